@@ -1,0 +1,29 @@
+title: Intrinsic noise in switching environments
+author: the switchlib contributors
+copyright: "2026"
+only_build_toc_files: true
+exclude_patterns: [_build, .venv, "**.ipynb_checkpoints"]
+
+execute:
+  execute_notebooks: "off"  # `switchlib build` runs them first, through papermill
+
+bibtex_bibfiles: [book/references.bib]
+
+sphinx:
+  extra_extensions:
+    - sphinx.ext.autodoc
+    - sphinx.ext.napoleon
+    - sphinx-mathjax-offline
+  recursive_update: true
+  config:
+    autodoc_member_order: bysource
+    autodoc_typehints: none
+    bibtex_reference_style: author_year
+    napoleon_google_docstring: false
+    napoleon_use_ivar: true
+    napoleon_use_rtype: false
+    nb_merge_streams: true
+    # Types in docstrings ("array_like", "optional") name things outside this book.
+    nitpick_ignore_regex: [["py:class", "(?!switchlib\\.).*"]]
+    html_theme_options:
+      navbar_persistent: []  # otherwise search appears twice and the sidebar button is dead
