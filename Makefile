@@ -1,0 +1,36 @@
+# Each target first sets up .venv with the versions in constraints.txt, if that is still to do.
+
+NEW_ENOUGH := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
+PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11 python; do \
+	if $$python $(NEW_ENOUGH) 2>/dev/null; then echo $$python; break; fi; done)
+RUN := .venv/bin/python -m
+INSTALLED := .venv/.installed
+
+.PHONY: book quick test lint clean
+
+book: $(INSTALLED)
+	$(RUN) switchlib build
+
+quick: $(INSTALLED)
+	$(RUN) switchlib build --quick
+
+test: $(INSTALLED)
+	$(RUN) pytest --numprocesses=logical --maxprocesses=4 --dist=worksteal
+
+lint: $(INSTALLED)
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy switchlib
+
+clean:
+	rm -rf _build
+
+$(INSTALLED): pyproject.toml constraints.txt | .venv/bin/pip
+	$(RUN) pip install --disable-pip-version-check --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+.venv/bin/pip:
+	@"$(PYTHON)" $(NEW_ENOUGH) 2>/dev/null || { \
+		echo "Python 3.11 or later is needed. Name one with: make PYTHON=/path/to/python3" >&2; \
+		exit 1; }
+	"$(PYTHON)" -m venv .venv
