@@ -25,5 +25,7 @@ sphinx:
     nb_merge_streams: true
     # Types in docstrings ("array_like", "optional") name things outside this book.
     nitpick_ignore_regex: [["py:class", "(?!switchlib\\.).*"]]
+    html_static_path: [book/_static]
+    html_css_files: [book.css]
     html_theme_options:
       navbar_persistent: []  # otherwise search appears twice and the sidebar button is dead
