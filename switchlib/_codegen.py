@@ -1,0 +1,93 @@
+"""Turn symbolic rates into functions ``f(x, environment, p, out)``, for NumPy or for numba.
+
+The source is printed from whitelisted SymPy nodes with every name replaced by an index, so none
+of a user's text is executed. Parameters are data in `p`: changing one compiles nothing.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import sympy
+
+_CALLS = {"Max": "maximum", "Min": "minimum"} | {
+    name: name for name in ("exp", "log", "sin", "cos", "tanh")
+}
+
+
+class IfPositive(sympy.Function):
+    """Its second argument where the first is positive, else zero even if the second is undefined."""
+
+
+class Formulas:
+    """One list of expressions for each environment, evaluated into ``out[0]``, ``out[1]``, ..."""
+
+    def __init__(
+        self,
+        expressions: Sequence[Sequence[sympy.Expr]],
+        variables: Sequence[sympy.Symbol],
+        parameters: Sequence[sympy.Symbol],
+    ) -> None:
+        self._expressions = expressions
+        self._slots = {name: f"x[{i}]" for i, name in enumerate(variables)}
+        self._slots |= {name: f"p[{i}]" for i, name in enumerate(parameters)}
+        self.width = max(1, *map(len, expressions))
+        self._vectorised: Callable[..., None] | None = None
+        self._compiled: Any = None
+
+    def __call__(self, x: np.ndarray, environment: int, p: np.ndarray) -> np.ndarray:
+        """Values of shape (width, ...) at points `x` of shape (variables, ...)."""
+        if self._vectorised is None:
+            self._vectorised = self._define("np.where({0} > 0, {1}, 0.0)")
+        out = np.empty((self.width, *x.shape[1:]))
+        with np.errstate(all="ignore"):  # callers judge NaN and infinity where they matter
+            self._vectorised(x, environment, p, out)
+        return out
+
+    @property
+    def pointer(self) -> Any:
+        """The same function in machine code, which cached kernels take as an argument."""
+        if self._compiled is None:
+            import numba
+
+            array = numba.types.CPointer(numba.float64)
+            signature = numba.void(array, numba.int64, array, array)
+            function = self._define("({1} if {0} > 0 else 0.0)")
+            self._compiled = numba.cfunc(signature, error_model="numpy")(function)
+        return self._compiled.ctypes
+
+    def _define(self, choice: str) -> Callable[..., None]:
+        lines = ["def formulas(x, environment, p, out):"]
+        for environment, expressions in enumerate(self._expressions):
+            lines.append(f"    {'elif' if environment else 'if'} environment == {environment}:")
+            sources = [_source(expression, self._slots, choice) for expression in expressions]
+            sources += ["0.0"] * (self.width - len(sources))
+            lines += [f"        out[{i}] = {source}" for i, source in enumerate(sources)]
+        namespace: dict[str, Any] = {"np": np, "inf": np.inf, "nan": np.nan}
+        exec("\n".join(lines), namespace)
+        return namespace["formulas"]
+
+
+def _source(node: sympy.Expr, slots: Mapping[sympy.Symbol, str], choice: str) -> str:
+    if node.is_Symbol:
+        return slots[node]
+    if node.is_Atom:
+        return f"({float(node)!r})" if node.is_extended_real else "nan"
+    parts = [_source(argument, slots, choice) for argument in node.args]
+    if node.is_Add or node.is_Mul:
+        return "(" + (" + " if node.is_Add else " * ").join(parts) + ")"
+    if node.is_Pow:
+        if node.exp == -1:
+            return f"(1.0 / {parts[0]})"
+        return f"({parts[0]} ** {int(node.exp) if node.exp in (2, 3, 4) else parts[1]})"
+    if isinstance(node, IfPositive):
+        return choice.format(*parts)
+    if isinstance(node, sympy.Heaviside):  # the derivative of min and max
+        return f"(0.5 + 0.5 * np.sign({parts[0]}))"
+    call = _CALLS.get(type(node).__name__)
+    if call is None:
+        raise ValueError(f"A rate simplifies to {node}, which cannot be evaluated; rewrite it.")
+    if len(parts) == 1:
+        return f"np.{call}({parts[0]})"
+    return reduce(lambda left, right: f"np.{call}({left}, {right})", parts)

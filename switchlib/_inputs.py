@@ -1,0 +1,143 @@
+"""Checks on the arguments that the solvers share."""
+
+import math
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._parsing import suggest
+
+if TYPE_CHECKING:
+    from .model import Model
+
+Start = float | Mapping[str, float]
+Within = tuple[float, float] | Mapping[str, tuple[float, float]]
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+#: Counts pass through floats, which hold whole numbers exactly up to about here.
+LARGEST_COUNT = 1e15
+
+
+def number(what: str, value: Any, *, positive: bool = False) -> float:
+    """A finite number that is not negative."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    real = isinstance(value, Real) and not isinstance(value, bool)
+    if not real or not 0 <= value < 1e308 or (positive and value == 0):
+        bound = "greater than 0" if positive else "of 0 or more"
+        raise ValueError(f"{what} must be a finite number {bound}, not {value!s:.60}.")
+    return float(value)
+
+
+def whole_number(what: str, value: Any) -> int:
+    """A positive integer, which may be written 1e6."""
+    if not number(what, value, positive=True).is_integer():
+        raise ValueError(f"{what} must be a whole number, not {value}.")
+    return int(value)
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        message = f"rng must be a whole number of 0 or more, or a NumPy Generator, not {rng!r}."
+        raise ValueError(message) from None
+
+
+def environment_index(names: tuple[str, ...], environment: str | int) -> int:
+    if isinstance(environment, Integral) and 0 <= environment < (len(names) or 1):
+        return int(environment)
+    if environment not in names:
+        raise ValueError(f"There is no environment {environment!r}. {suggest(environment, names)}")
+    return names.index(environment)
+
+
+def species_index(names: tuple[str, ...], species: str | int) -> int:
+    if isinstance(species, Integral) and 0 <= species < len(names):
+        return int(species)
+    if species not in names:
+        raise ValueError(f"There is no species {species!r}. {suggest(species, names)}")
+    return names.index(species)
+
+
+def output_times(times: ArrayLike) -> np.ndarray:
+    """Times at which to report a process that starts at 0."""
+    try:
+        checked = np.array(times, float, ndmin=1)
+    except (TypeError, ValueError):
+        raise ValueError("times must be a list or array of numbers.") from None
+    if checked.ndim > 1 or not checked.size or not np.isfinite(checked).all() or checked[0] < 0:
+        raise ValueError("times must be one or more finite numbers, none before the start at 0.")
+    if (np.diff(checked) < 0).any():
+        raise ValueError("times are out of order; sort them into increasing order.")
+    return checked
+
+
+def start(model: "Model", x0: Start | None) -> np.ndarray:
+    """Initial concentrations. One number serves every species; those left out start at 0."""
+    named = x0 if isinstance(x0, Mapping) else {}
+    x = np.full(len(model.species), 0.0 if x0 is None or x0 is named else number("x0", x0))
+    for name, value in named.items():
+        x[species_index(model.species, str(name))] = number(f"x0[{name!r}]", value)
+    made = (model._network.changes > 0).any(axis=(0, 1))
+    for name, is_made in zip(model.species, made, strict=True):
+        if not is_made and name not in named and (len(x) > 1 or x0 is named):
+            others = [other for other in model.species + model.environments if other != name]
+            raise ValueError(
+                f"Nothing makes {name!r} and x0 does not name it. Give its amount, as in "
+                f"x0={{{name!r}: 1}}, or mend its spelling in the reactions. {suggest(name, others)}"
+            )
+    return x
+
+
+def start_counts(model: "Model", x0: Start | None) -> np.ndarray:
+    counts = np.floor(start(model, x0) * model.omega + 0.5)
+    if counts.max() > LARGEST_COUNT:
+        raise ValueError(f"x0 times omega must be at most {LARGEST_COUNT:g} molecules.")
+    return counts.astype(np.int64)
+
+
+def bounds(model: "Model", within: Within | None) -> np.ndarray:
+    """Rows of lowest and highest concentrations, with a column for each species."""
+    result = np.tile([[0.0], [math.inf]], len(model.species))
+    if within is None:
+        return result
+    if not isinstance(within, Mapping):
+        if len(model.species) > 1:
+            example = f"within={{{model.species[0]!r}: (low, high)}}"
+            raise ValueError(f"With several species, name those to confine: {example}.")
+        within = {model.species[0]: within}
+    for name, pair in within.items():
+        try:
+            low, high = map(float, pair)
+        except (TypeError, ValueError):
+            low = high = math.nan
+        if not low <= high or high < 0 or low == math.inf:
+            raise ValueError(f"within must be a range (low, high) of concentrations, not {pair!r}.")
+        result[:, species_index(model.species, name)] = max(low, 0), high
+    return result
+
+
+def count_bounds(model: "Model", within: Within | None) -> np.ndarray:
+    """The lowest and highest whole counts within the range, ends included."""
+    low, high = np.minimum(bounds(model, within) * model.omega, LARGEST_COUNT)
+    counts = np.array([np.ceil(low * (1 - 1e-13)), np.floor(high * (1 + 1e-13))], np.int64)
+    if (counts[0] > counts[1]).any():
+        raise ValueError(f"within={within} holds no whole count at omega = {model.omega:g}.")
+    return counts
+
+
+def stationary_start(
+    model: "Model", within: Within | None, x0: Start | None, environment0: str | int
+) -> tuple[np.ndarray, np.ndarray, int | None]:
+    """The allowed counts, the starting counts, and the starting environment if x0 was given."""
+    allowed, origin = count_bounds(model, within), start_counts(model, x0)
+    environment = environment_index(model.environments, environment0)
+    if x0 is None:
+        return allowed, allowed[0].copy(), None
+    if ((origin < allowed[0]) | (origin > allowed[1])).any():
+        raise ValueError(f"x0={x0} lies outside within={within}.")
+    return allowed, origin, environment

@@ -1,0 +1,91 @@
+"""Rough deterministic runs that tell the solvers where a process goes. No answer rests on them."""
+
+import warnings
+
+import numpy as np
+
+from ._inputs import LARGEST_COUNT
+from .model import Model
+
+_MOST_STEPS = 1500
+FOREVER = 1e12
+
+
+def unbounded(name: str) -> ValueError:
+    return ValueError(
+        f"{name} can grow without bound, so there is no stationary law. Add a reaction that "
+        "removes it, confine it with within=, or follow it for a finite time with simulate or evolve."
+    )
+
+
+def follow(
+    model: Model,
+    counts: np.ndarray,
+    environment: int,
+    duration: float,
+    *,
+    ceiling: np.ndarray | float = LARGEST_COUNT,
+    frozen: bool = False,
+    large: bool = False,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Final and largest counts under the rate equations, stopping early at `ceiling`.
+
+    The environment is averaged over, unless `frozen`. `large` uses the rates' limit of large Ω.
+    """
+    from scipy.integrate import LSODA
+
+    network, size = model._network, len(model.species)
+    formulas, unit = (network.rates, model.omega) if large else (network.propensities, 1.0)
+    moves = network.changes * ~(network.switches & (large or frozen))[..., None]
+    environments = range(model._environment_count)
+    peak = counts / unit
+
+    def velocity(_: float, y: np.ndarray) -> np.ndarray:
+        x = np.maximum(y[:size], 0)
+        rates = np.array([formulas(x, e, model._values) for e in environments])
+        flux = np.where(np.isfinite(rates) & (rates > 0), rates, 0) * y[size:, None]
+        hops = flux * network.switches * (not frozen)
+        gain = np.bincount(network.targets.ravel(), hops.ravel(), len(flux)) - hops.sum(axis=1)
+        return np.append(np.tensordot(flux, moves, 2), gain)
+
+    y = np.append(peak, np.eye(len(environments))[environment])
+    solver = LSODA(velocity, 0, y, duration, rtol=1e-4, atol=1e-9)
+    with warnings.catch_warnings(action="ignore"):
+        for _ in range(_MOST_STEPS):
+            if solver.status != "running" or (peak * unit > ceiling).any():
+                break
+            solver.step()
+            if np.isfinite(solver.y).all():
+                y = solver.y
+                peak = np.maximum(peak, y[:size])
+    return np.maximum(y[:size], 0) * unit, peak * unit
+
+
+def attractors(
+    model: Model, origin: np.ndarray, allowed: np.ndarray, *, spread: bool, large: bool = False
+) -> list[np.ndarray]:
+    """Where the averaged dynamics settle from `origin`, and if `spread` from far along each axis."""
+    ceiling = np.minimum(allowed[1], LARGEST_COUNT)
+    ends = [follow(model, origin, 0, FOREVER, ceiling=ceiling, large=large)[0]]
+    if (ends[0] > LARGEST_COUNT).any():
+        raise unbounded(model.species[int(np.argmax(ends[0]))])
+    if spread:
+        conserved = model._network.stoichiometry.nullspace()
+        free = np.array([all(law[i] == 0 for law in conserved) for i in range(len(origin))])
+        far = 100 * (ends[0].max() + max(model.omega, 1))
+        for direction in [*np.diag(free)[free], free]:
+            begin = np.minimum(origin + far * direction, ceiling)
+            end = follow(model, begin, 0, FOREVER, ceiling=ceiling, large=large)[0]
+            if (end <= LARGEST_COUNT).all():  # else unreachable, or found when the box grows
+                ends.append(end)
+    return [np.clip(end, *allowed) for end in ends]
+
+
+def require_no_conservation(model: Model) -> None:
+    """Refuse, for want of x0, a model whose reactions conserve a total."""
+    if len(model.species) > 1 and (laws := model._network.stoichiometry.nullspace()):
+        names = [name for name, weight in zip(model.species, laws[0], strict=True) if weight]
+        raise ValueError(
+            f"The reactions conserve a total of {', '.join(names)}, so there is no unique "
+            "stationary law. Give the amounts to start from, with x0={...}."
+        )

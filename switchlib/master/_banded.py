@@ -1,0 +1,159 @@
+"""Banded elimination without subtraction (Grassmann, Taksar and Heyman).
+
+States are removed from the last to the first, each passing its traffic on to those that remain.
+Only positive numbers are added, so every result keeps its relative accuracy, however small.
+"""
+
+import math
+
+import numba
+import numpy as np
+
+from .._lattice import TOO_LARGE, Lattice
+from .._limits import require
+from .._work import Progress
+
+_OPERATIONS_PER_CALL = 2e8
+_RESCALE = 2.0**300
+#: A way out never becomes less likely than this, so that underflow cannot pass for a trap.
+FAINTEST = 1e-280
+
+
+class Elimination:
+    """The factors of ``diag(loss) - Q``, where Q omits the jumps that leave the lattice.
+
+    Attributes
+    ----------
+    roots
+        The first state of each closed class. It is given a loss of 1, so that `solve` there
+        returns the probability of ending in that class.
+    """
+
+    def __init__(self, lattice: Lattice, loss: np.ndarray | None = None) -> None:
+        size = len(lattice.rates)
+        self.lower, upper = bandwidths(lattice.targets)
+        width = self.lower + upper + 1
+        require("memory", 8.0 * size * width, "The master equation takes too many bytes", TOO_LARGE)
+        self.band = np.zeros((size, width))
+        loss = np.zeros(size) if loss is None else loss.copy()
+        closed = np.zeros(size, np.bool_)
+        rows = int(_OPERATIONS_PER_CALL / (self.lower * upper + 50)) + 1
+        with Progress("master equation", size) as progress:
+            for stop in range(size, 0, -rows):
+                first = max(0, stop - rows)
+                fresh = (max(0, first - upper), size if stop == size else max(0, stop - upper))
+                _fill(self.band, self.lower, lattice.targets, lattice.rates, *fresh)
+                _eliminate(self.band, self.lower, loss, closed, first, stop)
+                progress.advance(rows)
+        self.roots = np.flatnonzero(closed)
+
+    def solve(self, source: np.ndarray) -> np.ndarray:
+        """The mean time spent in each state, starting from the distribution `source`."""
+        return _solve(self.band, self.lower, source.copy())
+
+    def law(self, root: int, log: bool = False) -> np.ndarray:
+        """The stationary law of the closed class that starts at `root`, or its logarithm."""
+        values, powers = _class_weights(self.band, self.lower, root)
+        law, log_total = _normalise(values, powers)
+        if not math.isfinite(log_total):
+            raise ValueError("The rates span more orders of magnitude than a float can hold.")
+        if not log:
+            return law
+        with np.errstate(divide="ignore"):
+            return np.log(values) + powers * math.log(_RESCALE) - log_total
+
+
+@numba.njit(cache=True, nogil=True)
+def bandwidths(targets: np.ndarray) -> tuple[int, int]:
+    lower = upper = 0
+    for state in range(len(targets)):
+        for target in targets[state]:
+            if target >= 0:
+                lower, upper = max(lower, state - target), max(upper, target - state)
+    return lower, upper
+
+
+@numba.njit(cache=True, nogil=True)
+def _fill(
+    band: np.ndarray, lower: int, targets: np.ndarray, rates: np.ndarray, first: int, stop: int
+) -> None:
+    """The rate from i to j goes in ``band[i, lower + j - i]``."""
+    for state in range(first, stop):
+        for channel in range(targets.shape[1]):
+            if targets[state, channel] >= 0:
+                band[state, lower + targets[state, channel] - state] += rates[state, channel]
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+def _eliminate(
+    band: np.ndarray, lower: int, loss: np.ndarray, closed: np.ndarray, first: int, stop: int
+) -> None:
+    """Afterwards a row holds exit probabilities, the mean holding time, and rates upwards."""
+    upper = band.shape[1] - lower - 1
+    for k in range(stop - 1, first - 1, -1):
+        leaving = loss[k]
+        for j in range(lower):
+            leaving += band[k, j]
+        if leaving == 0:
+            closed[k] = True
+            leaving = loss[k] = 1.0
+        holding = band[k, lower] = 1 / leaving
+        for j in range(lower):
+            band[k, j] *= holding
+        for step in range(1, min(upper, k) + 1):
+            rate = band[k - step, lower + step]
+            if rate > 0:
+                row, shift = k - step, np.uint64(step)  # unsigned, so that the loop vectorises
+                for j in range(lower):
+                    band[row, shift + np.uint64(j)] += rate * band[k, j]
+                if loss[k] > 0:
+                    loss[row] += max(rate * (loss[k] * holding), FAINTEST)
+
+
+@numba.njit(cache=True, nogil=True)
+def _solve(band: np.ndarray, lower: int, y: np.ndarray) -> np.ndarray:
+    upper = band.shape[1] - lower - 1
+    for k in range(len(y) - 1, 0, -1):
+        for step in range(1, min(lower, k) + 1):
+            y[k - step] += y[k] * band[k, lower - step]
+    for k in range(len(y)):
+        y[k] *= band[k, lower]
+        for step in range(1, min(upper, len(y) - 1 - k) + 1):
+            y[k + step] += y[k] * band[k, lower + step]
+    return y
+
+
+@numba.njit(cache=True, nogil=True)
+def _class_weights(band: np.ndarray, lower: int, root: int) -> tuple[np.ndarray, np.ndarray]:
+    """Weights ``values * _RESCALE ** powers``, whose range may far exceed a float's."""
+    upper = band.shape[1] - lower - 1
+    values, powers = np.zeros(len(band)), np.zeros(len(band), np.int32)
+    values[root], power = 1.0, 0
+    for k in range(root + 1, len(band)):
+        inflow = largest = 0.0
+        for step in range(min(upper, k), 0, -1):
+            inflow += values[k - step] * band[k - step, lower + step]
+            largest = max(largest, values[k - step])
+        values[k], powers[k] = inflow * band[k, lower], power
+        largest = max(largest, values[k])
+        if largest > _RESCALE or 0 < largest < 1 / _RESCALE:
+            power += 1 if largest > 1 else -1
+            for recent in range(max(0, k - upper), k + 1):
+                values[recent] *= 1 / _RESCALE if largest > 1 else _RESCALE
+                powers[recent] = power
+    return values, powers
+
+
+@numba.njit(cache=True, nogil=True)
+def _normalise(values: np.ndarray, powers: np.ndarray) -> tuple[np.ndarray, float]:
+    top = powers.max()
+    law, total = np.zeros(len(values)), 0.0
+    for k in range(len(law)):
+        if top - powers[k] < 8:
+            law[k] = values[k]
+            for _ in range(top - powers[k]):
+                law[k] *= 1 / _RESCALE
+            total += law[k]
+    for k in range(len(law)):
+        law[k] *= 1 / total
+    return law, math.log(total) + top * math.log(_RESCALE)
