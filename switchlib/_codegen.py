@@ -17,7 +17,7 @@ _CALLS = {"Max": "maximum", "Min": "minimum"} | {
 
 
 class IfPositive(sympy.Function):
-    """Its second argument where the first is positive, else zero even if the second is undefined."""
+    """The second argument where the first is positive, else zero, even if that is undefined."""
 
 
 class Formulas:

@@ -82,13 +82,13 @@ def start(model: "Model", x0: Start | None) -> np.ndarray:
     x = np.full(len(model.species), 0.0 if x0 is None or x0 is named else number("x0", x0))
     for name, value in named.items():
         x[species_index(model.species, str(name))] = number(f"x0[{name!r}]", value)
-    made = (model._network.changes > 0).any(axis=(0, 1))
+    made = model._network.changes.max(axis=(0, 1)) > 0
     for name, is_made in zip(model.species, made, strict=True):
         if not is_made and name not in named and (len(x) > 1 or x0 is named):
             others = [other for other in model.species + model.environments if other != name]
             raise ValueError(
                 f"Nothing makes {name!r} and x0 does not name it. Give its amount, as in "
-                f"x0={{{name!r}: 1}}, or mend its spelling in the reactions. {suggest(name, others)}"
+                f"x0={{{name!r}: 1}}, or mend its spelling. {suggest(name, others)}"
             )
     return x
 

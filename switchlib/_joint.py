@@ -124,7 +124,7 @@ class Joint(Distribution):
             edges.append(np.arange(low, max(high, low + 1) + width, width) / self.omega)
         points, weights = self._cloud.points[:, columns], self._cloud.weights
         if self._cloud.covariances is None:
-            mass = np.histogram2d(*points.T, edges, weights=weights)[0]
+            mass = np.histogramdd(points, edges, weights=weights)[0]
         else:  # each Gaussian's mass in a column, times its conditional law along the column
             step = max(1, len(points) // 8000)
             points, spread = (

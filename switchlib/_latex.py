@@ -58,7 +58,7 @@ def model_latex(model: Model) -> str:
 
     moments = []
     indices = range(len(model.species))
-    wanted = [("v", (i,)) for i in indices]
+    wanted: list[tuple[str, tuple[int, ...]]] = [("v", (i,)) for i in indices]
     wanted += [("w", (i, j)) for i in indices for j in indices if i <= j]
     for letter, species in wanted:
         by_environment = [network.jump_moment(e, *species) for e in range(len(network.channels))]

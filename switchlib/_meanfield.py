@@ -14,7 +14,7 @@ FOREVER = 1e12
 def unbounded(name: str) -> ValueError:
     return ValueError(
         f"{name} can grow without bound, so there is no stationary law. Add a reaction that "
-        "removes it, confine it with within=, or follow it for a finite time with simulate or evolve."
+        "removes it, confine it with within=, or follow it in time with simulate or evolve."
     )
 
 
@@ -64,7 +64,7 @@ def follow(
 def attractors(
     model: Model, origin: np.ndarray, allowed: np.ndarray, *, spread: bool, large: bool = False
 ) -> list[np.ndarray]:
-    """Where the averaged dynamics settle from `origin`, and if `spread` from far along each axis."""
+    """Where the averaged flow settles from `origin`, and if `spread` from far along each axis."""
     ceiling = np.minimum(allowed[1], LARGEST_COUNT)
     ends = [follow(model, origin, 0, FOREVER, ceiling=ceiling, large=large)[0]]
     if (ends[0] > LARGEST_COUNT).any():

@@ -89,9 +89,9 @@ class Network:
                     self.parameters.setdefault(name, line)
         self.variables = [symbol(name) for name in self.species]
         self.channels: list[list[Channel]] = [[] for _ in environments or [None]]
-        for line, *parts in parsed:
+        for line, left, right, rate in parsed:
             try:
-                self._add_reaction(line, *parts)
+                self._add_reaction(line, left, right, rate)
             except ValueError as error:
                 raise ReactionError(line, error) from None
 
@@ -107,7 +107,7 @@ class Network:
         self.longest_jump = np.maximum(1, abs(self.changes).max(axis=(0, 1)))
 
     def _find_species(self, parsed: list) -> tuple[str, ...]:
-        spelling = {name.casefold(): name for name in self.environments}
+        spelling: dict[str, str] = {}
         species: dict[str, None] = {}
         for line, left, right, _ in parsed:
             for name in [*left, *right]:

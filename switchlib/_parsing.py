@@ -5,6 +5,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from itertools import pairwise
 from typing import Any
 
 import sympy
@@ -49,8 +50,7 @@ def symbol(name: str) -> sympy.Symbol:
 def names_in(rate: str) -> list[str]:
     """The names that a rate mentions, without its functions."""
     tokens = [*_TOKEN.findall(rate), ""]
-    pairs = zip(tokens, tokens[1:], strict=False)
-    return [name for name, after in pairs if re.fullmatch(NAME, name) and after != "("]
+    return [name for name, after in pairwise(tokens) if re.fullmatch(NAME, name) and after != "("]
 
 
 def split_reaction(line: str) -> tuple[Counter[str], Counter[str], str]:

@@ -114,7 +114,7 @@ class Distribution(ABC):
         self._require_one_species("quantile")
         levels = np.asarray(q, float)
         if not ((levels >= 0) & (levels <= 1)).all():
-            raise ValueError(f"A quantile's level must lie between 0 and 1, not {q}.")
+            raise ValueError(f"A quantile's level must lie between 0 and 1, not {levels}.")
         low, high = (np.full(levels.shape, end) for end in self._extent())
         levels = np.clip(levels, _NEGLIGIBLE, 1 - 1e-12)
         for _ in range(50):

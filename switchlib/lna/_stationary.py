@@ -55,7 +55,7 @@ class _Quadrature:
         return local.phi, np.sqrt(closure(self.model, local, self.mode) / self.model.omega), weights
 
     def near(self, points: np.ndarray) -> Components:
-        """Components whose panels span at most six widths wherever the sorted `points` feel them."""
+        """Components on panels of at most six widths, wherever the sorted `points` feel them."""
         edges = self.density._edges
         while True:
             phi = self.density._position(edges)[0]

@@ -59,7 +59,7 @@ def variance(
 
 def _no_variance(where: float) -> ValueError:
     return ValueError(
-        f"The theory does not apply: its variance s² is not positive and finite at φ = {where:.6g}, "
+        f"The theory does not apply: its variance s² is not positive at φ = {where:.6g}, "
         f"where the flow does not damp fluctuations, or there are none. {WHAT_WORKS}"
     )
 
@@ -68,7 +68,7 @@ def closure(model: Model, local: Local, mode: Mode) -> np.ndarray:
     """The paper's s², which must be positive."""
     drift, slope, noise = local.drift, local.slope, local.noise
     damping = drift[0] * slope[1] - drift[1] * slope[0]
-    # Towards a fixed point of both environments the damping cancels: take its value a little inside.
+    # Towards a fixed point of both environments the damping cancels, so step a little inside.
     lost = abs(damping) < 1e-6 * abs(drift[0] * slope[1])
     inside = np.clip(
         local.phi,
@@ -109,7 +109,8 @@ def _conditional(model: Model, mode: Mode) -> list[chebyshev.Chebyshev]:
 
     and its mirror image. Polynomials are bounded, which is the boundary condition.
     """
-    probe, previous = np.cos(np.linspace(0, np.pi, 101)), np.zeros((101, 2))
+    probe = np.cos(np.linspace(0, np.pi, 101))
+    previous: np.ndarray = np.zeros((101, 2))
     half = (mode.high - mode.low) / 2
     for size in (24, 48, 96, 192, 384, 768):
         nodes = chebyshev.chebpts1(size)
@@ -162,7 +163,7 @@ def measure_variance(
         raise ValueError("measure_variance needs two or more runs, and a mode wider than a point.")
     length, generator = _inputs.number("duration", duration, positive=True), _inputs.generator(rng)
     times = np.linspace(0.1 * length, 1.1 * length, 50_000)
-    start = {"x0": (mode.low + mode.high) / 2, "rng": generator}
+    start: dict[str, Any] = {"x0": (mode.low + mode.high) / 2, "rng": generator}
     name, cells = model.species[0], model._environment_count * bins
     sums = np.zeros((4, runs, cells))
     for run in range(runs):

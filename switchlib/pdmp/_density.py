@@ -19,6 +19,7 @@ from ._flow import WHAT_WORKS, Mode, require_valid_rates
 _NODES, _WEIGHTS = legendre.leggauss(16)
 _TO_SERIES = np.linalg.inv(legendre.legvander(_NODES, 15))
 _TO_INTEGRAL = legendre.legint(_TO_SERIES, lbnd=-1)
+_TAIL = 42  # beyond this |u|, φ is an end to within rounding
 _SHORT_NODES, _SHORT_WEIGHTS = legendre.leggauss(3)
 
 
@@ -64,8 +65,8 @@ class Density(Distribution):
             drift, slope = np.array([model._coefficients(end, e)[:2] for e in self._pair]).T
             self._resting.append((abs(drift) <= 3e-11 * end * abs(slope)) & (end > 0))
             self._resting[-1] |= (drift == 0) & np.isfinite(slope) & ((slope != 0) | (end > 0))
-        first = math.log(min(1, mode.low / self._width)) - 30 if mode.low else -40
-        self._fit(np.linspace(first, 30, round((30 - first) / 2) + 1), also)
+        first = math.log(min(1, mode.low / self._width)) if mode.low else 0
+        self._fit(np.linspace(first - _TAIL, _TAIL, round(_TAIL - first / 2) + 1), also)
         local, weights = self._quadrature(self._edges)
         self._scale += math.log(weights.sum())
         weights /= weights.sum()
@@ -120,7 +121,8 @@ class Density(Distribution):
                 break
             self._edges, self._series, self._scale = edges, series.T.copy(), log_weight.max()
             spread = np.ptp(log_weight, axis=1)
-            split = (spread > 10) & (log_weight.max(axis=1) + spread / 50 > self._scale - 100)
+            depth = self._scale - log_weight.max(axis=1) - spread / 50
+            split = (spread > 3 + np.clip(depth / 3, 0, 9)) & (depth < 100)
             smooth = np.concatenate(
                 [delay, delay * local.leaving, [also(local)] if also else delay[:0]]
             )

@@ -240,7 +240,7 @@ class _Flow:
 
     def _intervals(self, members: tuple[int, ...], absorbed: set[tuple[int, int]]) -> list[Mode]:
         signs = self.signs[list(members)]
-        up, down, last = (signs > 0).any(axis=0), (signs < 0).any(axis=0), len(self.cuts) - 1
+        up, down, last = signs.max(axis=0) > 0, signs.min(axis=0) < 0, len(self.cuts) - 1
         wall = [resting.issuperset(members) for resting in self.resting]
         found, first = [], 0
         for i in range(last + 1):

@@ -99,7 +99,7 @@ class _Chains:
         return states, environment
 
     def _rates(self) -> tuple[float, float]:
-        """The fastest relative change of any concentration or environment, and of any environment."""
+        """The fastest relative change of anything, and the fastest switching."""
         integrator = self.integrator
         field = np.array(
             [
@@ -113,7 +113,7 @@ class _Chains:
         return max(float(speeds.max()), hazard), hazard
 
     def burn_in(self, budget: float) -> tuple[float, int, int]:
-        """Double the stages until the chains mix. Returns the last one's time, steps and switches."""
+        """Double the stages until the chains mix; give the last one's time, steps and switches."""
         integrator = self.integrator
         typical = max(self._rates()[0], *integrator.model.parameters.values(), 1e-3)
         length, peak = 1 / typical, abs(self.states).max(axis=0)
@@ -132,8 +132,8 @@ class _Chains:
         )
         raise ValueError(
             "The paths do not settle on one stationary law: there are several modes, a cycle, "
-            f"unbounded growth or very slow switching. They ended near {ends[:6].tolist()}. Choose a mode "
-            f"with x0= or within=, or allow more work with duration=. {WHAT_WORKS}"
+            f"unbounded growth or very slow switching. They ended near {ends[:6].tolist()}. "
+            f"Choose a mode with x0= or within=, or allow more work with duration=. {WHAT_WORKS}"
         )
 
 
@@ -147,7 +147,7 @@ def _distribution(model: Model, states: np.ndarray, environment: np.ndarray) -> 
         covariances = np.empty((len(points), size, size))
         upper = states[..., size:].reshape(len(points), -1) / model.omega
         covariances[:, rows, columns] = covariances[:, columns, rows] = upper
-    marginals = []
+    marginals: list[Distribution] = []
     for index, name in enumerate(model.species):
         phi = points[:, index]
         law: Distribution

@@ -37,8 +37,8 @@ def stationary(
 ) -> Distribution:
     """The stationary law of the infinite population, in which only the switching is random.
 
-    One species in two environments has the closed form Π*(φ, σ) ∝ h(φ)/|v_σ(φ)|. Any other model
-    is averaged along simulated paths, and the result carries a `sampling_error`.
+    One species in two environments has the closed form ``Π*(φ, σ) ∝ h(φ)/|v_σ(φ)|``. Any other
+    model is averaged along simulated paths, and the result carries a `sampling_error`.
 
     Parameters
     ----------

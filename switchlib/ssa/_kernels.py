@@ -10,10 +10,10 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba import uint64
 
 Stream = tuple[Any, Any, Any, Any]
-kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
+uint64: Any = np.uint64
+kernel: Any = numba.njit(cache=True, nogil=True, error_model="numpy")
 inlined = numba.njit(inline="always", error_model="numpy")
 
 #: Chains that one histogram kernel interleaves, to fill the wait for each table look-up.

@@ -75,7 +75,7 @@ def stationary(
             if steps * SNAPSHOTS * width > max(wanted, chains.patience):
                 raise ValueError(
                     "The chains have not mixed, so their histogram would depend on where they "
-                    "started. Raise events, pick one mode with within=, or use sw.master.stationary."
+                    "started. Raise events, pick a mode with within=, or use sw.master.stationary."
                 )
     pieces = min(SNAPSHOTS, math.ceil(wanted / width))
     with Progress("simulating", wanted) as progress:
@@ -175,7 +175,7 @@ def _resample(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 class _NetworkChains:
-    """Several species. Every event counts in the marginals, and a bounded sample in the joint law."""
+    """Several species. Every event counts in the marginals, and a sample in the joint law."""
 
     lanes, patience = 1, 3e8
     certain = None
@@ -210,7 +210,7 @@ class _NetworkChains:
         self.streams, self.rngs = _kernels.streams(rng, _GROUPS), rng.spawn(_GROUPS)
         self.restarts = [state[None].copy() for state in self.states]
         self.windows: list[tuple[np.ndarray, np.ndarray]] = [(origin, np.empty(0))] * _GROUPS
-        self.samples = [np.empty(0)] * _GROUPS
+        self.samples: list[np.ndarray] = [np.empty(0)] * _GROUPS
 
     def run(self, group: int, steps: int, pieces: int) -> Iterator[float]:
         """Start fresh histograms, and run for `pieces` times `steps` events."""
@@ -242,8 +242,8 @@ class _NetworkChains:
             f"{n:g} {name}" for n, name in zip(counts, self.model.species, strict=True)
         )
         return ValueError(
-            f"Nothing can happen at ({place}), so there is no histogram to take. Use within= for the "
-            "law before that, or sw.master.stationary for where the process ends."
+            f"Nothing can happen at ({place}), so there is no histogram to take. Use within= for "
+            "the law before that, or sw.master.stationary for where the process ends."
         )
 
     def snapshots(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,52 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+import switchlib as sw
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+os.environ["SWITCHLIB_PROGRESS"] = "0"
+
+
+@pytest.fixture(scope="session")
+def outside_data():
+    folder = os.environ.get("SWITCHLIB_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("SWITCHLIB_DATA does not name the folder of published reference data")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def telegraph():
+    def make(on, off, synthesis):
+        reactions = ["off -> on; a", "on -> off; b", "on -> on + A; s", "A -> ; 1"]
+        return sw.Model(reactions, ["off", "on"], {"a": on, "b": off, "s": synthesis})
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def two_stage():
+    """mRNA and protein, with the moments that follow from its linear equations."""
+    reactions = ["off -> on; 0.6", "on -> off; 0.9", "-> M; 2*off + 40*on", "M -> ; 2"]
+    return sw.Model([*reactions, "M -> M + P; k", "P -> ; 0.5"], ["off", "on"], {"k": 5})
+
+
+@pytest.fixture(scope="session")
+def within_sampling_error():
+    """Whether a histogram agrees with a law.
+
+    The mean is a t statistic with 7 degrees of freedom, so 5 standard errors is a false alarm once
+    in 600. At worst the distance is the size of one such term, whose mean is 0.8 standard errors, so
+    3.5 times its expectation is a false alarm at most once in 40 and usually far less often.
+    """
+
+    def agrees(sample, law):
+        close = abs(sample.mean() - law.mean()) < 5 * sample.standard_error()
+        return bool(np.all(close)) and sw.total_variation(sample, law) < 3.5 * sample.sampling_error
+
+    return agrees
