@@ -1,0 +1,130 @@
+import subprocess
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from scipy import stats
+
+import switchlib as sw
+
+TIMES = np.linspace(0, 20, 401)
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def poisson_model(omega):
+    return sw.paper.linear(b0=1, b1=1, omega=omega)
+
+
+def test_importing_changes_no_setting():
+    script = (
+        "import matplotlib.pyplot as plt; before = dict.copy(plt.rcParams); "
+        "import switchlib.plot; assert dict.copy(plt.rcParams) == before"
+    )
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_style_is_accepted_by_matplotlib():
+    with plt.style.context(sw.plot.STYLE):
+        assert plt.rcParams["pdf.fonttype"] == 42
+
+
+def test_exact_law_is_drawn_as_a_density_on_the_lattice(ax):
+    assert sw.master.stationary(poisson_model(20)).plot(ax) is ax
+    x, density = ax.lines[0].get_data()
+    np.testing.assert_allclose(density, 20 * stats.poisson.pmf(np.round(20 * x), 20), rtol=1e-8)
+    assert density.sum() / 20 > 0.999
+
+
+@pytest.mark.parametrize("omega", [3, 2000])
+def test_histogram_bars_hold_whole_counts_and_nearly_all_the_mass(ax, omega):
+    law = sw.ssa.stationary(sw.paper.linear(omega=omega), events=10**6, rng=1)
+    heights, edges, _ = law.plot(ax).patches[0].get_data()
+    np.testing.assert_allclose((edges * omega) % 1, 0.5)
+    assert len(heights) <= 300
+    assert heights @ np.diff(edges) == pytest.approx(1, abs=3e-4)
+
+
+def test_theory_is_drawn_whole_even_with_narrow_peaks(ax):
+    model = sw.paper.linear(lambda_plus=0.1, lambda_minus=0.1, omega=1e5)
+    x, density = sw.lna.stationary(model).plot(ax).lines[0].get_data()
+    assert np.trapezoid(density, x) == pytest.approx(1, abs=2e-3)
+    assert ax.get_ylim()[0] == 0
+    assert ax.get_ylim()[1] >= density.max()
+
+
+def test_diverging_density_does_not_set_the_scale(ax):
+    sw.pdmp.stationary(sw.paper.linear(lambda_plus=0.1, lambda_minus=0.1)).plot(ax)
+    beta = stats.beta(0.1, 0.1, loc=1 / 3, scale=4 / 3)
+    x, density = ax.lines[0].get_data()
+    np.testing.assert_allclose(density[1:-1], beta.pdf(x[1:-1]), rtol=1e-4)
+    assert beta.pdf(0.4) < ax.get_ylim()[1] < beta.pdf(0.34)
+
+
+@pytest.mark.parametrize("method", ["master", "pdmp", "lna"])
+def test_style_overrides_the_default_look(ax, method):
+    getattr(sw, method).stationary(sw.paper.linear()).plot(ax, c="red", lw=3, label="mine")
+    [line], labels = ax.get_legend_handles_labels()
+    assert (line.get_color(), line.get_linewidth(), labels) == ("red", 3, ["mine"])
+
+
+def test_shading_covers_the_times_spent_in_environment_one(ax):
+    path = sw.ssa.simulate(sw.paper.linear(), TIMES, x0=1, rng=1)
+    assert path.plot(ax) is ax
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), path["A"])
+    spells = ax.collections[0].get_paths()
+    shaded = [any(spell.contains_point((t + 0.01, 0.5)) for spell in spells) for t in TIMES[:-1]]
+    np.testing.assert_array_equal(shaded, path.environment[:-1] == 1)
+    assert 0 < ax.get_ylim()[0] < path["A"].min()
+
+
+def test_many_runs_draw_a_few_with_one_label_and_no_shading(ax):
+    sw.ssa.simulate(sw.paper.linear(), TIMES, x0=1, runs=20, rng=1).plot(ax)
+    assert len(ax.lines) == 5
+    assert ax.get_legend_handles_labels()[1] == ["Simulation"]
+
+
+@pytest.mark.parametrize(("b0", "b1"), [(1, 3), (3, 1), (0, 2)])
+def test_arrows_point_at_the_fixed_point_of_their_environment(ax, b0, b1):
+    sw.plot.flow(sw.paper.linear(b0=b0, b1=b1), ax)
+    arrows = [line for line in ax.lines if line.get_marker() in ("<", ">")]
+    assert len(arrows) >= 8
+    for arrow in arrows:
+        [[phi, row]] = arrow.get_xydata()
+        assert arrow.get_marker() == (">" if phi < (b0, b1)[int(row)] else "<")
+
+
+def test_unstable_fixed_points_are_open_and_modes_are_shaded(ax):
+    sw.plot.flow(sw.paper.multistable(**sw.paper.STATED_CONSTANTS), ax)
+    hollow = [line.get_xdata()[0] for line in ax.lines if line.get_markerfacecolor() == "white"]
+    assert hollow == pytest.approx([0.9, 1.1])
+    assert [patch.get_x() for patch in ax.patches] == pytest.approx([0.2, 1.6])
+
+
+def test_densities_share_one_lattice():
+    table = sw.plot.densities(exact=sw.master.stationary(poisson_model(20)))
+    assert list(table) == ["x", "exact"]
+    np.testing.assert_allclose(table.exact, 20 * stats.poisson.pmf((20 * table.x).round(), 20))
+    with pytest.raises(ValueError, match="same omega"):
+        sw.plot.densities(**{f"at_{n}": sw.master.stationary(poisson_model(n)) for n in (5, 6)})
+
+
+def test_save_writes_both_pictures_and_every_table(ax, tmp_path):
+    folder = tmp_path / "new" / "folder"
+    sw.plot.save(ax.figure, "v1.2", folder, curve={"x": [0.5, 1.5]})
+    assert (folder / "v1.2.pdf").read_bytes().startswith(b"%PDF")
+    assert (folder / "v1.2.png").read_bytes().startswith(b"\x89PNG")
+    assert pd.read_csv(folder / "v1.2_curve.csv").to_dict("list") == {"x": [0.5, 1.5]}
+
+
+def test_save_refuses_a_file_as_its_folder(ax, tmp_path):
+    (tmp_path / "notes").write_text("mine")
+    with pytest.raises(ValueError, match="output_dir"):
+        sw.plot.save(ax.figure, "figure", tmp_path / "notes")
+    assert (tmp_path / "notes").read_text() == "mine"
