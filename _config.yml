@@ -22,6 +22,8 @@ sphinx:
     napoleon_google_docstring: false
     napoleon_use_ivar: true
     napoleon_use_rtype: false
+    nb_code_prompt_hide: Hide the drawing code
+    nb_code_prompt_show: Show the drawing code
     nb_merge_streams: true
     # Types in docstrings ("array_like", "optional") name things outside this book.
     nitpick_ignore_regex: [["py:class", "(?!switchlib\\.).*"]]

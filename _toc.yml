@@ -1,0 +1,48 @@
+format: jb-book
+root: book/index
+parts:
+  - caption: A first example
+    chapters:
+      - file: book/theory/linear_model
+        sections:
+          - file: book/figures/fig01_linear_model
+      - file: book/theory/linear_pdmp
+        sections:
+          - file: book/figures/fig02_linear_flow
+          - file: book/figures/fig03_linear_pdmp
+      - file: book/theory/linear_noise
+        sections:
+          - file: book/figures/fig04_noise_band
+  - caption: The general theory
+    chapters:
+      - file: book/theory/expansion
+      - file: book/theory/pdmp
+        sections:
+          - file: book/figures/fig05_currents
+      - file: book/theory/noise
+        sections:
+          - file: book/figures/fig06_conditional_variance
+  - caption: Putting it to the test
+    chapters:
+      - file: book/theory/dimer
+        sections:
+          - file: book/figures/fig07_dimer
+      - file: book/theory/feedback
+        sections:
+          - file: book/figures/fig08_feedback
+      - file: book/theory/multistable
+        sections:
+          - file: book/figures/fig09_multistable_flow
+          - file: book/figures/fig10_multistable_modes
+      - file: book/theory/accuracy
+        sections:
+          - file: book/figures/fig11_kl_divergence
+  - caption: Guide
+    chapters:
+      - file: book/guide/rerunning
+      - file: book/guide/models
+  - caption: Reference
+    chapters:
+      - file: book/notation
+      - file: book/guide/api
+      - file: book/bibliography
