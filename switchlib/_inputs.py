@@ -76,10 +76,10 @@ def output_times(times: ArrayLike) -> np.ndarray:
     return checked
 
 
-def start(model: "Model", x0: Start | None) -> np.ndarray:
+def start(model: "Model", x0: Start) -> np.ndarray:
     """Initial concentrations. One number serves every species; those left out start at 0."""
     named = x0 if isinstance(x0, Mapping) else {}
-    x = np.full(len(model.species), 0.0 if x0 is None or x0 is named else number("x0", x0))
+    x = np.full(len(model.species), 0.0 if x0 is named else number("x0", x0))
     for name, value in named.items():
         x[species_index(model.species, str(name))] = number(f"x0[{name!r}]", value)
     made = model._network.changes.max(axis=(0, 1)) > 0
@@ -93,7 +93,7 @@ def start(model: "Model", x0: Start | None) -> np.ndarray:
     return x
 
 
-def start_counts(model: "Model", x0: Start | None) -> np.ndarray:
+def start_counts(model: "Model", x0: Start) -> np.ndarray:
     counts = np.floor(start(model, x0) * model.omega + 0.5)
     if counts.max() > LARGEST_COUNT:
         raise ValueError(f"x0 times omega must be at most {LARGEST_COUNT:g} molecules.")
@@ -134,7 +134,7 @@ def stationary_start(
     model: "Model", within: Within | None, x0: Start | None, environment0: str | int
 ) -> tuple[np.ndarray, np.ndarray, int | None]:
     """The allowed counts, the starting counts, and the starting environment if x0 was given."""
-    allowed, origin = count_bounds(model, within), start_counts(model, x0)
+    allowed, origin = count_bounds(model, within), start_counts(model, 0 if x0 is None else x0)
     environment = environment_index(model.environments, environment0)
     if x0 is None:
         return allowed, allowed[0].copy(), None

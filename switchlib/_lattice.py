@@ -62,6 +62,13 @@ class Lattice:
             raise bad_rate(self.model, counts, environment)
         return int(index[0])
 
+    def positions(self, smaller: "Lattice") -> np.ndarray:
+        """Where the states of a lattice with a lower cut-off are found in this one."""
+        mixers = np.random.default_rng(0).integers(2**62, size=len(self.points))
+        own, other = (mixers @ box.counts + box.environment for box in (self, smaller))  # hashes
+        order = np.argsort(own)
+        return order[np.searchsorted(own, other, sorter=order)]
+
     def reachable(self, sources: np.ndarray) -> np.ndarray:
         return _reachable(self.targets, self.rates, sources)
 

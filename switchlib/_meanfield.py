@@ -8,7 +8,7 @@ from ._inputs import LARGEST_COUNT
 from .model import Model
 
 _MOST_STEPS = 1500
-FOREVER = 1e12
+_FOREVER = 1e10
 
 
 def unbounded(name: str) -> ValueError:
@@ -38,7 +38,7 @@ def follow(
     formulas, unit = (network.rates, model.omega) if large else (network.propensities, 1.0)
     moves = network.changes * ~(network.switches & (large or frozen))[..., None]
     environments = range(model._environment_count)
-    peak = counts / unit
+    peak, settled = counts / unit, np.zeros(size, bool)
 
     def velocity(_: float, y: np.ndarray) -> np.ndarray:
         x = np.maximum(y[:size], 0)
@@ -46,7 +46,10 @@ def follow(
         flux = np.where(np.isfinite(rates) & (rates > 0), rates, 0) * y[size:, None]
         hops = flux * network.switches * (not frozen)
         gain = np.bincount(network.targets.ravel(), hops.ravel(), len(flux)) - hops.sum(axis=1)
-        return np.append(np.tensordot(flux, moves, 2), gain)
+        net, gross = np.tensordot(flux, moves, 2), np.tensordot(flux, abs(moves), 2)
+        settled[:] = (abs(net) <= 1e-7 * gross) | ((x < 1e-8) & (net < 0))
+        settled[:] &= abs(gain).max() <= 1e-7 * hops.max()
+        return np.append(net, gain)
 
     y = np.append(peak, np.eye(len(environments))[environment])
     solver = LSODA(velocity, 0, y, duration, rtol=1e-4, atol=1e-9)
@@ -58,7 +61,12 @@ def follow(
             if np.isfinite(solver.y).all():
                 y = solver.y
                 peak = np.maximum(peak, y[:size])
-    return np.maximum(y[:size], 0) * unit, peak * unit
+            if settled.all():  # longer steps would only let rounding errors grow
+                break
+    final = np.maximum(y[:size], 0) * unit
+    if duration == _FOREVER and not settled.all():
+        final[(final > 1e6 * (counts + max(model.omega, 1))) & (ceiling == LARGEST_COUNT)] = np.inf
+    return final, peak * unit
 
 
 def attractors(
@@ -66,7 +74,7 @@ def attractors(
 ) -> list[np.ndarray]:
     """Where the averaged flow settles from `origin`, and if `spread` from far along each axis."""
     ceiling = np.minimum(allowed[1], LARGEST_COUNT)
-    ends = [follow(model, origin, 0, FOREVER, ceiling=ceiling, large=large)[0]]
+    ends = [follow(model, origin, 0, _FOREVER, ceiling=ceiling, large=large)[0]]
     if (ends[0] > LARGEST_COUNT).any():
         raise unbounded(model.species[int(np.argmax(ends[0]))])
     if spread:
@@ -75,7 +83,7 @@ def attractors(
         far = 100 * (ends[0].max() + max(model.omega, 1))
         for direction in [*np.diag(free)[free], free]:
             begin = np.minimum(origin + far * direction, ceiling)
-            end = follow(model, begin, 0, FOREVER, ceiling=ceiling, large=large)[0]
+            end = follow(model, begin, 0, _FOREVER, ceiling=ceiling, large=large)[0]
             if (end <= LARGEST_COUNT).all():  # else unreachable, or found when the box grows
                 ends.append(end)
     return [np.clip(end, *allowed) for end in ends]

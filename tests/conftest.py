@@ -41,8 +41,8 @@ def within_sampling_error():
     """Whether a histogram agrees with a law.
 
     The mean is a t statistic with 7 degrees of freedom, so 5 standard errors is a false alarm once
-    in 600. At worst the distance is the size of one such term, whose mean is 0.8 standard errors, so
-    3.5 times its expectation is a false alarm at most once in 40 and usually far less often.
+    in 600. At worst the distance is the size of one such term, whose mean is 0.8 standard errors,
+    so 3.5 times its expectation is a false alarm once in 40, and usually far less often.
     """
 
     def agrees(sample, law):

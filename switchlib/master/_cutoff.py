@@ -140,20 +140,20 @@ def solve_on_enough_states(
     solve: Callable[[Lattice, int | None], np.ndarray],
     *,
     deep_tails: bool = False,
-    cover: int = 0,
+    cover: np.ndarray | int = 0,
 ) -> tuple[Lattice, np.ndarray, float]:
     """The lattice, the probabilities from `solve`, and their mass at the cut-off.
 
     With an `environment`, only states reachable from there and `origin` are kept, and `solve` is
-    given that state's index. The counts of one species extend beyond `cover`.
+    given that state's index. The counts extend at least to `cover`.
     """
     single = len(model.species) == 1
     if single:
         drift = survey(model, allowed)
-        reach = np.maximum(origin, max(drift.reach, cover))
+        reach = np.maximum(np.maximum(origin, cover), drift.reach)
         high = with_margin(model, reach, 38 if deep_tails else 10)
     else:
-        reach = _reach_of_several(model, origin, allowed)
+        reach = np.maximum(_reach_of_several(model, origin, allowed), cover)
         high = with_margin(model, reach, 8)
     while True:
         high = np.minimum(high, allowed[1])

@@ -18,7 +18,6 @@ from ._banded import Elimination, bandwidths
 from ._cutoff import CHEAP, survey, with_margin
 from ._stationary import as_distribution
 
-_FORGOTTEN = 1e-60
 _SUBSTEPS = range(1, 7)
 Steps = Iterator[tuple[np.ndarray, float, np.ndarray]]  # law, time taken, probability lost by code
 
@@ -35,24 +34,73 @@ def evolve(
     t = _inputs.output_times(times)
     origin = _inputs.start_counts(model, x0)
     environment = _inputs.environment_index(model.environments, environment0)
-    allowed, single = _inputs.count_bounds(model, None), len(origin) == 1
-    reach = _meanfield.follow(model, origin, environment, t[-1])[1]
-    if reach.max() > LARGEST_COUNT:
-        raise _explosion(model.species[int(np.argmax(reach))], t[-1])
-    drift = survey(model, allowed) if single else None
-    high = with_margin(model, reach, 12 if single else 8)
-    while True:
-        box = _lattice.build(model, allowed[0], high, allowed, origin)
-        box = box.keep(box.reachable(np.array([box.find(origin, environment)])))
-        size = 8.0 * len(t) * len(box.states) * (1 if single else 2 + len(origin))
-        require("memory", size, "The distributions take too many bytes", "Ask for fewer times.")
-        deep = drift is not None and not drift.explodes and len(box.states) < CHEAP
-        laws, short = _attempt(box, box.find(origin, environment), t, 1e-30 if deep else 1e-12)
-        if not short.any():
-            return laws
-        if drift is not None and drift.explodes and high[0] > 10 * (drift.reach + reach[0] + 100):
-            raise _explosion(model.species[0], t[-1])
-        high = np.where(short, high + high // (1 if single else 2), high)
+    laws, stored = [], 0.0
+    with Progress("master equation", t[-1]) as progress:
+        run = _Evolution(model, origin, environment, t[-1])
+        for time in t:
+            for elapsed in run.advance_to(time):
+                progress.advance(elapsed)
+            stored += (
+                8.0 * len(run.law)
+                if len(origin) == 1
+                else 8.0 * (len(origin) + 2) * np.count_nonzero(run.law)
+            )
+            require(
+                "memory", stored, "The distributions take too many bytes", "Ask for fewer times."
+            )
+            laws.append(as_distribution(run.box, run.law / run.law.sum(), run.lost))
+    return laws
+
+
+class _Evolution:
+    """A law on a lattice that grows whenever a step would lose probability through its cut-off."""
+
+    def __init__(self, model: Model, origin: np.ndarray, environment: int, horizon: float) -> None:
+        self.model, self.origin, self.environment = model, origin, environment
+        self.allowed, self.horizon = _inputs.count_bounds(model, None), horizon
+        reach = _meanfield.follow(model, origin, environment, horizon)[1]
+        if reach.max() > LARGEST_COUNT:
+            raise _explosion(model.species[int(np.argmax(reach))], horizon)
+        self.single, self.runaway = len(origin) == 1, math.inf
+        if self.single and (drift := survey(model, self.allowed)).explodes:
+            self.runaway = 10 * (drift.reach + reach[0] + 100)
+        self.high = with_margin(model, reach, 12 if self.single else 6)
+        self.box = self._lattice()
+        self.law = 1.0 * (np.arange(len(self.box.states)) == self.box.find(origin, environment))
+        self.time = self.lost = 0.0
+
+    def _lattice(self) -> Lattice:
+        box = _lattice.build(self.model, self.allowed[0], self.high, self.allowed, self.origin)
+        return box.keep(box.reachable(np.array([box.find(self.origin, self.environment)])))
+
+    def advance_to(self, time: float) -> Iterator[float]:
+        while self.time < time:
+            deep = self.single and self.runaway == math.inf and len(self.law) < CHEAP
+            tolerance = 1e-30 if deep else 1e-12 if self.single else 1e-10
+            faintest = tolerance * (1e-20 if deep else 1e-7)
+            for law, elapsed, lost in _steps(
+                self.box, self.law, time - self.time, self.horizon, faintest
+            ):
+                if lost[0] > 1e-12:
+                    raise self.box.invalid_error(law)
+                if (lost[2:] > tolerance).any():
+                    self._grow(lost[2:] > tolerance / 100)
+                    break
+                self.law, self.time, self.lost = (
+                    law,
+                    self.time + elapsed,
+                    self.lost + lost[2:].sum(),
+                )
+                yield elapsed
+            else:
+                self.time = time
+
+    def _grow(self, short: np.ndarray) -> None:
+        if self.high[0] > self.runaway:
+            raise _explosion(self.model.species[0], self.horizon)
+        self.high = self.high + short * (self.high // (1 if self.single else 4) + 1)
+        smaller, self.box = self.box, self._lattice()
+        self.law = np.bincount(self.box.positions(smaller), self.law, len(self.box.states))
 
 
 def _explosion(species: str, time: float) -> ValueError:
@@ -62,27 +110,10 @@ def _explosion(species: str, time: float) -> ValueError:
     )
 
 
-def _attempt(
-    box: Lattice, start: int, times: np.ndarray, tolerance: float
-) -> tuple[list[Distribution], np.ndarray]:
-    """The laws, or as soon as that is plain, the species whose cut-off is too low."""
-    law = 1.0 * (np.arange(len(box.states)) == start)
-    laws, lost = [], np.zeros(2 + len(box.points))
-    with Progress("master equation", times[-1]) as progress:
-        for interval in np.diff(times, prepend=0):
-            for after, elapsed, loss in _advance(box, law, interval, times[-1]):
-                law, lost = after, lost + loss
-                if lost[0] > 1e-12:
-                    raise box.invalid_error(law)
-                if (short := lost[2:] > tolerance).any():
-                    return [], short
-                progress.advance(elapsed)
-            laws.append(as_distribution(box, law / law.sum(), float(lost[2:].sum())))
-    return laws, np.zeros(len(box.points), bool)
-
-
-def _advance(box: Lattice, law: np.ndarray, interval: float, horizon: float) -> Steps:
-    """Cross an interval by whichever method takes fewer operations."""
+def _steps(
+    box: Lattice, law: np.ndarray, interval: float, horizon: float, faintest: float
+) -> Steps:
+    """Cross an interval by the cheaper method, neglecting probabilities below `faintest`."""
     leaving = box.rates.sum(axis=1)
     fastest = leaving.max()
     if fastest * interval == 0:
@@ -93,16 +124,19 @@ def _advance(box: Lattice, law: np.ndarray, interval: float, horizon: float) -> 
     if explicit > implicit and explicit * horizon / interval > 1e9:
         yield from _extrapolated_steps(box, law, interval, 100 / fastest)
         return
-    pieces = math.ceil(fastest * interval / np.clip(1e8 / box.rates.size, 30, 5000))
+    pieces = math.ceil(fastest * interval / np.clip(2e8 / box.rates.size, 100, 5000))
     weights = _poisson_weights(fastest * interval / pieces)
+    weights = weights[: np.flatnonzero(weights > 1e3 * faintest)[-1] + 1]
     chances, staying = box.rates / fastest, (fastest - leaving) / fastest
     for _ in range(pieces):
-        law, lost = _uniformise(law, chances, staying, box.targets, weights, 2 + len(box.points))
+        law, lost = _uniformise(
+            law, chances, staying, box.targets, weights, 2 + len(box.points), faintest
+        )
         yield law, interval / pieces, lost
 
 
 def _poisson_weights(mean: float) -> np.ndarray:
-    jumps = np.arange(1, mean + 13 * math.sqrt(mean) + 40)
+    jumps = np.arange(1, mean + 15 * math.sqrt(mean) + 50)
     logs = np.append(0, np.cumsum(np.log(mean / jumps)))
     weights = np.exp(logs - logs.max())
     return weights / weights.sum()
@@ -116,6 +150,7 @@ def _uniformise(
     targets: np.ndarray,
     weights: np.ndarray,
     codes: int,
+    faintest: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The average over a Poisson number of jumps, visiting only the states that hold any mass."""
     now, following, result = law.copy(), np.zeros(len(law)), np.zeros(len(law))
@@ -128,7 +163,7 @@ def _uniformise(
         first, last = len(law), 0
         for state in occupied:
             mass, now[state] = now[state], 0.0
-            if mass > _FORGOTTEN:
+            if mass > faintest:
                 result[state] += weight * mass
                 following[state] += staying[state] * mass
                 first, last = min(first, state), max(last, state)

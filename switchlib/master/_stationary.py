@@ -171,7 +171,7 @@ def passage_time(model: Model, *, x0: Start, to: Start, environment0: str | int 
         if len(model.species) > 1:
             raise ValueError(f"With several species, name one: to={{{model.species[0]!r}: {to}}}.")
         to = {model.species[0]: to}
-    if x0 is None or not to:
+    if environment is None or not to:
         raise ValueError("A passage time needs a start x0 and a threshold to.")
     for name, level in to.items():
         index = _inputs.species_index(model.species, name)
@@ -183,6 +183,7 @@ def passage_time(model: Model, *, x0: Start, to: Start, environment0: str | int 
         else:
             allowed[0, index] = math.floor(count * (1 + 1e-13)) + 1
     total = math.inf
+    thresholds = np.where(allowed[1] < _inputs.LARGEST_COUNT - 1, allowed[1], 0)
 
     def solve(box: Lattice, start: int | None) -> np.ndarray:
         nonlocal total
@@ -201,7 +202,9 @@ def passage_time(model: Model, *, x0: Start, to: Start, environment0: str | int 
         return times / total
 
     try:
-        solve_on_enough_states(model, allowed, origin, environment, solve, deep_tails=True)
+        solve_on_enough_states(
+            model, allowed, origin, environment, solve, deep_tails=True, cover=thresholds
+        )
     except UnboundedError:
         return math.inf
     return total

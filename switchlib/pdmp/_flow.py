@@ -89,6 +89,11 @@ def choose_mode(
     if not found:
         place = f"within={within} holds" if x0 is None else f"x0={x0} leads to"
         raise ValueError(f"{place} no whole mode. The modes are: {listed}.")
+    if found[-1].high == math.inf:
+        raise ValueError(
+            f"There is no stationary law: above {found[-1].low:.6g} the flow can grow without "
+            f"bound. Choose one of the modes with within=(low, high): {listed}."
+        )
     apart = (
         ""
         if flow.joined.all()

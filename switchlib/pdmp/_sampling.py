@@ -62,7 +62,7 @@ def _starts(
         points = np.linspace(mode.low, high, _CHAINS + 2)[1:-1, None]
         return points, np.resize(mode.environments, _CHAINS)
     first = _inputs.environment_index(model.environments, environment0)
-    x = _inputs.start(model, x0)
+    x = _inputs.start(model, 0 if x0 is None else x0)
     if x0 is not None:
         return np.tile(x, (_CHAINS, 1)), np.full(_CHAINS, first)
     _meanfield.require_no_conservation(model)

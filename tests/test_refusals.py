@@ -1,0 +1,123 @@
+"""Every solver names what is wrong, in place of an answer."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from functools import partial
+
+import pytest
+
+import switchlib as sw
+
+IN_TIME = [sw.ssa.simulate, sw.pdmp.simulate, sw.master.evolve]
+THEORY = [sw.pdmp.stationary, sw.lna.stationary]
+STATIONARY = [sw.master.stationary, partial(sw.ssa.stationary, events=1e5, rng=0), *THEORY]
+
+
+@pytest.mark.parametrize("solve", IN_TIME)
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"times": [0, 2, 1]}, "out of order"),
+        ({"times": [-1, 1]}, "times"),
+        ({"times": [0, float("nan")]}, "times"),
+        ({"times": []}, "times"),
+        ({"x0": -1}, "x0"),
+        ({"x0": None}, "x0"),
+        ({"x0": {"a": 1}}, "Did you mean 'A'"),
+        ({"environment0": "G2"}, "no environment 'G2'"),
+        ({"environment0": -1}, "no environment"),
+        ({"model": sw.Model(["-> A; 1", "AA -> ; 1"]), "x0": {"A": 1}}, "Nothing makes 'AA'"),
+        ({"model": sw.Model(["2 A -> 3 A; 1"]), "x0": 10}, "explod"),
+        ({"model": sw.Model(["A -> 2 A; 1"]), "times": [1e5]}, "explod|without bound"),
+        ({"model": sw.Model(["-> A; 9", "-> A; 3.5 - A"])}, r"'-> A; 3.5 - A'.*negative"),
+        ({"model": sw.Model(["-> A; 9", "-> B; sqrt(3.5 - A)"])}, r"sqrt.*not finite"),
+    ],
+)
+def test_in_time(solve, changes, message):
+    arguments = {"model": sw.paper.linear(), "times": [0, 5], "x0": 1} | changes
+    with pytest.raises(ValueError, match=message):
+        solve(**arguments)
+
+
+@pytest.mark.parametrize("solve", STATIONARY)
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        (sw.Model(["-> A; 1"]), {}, "without bound"),
+        (sw.Model(["A -> 2 A; 2", "A -> ; 1"]), {}, "without bound"),
+        (sw.Model(["-> A; 1", "A -> ; 9", "2 A -> 3 A; 1"]), {}, "without bound"),
+        (sw.paper.linear(d=0), {}, "without bound"),
+        (sw.Model(["-> A; 1", "A -> B; 1"]), {}, "without bound"),
+        (sw.Model(["-> A; 9", "-> A; 3.5 - A", "A -> ; 1"]), {}, "negative"),
+        (sw.Model(["A -> B; 1", "B -> A; 1"]), {}, "conserve"),
+        (sw.paper.linear(), {"within": (2, 1)}, "within"),
+        (sw.paper.linear(), {"within": 2}, "within"),
+        (sw.paper.linear(), {"within": (1.001, 1.002)}, "holds no whole"),
+    ],
+)
+def test_stationary(solve, model, options, message):
+    with pytest.raises(ValueError, match=message):
+        solve(model, **options)
+
+
+@pytest.mark.parametrize("solve", THEORY)
+def test_the_theory_lists_the_modes(solve):
+    with pytest.raises(ValueError, match=r"\(0.193769, 0.390987\), \(1.5869, 1.67715\).*within="):
+        solve(sw.paper.multistable())
+    with pytest.raises(ValueError, match="holds no whole mode"):
+        solve(sw.paper.multistable(), within=(0.5, 1.5))
+
+
+def test_a_variance_that_is_not_positive():
+    # A step in the drift amplifies fluctuations, though it adds no fixed point.
+    reactions = ["-> A; 0.1 + 2*G1 + 0.5*A^12/(1 + A^12)", "A -> ; 1", "G0 -> G1; 1", "G1 -> G0; 1"]
+    model = sw.Model(reactions, ["G0", "G1"], omega=100)
+    with pytest.raises(ValueError, match=r"s² is not positive.*master"):
+        sw.lna.stationary(model)
+    assert sw.pdmp.stationary(model).mean() == pytest.approx(
+        sw.master.stationary(model).mean(), rel=0.01
+    )
+
+
+def test_limits_name_their_setting(monkeypatch, two_stage):
+    for call, setting in [
+        (lambda: sw.master.stationary(sw.paper.linear(omega=1e10)), "states"),
+        (lambda: sw.master.evolve(sw.paper.linear(omega=1e10), [1], x0=1), "states"),
+        (lambda: sw.master.stationary(two_stage.replace(omega=10)), "memory"),
+        (lambda: sw.ssa.stationary(sw.paper.linear(), events=1e15), "events"),
+        (lambda: sw.ssa.simulate(sw.paper.linear(), [1e15], x0=1), "events"),
+        (lambda: sw.pdmp.simulate(sw.paper.linear(), [1e15], x0=1), "events"),
+        (lambda: sw.ssa.simulate(sw.paper.linear(), [1], x0=1, runs=10**12), "memory"),
+    ]:
+        with pytest.raises(ValueError, match=f"sw.limits.{setting}"):
+            call()
+    monkeypatch.setattr(sw.limits, "states", 100)
+    with pytest.raises(ValueError, match=r"sw\.lna"):
+        sw.master.stationary(sw.paper.linear())
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "sw.ssa.simulate(model, [size], x0=1, runs=2)",
+        "sw.ssa.stationary(model, events=900 * size)",
+    ],
+)
+def test_ctrl_c_stops_a_long_run_that_shows_its_progress(call):
+    code = "import switchlib as sw\nmodel = sw.paper.linear()\n"
+    code += f"for size in (1, 1e8): {call}; print(flush=True)"
+    with subprocess.Popen(
+        [sys.executable, "-c", code],
+        env=os.environ | {"SWITCHLIB_PROGRESS": "1", "SWITCHLIB_THREADS": "2"},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+    ) as process:
+        process.stdout.readline()
+        time.sleep(3)
+        process.send_signal(signal.SIGINT)
+        errors = process.communicate(timeout=30)[1].decode()
+    assert "simulating" in errors and "KeyboardInterrupt" in errors
