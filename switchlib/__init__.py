@@ -9,6 +9,7 @@ from types import ModuleType
 
 from . import lna, master, paper, pdmp, ssa
 from ._limits import limits
+from ._model_file import load_model
 from .distribution import Distribution, kl_divergence, total_variation
 from .model import Model
 from .trajectory import Trajectory
@@ -21,6 +22,7 @@ __all__ = [
     "kl_divergence",
     "limits",
     "lna",
+    "load_model",
     "master",
     "paper",
     "pdmp",
