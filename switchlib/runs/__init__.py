@@ -1,6 +1,8 @@
-"""Notebook execution and the book's build.
+"""Notebook runs, sweeps and the book's build.
 
-The ``switchlib`` command is the interface; the Python names in this folder are private.
+Notebooks import `Run`. For the rest, the ``switchlib`` command is the interface.
 """
 
-__all__: list[str] = []
+from switchlib.runs._run import Run
+
+__all__ = ["Run"]

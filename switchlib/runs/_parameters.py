@@ -1,0 +1,186 @@
+"""What a parameters cell declares, and the reading of values however they arrive."""
+
+import ast
+import math
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any
+
+from switchlib._parsing import parse_number, suggest
+from switchlib.model import Model
+
+MODEL_PREFIX = "model."
+_INTERVAL = re.compile(r"\bin ([(\[])([-+.\de]+|-inf), ?([-+.\de]+|inf)([)\]])\s*$")
+_KINDS = ("float", "int", "str", "bool", "list", "list[float]", "list[int]", "list[str]")
+_TRUTH = {"true": True, "yes": True, "on": True, "1": True}
+_TRUTH |= {"false": False, "no": False, "off": False, "0": False}
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A name, with the type, range and default of its values. An empty `kind` takes any value."""
+
+    name: str
+    kind: str = ""
+    interval: str = ""
+    default: Any = ...  # unknown, when the notebook computes it
+    optional: bool = False
+
+    def read(self, value: Any) -> Any:
+        """Convert a value, or text that spells it, to this parameter's type."""
+        if self.optional and (value is None or str(value) == "None"):
+            return None
+        try:
+            return _convert(value, self.kind)
+        except ValueError as error:
+            raise ValueError(f"Parameter {self.name!r} cannot be {value!r:.80}: {error}") from None
+
+    def check(self, value: Any) -> None:
+        """Refuse a value, already read, that is out of range."""
+        match = _INTERVAL.search(self.interval or "in (-inf, inf)")
+        if value is None or not match or not re.search("float|int", self.kind):
+            return
+        if value == [] and self.default != []:
+            raise ValueError(f"Parameter {self.name!r} needs at least one number.")
+        low, high = float(match[2]), float(match[3])
+        ends = [low] * (match[1] == "[") + [high] * (match[4] == "]")
+        for number in value if isinstance(value, list) else [value]:
+            if not (low < number < high or number in ends):
+                raise ValueError(
+                    f"Parameter {self.name!r} must be {_in_words(low, high, ends)}, "
+                    f"that is {match[0]}, not {number!r}."
+                )
+
+
+def _in_words(low: float, high: float, ends: list[float]) -> str:
+    words = [f"{'at least' if low in ends else 'greater than'} {low:g}"] * (low > -math.inf)
+    words += [f"{'at most' if high in ends else 'less than'} {high:g}"] * (high < math.inf)
+    return " and ".join(words) or "finite"
+
+
+def declare(source: str) -> dict[str, Parameter]:
+    """Read lines such as ``omega: float = 150.0  # system size, in (0, inf)``."""
+    source = re.sub(r"(?m)^[%!].*", "", source)  # IPython's magics
+    lines, tree = source.split("\n"), ast.parse(source)
+    names = (node for node in ast.walk(tree) if isinstance(node, ast.Name))
+    found = {name.id: Parameter(name.id) for name in names if isinstance(name.ctx, ast.Store)}
+    for node in tree.body:
+        if not isinstance(node, ast.Assign | ast.AnnAssign) or node.value is None:
+            continue
+        target = node.targets[0] if isinstance(node, ast.Assign) else node.target
+        if not isinstance(target, ast.Name):
+            continue
+        default = _constant(node.value)
+        if isinstance(node, ast.AnnAssign):
+            kind = re.sub(r"^Optional\[(.*)\]$| \| None$", r"\1", ast.unparse(node.annotation))
+        else:  # an unannotated 150 does not rule out 150.5
+            kind = "number" if type(default) is int else type(default).__name__
+        interval = _INTERVAL.search(lines[(node.end_lineno or 0) - 1].partition("#")[2])
+        parameter = Parameter(
+            target.id,
+            kind if kind in (*_KINDS, "number") else "",
+            interval[0] if interval else "",
+            optional=default is None,
+        )
+        with suppress(ValueError):
+            known = default if default is ... else parameter.read(default)
+            parameter = replace(parameter, default=known)
+        found[target.id] = parameter
+    return found
+
+
+def model_parameters(model: Model, declared: Iterable[str]) -> dict[str, Parameter]:
+    """A model's parameters, by the names that a notebook which declares `declared` takes."""
+    found = {}
+    for name, value in {**model.parameters, "omega": model.omega}.items():
+        interval = "in (0, inf)" if name == "omega" else "in [0, inf)"
+        key = MODEL_PREFIX + name if name in declared else name
+        found[key] = Parameter(key, "float", interval, value)
+    return found
+
+
+def read_values(given: Mapping[str, Any], known: Mapping[str, Parameter]) -> dict[str, Any]:
+    """Check the names in `given`, and convert its values."""
+    for name in given:
+        if name not in known:
+            raise ValueError(f"There is no parameter {name!r}. {suggest(name, known)}")
+    return {name: known[name].read(value) for name, value in given.items()}
+
+
+def split_list(text: str) -> list[str]:
+    """Split at the commas that are outside brackets and quotes."""
+    items, depth = [""], 0
+    for token in re.findall(r"""\B"[^"]*"|\B'[^']*'|.""", text, re.DOTALL):
+        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+        if token == "," and depth == 0:
+            items.append("")
+        else:
+            items[-1] += token
+    return [re.sub(r"""^(["'])(.*)\1$""", r"\2", item.strip()) for item in items]
+
+
+def _constant(node: ast.expr) -> Any:
+    with suppress(ValueError, TypeError):
+        return ast.literal_eval(node)
+    with suppress(ValueError):
+        if isinstance(node, ast.List):
+            return [parse_number(ast.unparse(item)) for item in node.elts]
+        return parse_number(ast.unparse(node))
+    return ...
+
+
+def _convert(value: Any, kind: str) -> Any:
+    if kind == "str":
+        if value is None or isinstance(value, list | dict):
+            raise ValueError("give text.")
+        return str(value)  # papermill passes a folder called 2024 as a number
+    if kind == "bool":
+        if str(value).strip().lower() not in _TRUTH:
+            raise ValueError("give true or false.")
+        return _TRUTH[str(value).strip().lower()]
+    if kind.startswith("list"):
+        return [_convert(item, kind[5:-1]) for item in _items(value, kind == "list[str]")]
+    if kind:
+        number = _number(value)
+        if kind == "int" and not (isinstance(number, int) or number.is_integer()):
+            raise ValueError("give a whole number.")
+        return int(number) if kind != "float" and number % 1 == 0 else float(number)
+    if isinstance(value, str):
+        if re.fullmatch(r"\s*[-+]?\d+,\d+\s*", value):
+            return _number(value)
+        for read in (ast.literal_eval, _number):
+            with suppress(ValueError, SyntaxError, TypeError):
+                return read(value.strip())
+        if value.strip().startswith("["):
+            return _convert(value, "list")
+    return value
+
+
+def _items(value: Any, words: bool) -> list[Any]:
+    if not isinstance(value, str):
+        return list(value) if isinstance(value, Iterable) else [value]
+    if not (match := re.fullmatch(r"\s*(?:\[(.*?),?\s*\]|\(([^()]*,[^()]*)\))\s*", value, re.S)):
+        if "," in value and not words:
+            raise ValueError("write a list in brackets, with decimal points, as in [0.5, 1].")
+        return split_list(value) if value.strip() else []
+    inside = match[1] or match[2] or ""
+    if not words and re.search(r"(?<![.\d])\d+,\d", inside) and re.search(r"\d(;|, )", inside):
+        raise ValueError("write decimal points, and commas between items, as in [0.5, 1].")
+    return split_list(inside) if inside.strip() else []
+
+
+def _number(value: Any) -> int | float:
+    if isinstance(value, str):
+        for read in (int, float, parse_number):
+            with suppress(ValueError):
+                value = read(value)
+                break
+    if isinstance(value, Real) and not isinstance(value, bool):
+        exact = isinstance(value, Integral) and abs(int(value)) < 1e308
+        return int(str(value)) if exact else float(str(value))
+    if isinstance(value, str) and re.search(r"\d,\d", value):
+        raise ValueError("give one number, with a decimal point and no comma, as in 0.5.")
+    raise ValueError("give a number, such as 0.5, 1/3 or 1e3.")

@@ -1,0 +1,49 @@
+"""Where the book and a run's input files are, and fingerprints of what a result depends on."""
+
+import hashlib
+import json
+import platform
+from importlib import metadata
+from pathlib import Path
+
+BOOK_PARTS = ("_config.yml", "_toc.yml", "book")
+_PACKAGE = Path(__file__).parents[1]
+_DEPENDENCIES = ("numpy", "scipy", "numba", "sympy", "matplotlib", "pandas")
+
+
+def book_roots(start: Path) -> list[Path]:
+    """The books that `start` lies in, nearest first, and last the one that came with switchlib."""
+    start = start.resolve()
+    around = [folder for folder in (start, *start.parents) if (folder / "_toc.yml").is_file()]
+    return [*around, _PACKAGE / "_book" if (_PACKAGE / "_book").is_dir() else _PACKAGE.parent]
+
+
+def find_input(name: str, value: str, start: Path) -> Path:
+    """The file that a parameter names, from the folder `start`. ``book/…`` works anywhere."""
+    path = Path(value).expanduser()
+    for folder in [start, *(book_roots(start) if path.parts[:1] == ("book",) else [])]:
+        if (folder / path).is_file():
+            return folder / path
+    raise ValueError(f"Parameter {name!r} must name a file, and there is no {value!r}.")
+
+
+def digest(content: object) -> str:
+    """The SHA-256 of bytes, or of anything else as JSON."""
+    if not isinstance(content, bytes):
+        content = json.dumps(content, sort_keys=True, default=repr).encode()
+    return hashlib.sha256(content).hexdigest()
+
+
+def library_digest() -> str:
+    """A fingerprint of switchlib's source, which is the same wherever that is installed."""
+    paths = {path.relative_to(_PACKAGE).as_posix(): path for path in _PACKAGE.rglob("[!.]*.py")}
+    return digest({name: path.read_text(encoding="utf-8") for name, path in paths.items()})
+
+
+def versions() -> dict[str, str]:
+    """The versions of everything that the numbers and figures depend on."""
+    from switchlib import __version__
+
+    ours = {"switchlib": __version__, "switchlib_source": library_digest()[:16]}
+    others = {name: metadata.version(name) for name in _DEPENDENCIES}
+    return ours | others | {"python": platform.python_version()}
