@@ -10,15 +10,19 @@ from types import ModuleType
 from . import lna, master, paper, pdmp, ssa
 from ._limits import limits
 from ._model_file import load_model
+from .counts import read_counts
 from .distribution import Distribution, kl_divergence, total_variation
+from .inference import Fit, fit
 from .model import Model
 from .trajectory import Trajectory
 
 __version__ = "0.1.0"
 __all__ = [
     "Distribution",
+    "Fit",
     "Model",
     "Trajectory",
+    "fit",
     "kl_divergence",
     "limits",
     "lna",
@@ -26,6 +30,7 @@ __all__ = [
     "master",
     "paper",
     "pdmp",
+    "read_counts",
     "ssa",
     "total_variation",
 ]
