@@ -1,6 +1,7 @@
 """The law of several species."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -42,8 +43,11 @@ class Joint(Distribution):
         means = [law.mean() for law in marginals]
         super().__init__(first.model, first.method, first.occupancy, means, covariance)
         self.discrete = first.discrete
-        self.sampling_error = max(law.sampling_error for law in marginals)
         self._mean_error = np.array([law.standard_error() for law in marginals])
+
+    @cached_property
+    def sampling_error(self) -> float:  # type: ignore[override]
+        return max(law.sampling_error for law in self._marginals)
 
     @classmethod
     def on_counts(
@@ -71,14 +75,12 @@ class Joint(Distribution):
         return np.floor(self._cloud.points * self.omega + 0.5)
 
     def _support(self) -> np.ndarray:
-        return np.unique(self._counts(), axis=0)
+        counts = self._counts()
+        return counts[np.unique(_labels(counts), return_index=True)[1]]
 
     def _pmf(self, n: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         own = self._counts()
-        labels = np.zeros(len(own) + len(n), np.int64)
-        for column in np.vstack([own, n]).T:  # far faster than np.unique on rows
-            values, ranks = np.unique(column, return_inverse=True)
-            labels = np.unique(labels * len(values) + ranks, return_inverse=True)[1]
+        labels = _labels(np.vstack([own, n]))
         return np.bincount(labels[: len(own)], self._weights(chosen), len(labels))[
             labels[len(own) :]
         ]
@@ -142,3 +144,23 @@ class Joint(Distribution):
                 below = ndtr((edges[1][:, None] - centre) / along[near])
                 mass[row] = np.diff(below @ shares[row, near]) / len(points)
         return edges[0], edges[1], mass / np.outer(np.diff(edges[0]), np.diff(edges[1]))
+
+
+class Histogram(Joint):
+    """A simulated joint law. The two halves of its cloud come from independent chains."""
+
+    @cached_property
+    def sampling_error(self) -> float:  # type: ignore[override]
+        first, second = np.array_split(self._cloud.weights, 2)
+        signed = np.append(first / first.sum(), -second / second.sum())
+        # The halves differ from each other by twice what their mean differs from the truth.
+        return float(abs(np.bincount(_labels(self._counts()), signed)).sum() / 4)
+
+
+def _labels(rows: np.ndarray) -> np.ndarray:
+    """Equal integers for equal rows, far faster than `np.unique` finds them."""
+    labels = np.zeros(len(rows), np.int64)
+    for column in rows.T:
+        values, ranks = np.unique(column, return_inverse=True)
+        labels = np.unique(labels * len(values) + ranks, return_inverse=True)[1]
+    return labels

@@ -81,12 +81,12 @@ def attractors(
         conserved = model._network.stoichiometry.nullspace()
         free = np.array([all(law[i] == 0 for law in conserved) for i in range(len(origin))])
         far = 100 * (ends[0].max() + max(model.omega, 1))
-        for direction in [*np.diag(free)[free], free]:
-            begin = np.minimum(origin + far * direction, ceiling)
+        for direction in [*np.diag(free)[free], free * np.linspace(1, 2, len(free))]:
+            begin = np.minimum(origin + far * direction, 0.999 * ceiling)
             end = follow(model, begin, 0, _FOREVER, ceiling=ceiling, large=large)[0]
-            if (end <= LARGEST_COUNT).all():  # else unreachable, or found when the box grows
-                ends.append(end)
-    return [np.clip(end, *allowed) for end in ends]
+            ends.append(end)
+    inside = [end for end in ends if (end == np.clip(end, *allowed)).all()]
+    return inside or [np.clip(ends[0], *allowed)]
 
 
 def require_no_conservation(model: Model) -> None:

@@ -38,7 +38,7 @@ class Distribution(ABC):
         The probability of each environment, by index.
     sampling_error
         The expected total variation due to sampling, or 0 where nothing was sampled. With several
-        species, the largest among the marginals.
+        species, `pdmp` and `lna` give the largest among the marginals.
     cutoff_mass
         Probability at, or lost through, the cut-off of a master equation.
     """

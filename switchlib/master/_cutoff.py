@@ -9,6 +9,7 @@ import numpy as np
 from .. import _lattice, _meanfield
 from .._inputs import LARGEST_COUNT
 from .._lattice import Lattice
+from .._limits import TooLargeError
 from ..model import Model
 
 # Steps of 5%: a stretch of upward drift narrower than that cannot hold a mode against the noise.
@@ -141,11 +142,12 @@ def solve_on_enough_states(
     *,
     deep_tails: bool = False,
     cover: np.ndarray | int = 0,
+    most: float = np.inf,
 ) -> tuple[Lattice, np.ndarray, float]:
     """The lattice, the probabilities from `solve`, and their mass at the cut-off.
 
     With an `environment`, only states reachable from there and `origin` are kept, and `solve` is
-    given that state's index. The counts extend at least to `cover`.
+    given that state's index. The counts extend at least to `cover`, and at most to `most`.
     """
     single = len(model.species) == 1
     if single:
@@ -157,6 +159,8 @@ def solve_on_enough_states(
         high = with_margin(model, reach, 8)
     while True:
         high = np.minimum(high, allowed[1])
+        if high.max() > most:
+            raise TooLargeError(f"The law extends beyond {most:g} molecules.")
         box, start = _relevant_states(model, high, allowed, origin, environment)
         if single and drift.escapes.any():
             _refuse_escape(box, start, drift.escapes)

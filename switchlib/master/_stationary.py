@@ -53,8 +53,11 @@ def stationary_states(
     return solve_on_enough_states(model, allowed, origin, environment, solve, deep_tails=deep_tails)
 
 
-def log_probabilities(model: Model, largest: int) -> np.ndarray:
-    """ln P*(n) of one species for n = 0 ... `largest`, with no underflow however unlikely."""
+def log_probabilities(model: Model, largest: int, most: float = math.inf) -> np.ndarray:
+    """ln P*(n) of one species for n = 0 ... `largest`, with no underflow however unlikely.
+
+    A law that extends beyond the count `most` is refused before any work is done on it.
+    """
     logs = np.empty(0)
 
     def solve(box: Lattice, _: int | None) -> np.ndarray:
@@ -64,7 +67,7 @@ def log_probabilities(model: Model, largest: int) -> np.ndarray:
         return np.exp(logs)
 
     allowed, origin, _ = _inputs.stationary_start(model, None, None, 0)
-    box = solve_on_enough_states(model, allowed, origin, None, solve, cover=largest)[0]
+    box = solve_on_enough_states(model, allowed, origin, None, solve, cover=largest, most=most)[0]
     table = np.full((box.points.size, model._environment_count), -np.inf)
     table.ravel()[box.states] = logs
     return np.logaddexp.reduce(table[: largest + 1].T.copy(), axis=0)

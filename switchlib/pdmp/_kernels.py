@@ -119,6 +119,7 @@ def advance(
             y[i] = _interpolate(y[i], terms, i, theta) if switching else new[i]
             y[i] = 0.0 if i < species and y[i] < 0 else y[i]
             peak[i], k[0, i] = max(peak[i], abs(y[i])), k[6, i]
+            status = STUCK if peak[i] > 1e100 else status
         if switching:
             field(y.ctypes, environment, values.ctypes, rates.ctypes)
         if rates[size] < worst[0]:

@@ -17,7 +17,7 @@ from .._work import Progress, run_jobs
 from ..model import Model
 from ..trajectory import Trajectory, _blank_paths
 from . import _kernels
-from ._flow import require_valid_rates
+from ._flow import WHAT_WORKS, require_valid_rates
 
 _STEPS_PER_CALL = 100_000
 _MOST_SWITCHES = 10_000_000
@@ -120,6 +120,11 @@ class Integrator:
     def _stuck(self, x: np.ndarray, environment: int, time: float) -> ValueError:
         if x.max() < 1e6:
             require_valid_rates(self.model, np.outer(x, [1, 1 - 1e-4, 1 + 1e-4]), environment)
+            if self.size > self.species:
+                return ValueError(
+                    "The linear noise grows without bound: the path rests on an unstable point, "
+                    f"or is chaotic. Try another x0. {WHAT_WORKS}"
+                )
         place = ", ".join(
             f"{n} = {value:.3g}" for n, value in zip(self.model.species, x, strict=True)
         )

@@ -67,7 +67,8 @@ def _starts(
         return np.tile(x, (_CHAINS, 1)), np.full(_CHAINS, first)
     _meanfield.require_no_conservation(model)
     allowed = _inputs.bounds(model, within) * model.omega
-    origin = allowed[0] + 1e-6 * model.omega  # off the faces on which a species is extinct
+    # Off the faces on which a species is extinct, and off any line of symmetry.
+    origin = allowed[0] + np.linspace(1e-3, 2e-3, len(x)) * model.omega
     ends = np.array(_meanfield.attractors(model, origin, allowed, spread=True, large=True))
     order = np.arange(_CHAINS)
     return ends[order * len(ends) // _CHAINS] / model.omega, order % model._environment_count
@@ -117,14 +118,15 @@ class _Chains:
         integrator = self.integrator
         typical = max(self._rates()[0], *integrator.model.parameters.values(), 1e-3)
         length, peak = 1 / typical, abs(self.states).max(axis=0)
-        with Progress("burning in", None) as progress:
+        with Progress("burning in", None) as progress, np.errstate(all="ignore"):
             while integrator.steps < budget and length < 1e100:
                 steps, switches = integrator.steps, integrator.switches
                 states, environment = self.run(length, SNAPSHOTS, 1e-6, progress)
                 steps, switches = integrator.steps - steps, integrator.switches - switches
                 peak = np.maximum(peak, abs(states).max(axis=(0, 1)))
+                resolution = 3e-6 * peak + 1e-12 * peak[: integrator.species].max()
                 switched = switches >= 4 * _CHAINS or self._rates()[1] * length < 1e-12
-                if switched and have_mixed(states, environment, 3e-6 * peak + 1e-12 * peak.max()):
+                if switched and have_mixed(states, environment, resolution):
                     return length, steps, switches
                 length *= 2
         ends = np.unique(

@@ -230,32 +230,10 @@ def table_visits(
     _store(rng_state, stream)
 
 
-@inlined
-def _accumulate(rates: np.ndarray) -> float:
-    """Turn propensities into running sums. The total is NaN if any of them is impossible."""
-    total = least = 0.0
-    for channel in range(len(rates)):
-        rate = rates[channel]
-        least = rate if rate < least else least
-        total += rate
-        rates[channel] = total
-    return total if least >= -1e-12 * total and total < np.inf else np.nan
-
-
-@inlined
-def _choose(sums: np.ndarray, level: float) -> Any:
-    channel = uint64(0)
-    for index in range(len(sums) - 1):
-        channel += uint64(sums[index] <= level)
-    return channel
-
-
 @kernel
 def network_paths(
-    propensities: Any,
+    jump: Any,
     values: np.ndarray,
-    changes: np.ndarray,
-    targets: np.ndarray,
     forced_times: np.ndarray,
     forced: np.ndarray,
     times: np.ndarray,
@@ -268,75 +246,63 @@ def network_paths(
     out_environment: np.ndarray,
     budget: int,
 ) -> tuple[int, int]:
-    """As `table_paths` for any species, by Gillespie's direct method on the counts `x`.
+    """As `table_paths` for any species, on the state `x`: counts, then the environment.
 
-    `cursor` holds the run, its next output, its environment, the initial environment and the next
-    entry of `forced_times`, at which the environment is set to `forced`. The last one is infinite.
+    `cursor` holds the run, its next output, and the next of `forced_times`, at which the
+    environment is set to `forced`; the last of those is infinite. `clock` holds the time, the
+    exponential and uniform already drawn, and the total rate.
     """
-    sums = np.empty(targets.shape[1])
-    run, index, environment, switch = cursor[0], cursor[1], uint64(cursor[2]), cursor[4]
-    t, draw, left = clock[0], clock[1], budget
+    size, before = len(x) - 1, x.copy()
+    run, index, switch = cursor[0], cursor[1], cursor[2]
+    t, draw, pick, left = clock[0], clock[1], clock[2], budget
     while run < len(out):
         stream, status = _load(states[run]), FINISHED
-        if draw < 0:
-            draw, stream = _exponential(stream)
-        until = min(times[index], forced_times[switch])
-        while True:
-            propensities(x.ctypes, np.int64(environment), values.ctypes, sums.ctypes)
-            total = _accumulate(sums)
+        while index < len(times):
+            if draw < 0:
+                draw, stream = _exponential(stream)
+                bits, stream = _bits(stream)
+                pick = _unit(bits)
+            until = min(times[index], forced_times[switch])
+            total = jump(x.ctypes, values.ctypes, pick, before.ctypes)
             arrival = t + (draw + 1e-300) / total
-            if not arrival <= until:
-                if math.isnan(total):
-                    status = STUCK
-                    break
-                while index < len(times) and times[index] < min(arrival, forced_times[switch]):
-                    for species in range(len(x)):
-                        out[run, index, species] = x[species]
-                    out_environment[run, index] = environment
-                    index += 1
-                if index == len(times):
-                    break
-                if forced_times[switch] < arrival:
-                    t, environment, switch = (
-                        forced_times[switch],
-                        uint64(forced[switch]),
-                        switch + 1,
-                    )
-                    draw, stream = _exponential(stream)
-                until = min(times[index], forced_times[switch])
-                continue
-            if left == 0:
-                status = PAUSED
+            while arrival <= until and left > 0:
+                draw, stream = _exponential(stream)
+                bits, stream = _bits(stream)
+                t, pick, left = arrival, _unit(bits), left - 1
+                total = jump(x.ctypes, values.ctypes, pick, before.ctypes)
+                arrival = t + (draw + 1e-300) / total
+            for i in range(len(x)):  # the last jump has not happened yet
+                x[i] = before[i]
+            if not arrival > until:
+                status, clock[3] = STUCK if math.isnan(total) else PAUSED, total
                 break
-            bits, stream = _bits(stream)
-            channel = _choose(sums, _unit(bits) * total)
-            for species in range(len(x)):
-                x[species] += changes[environment, channel, species]
-            environment = uint64(targets[environment, channel])
-            draw, stream = _exponential(stream)
-            t, left = arrival, left - 1
+            if forced_times[switch] == until:
+                t, x[size], switch, draw = until, forced[switch], switch + 1, -1.0
+                continue
+            for species in range(size):
+                out[run, index, species] = x[species]
+            out_environment[run, index] = x[size]
+            index += 1
         _store(states[run], stream)
         if status != FINISHED:
-            cursor[0], cursor[1], cursor[2], cursor[4] = run, index, environment, switch
-            clock[0], clock[1] = t, draw
+            cursor[0], cursor[1], cursor[2] = run, index, switch
+            clock[0], clock[1], clock[2] = t, draw, pick
             return status, budget - left
-        run, index, environment, switch, t, draw = run + 1, 0, uint64(cursor[3]), 0, 0.0, -1.0
-        for species in range(len(x)):
-            x[species] = origin[species]
+        run, index, switch, t, draw = run + 1, 0, 0, 0.0, -1.0
+        for i in range(len(x)):
+            x[i] = origin[i]
     cursor[0], clock[0] = run, 0.0
     return FINISHED, budget - left
 
 
 @kernel
 def network_visits(
-    propensities: Any,
+    jump: Any,
     values: np.ndarray,
-    changes: np.ndarray,
-    targets: np.ndarray,
     allowed: np.ndarray,
     restarts: np.ndarray,
     rng_state: np.ndarray,
-    state: np.ndarray,
+    x: np.ndarray,
     first: np.ndarray,
     dwell: np.ndarray,
     samples: np.ndarray,
@@ -346,47 +312,47 @@ def network_visits(
 ) -> int:
     """Add mean holding times to `dwell`, by (species, count - first, environment).
 
-    `state` holds the counts and then the environment. Each row of `samples` takes a state and its
+    `x` holds the counts and then the environment. Each row of `samples` takes a state and its
     holding time at a random step within the next `gap`. `cursor` holds the steps done and the
     step of the next sample. A chain that leaves `allowed` goes on from one of `restarts`.
     """
-    size, stream, sums = len(first), _load(rng_state), np.empty(targets.shape[1])
-    environment, step, due, status = uint64(state[size]), cursor[0], cursor[1], FINISHED
-    while step < steps:
-        outside = overflow = False
-        for species in range(size):
-            outside |= (state[species] < allowed[0, species]) | (
-                state[species] > allowed[1, species]
-            )
-            overflow |= uint64(np.int64(state[species]) - first[species]) >= uint64(dwell.shape[1])
-        if outside:
+    size, stream, before = len(first), _load(rng_state), x.copy()
+    step, due, status = cursor[0], cursor[1], FINISHED
+    low, high = np.empty(size), np.empty(size)
+    for i in range(size):
+        low[i] = max(allowed[0, i], first[i])
+        high[i] = min(allowed[1, i], first[i] + dwell.shape[1] - 1)
+    while step < steps and status == FINISHED:
+        for i in range(size):
+            if not low[i] <= x[i] <= high[i]:
+                status = OVERFLOW
+                if not allowed[0, i] <= x[i] <= allowed[1, i]:
+                    status = PAUSED
+                    break
+        if status == PAUSED:
             bits, stream = _bits(stream)
-            fresh = int(_unit(bits) * len(restarts))
-            for species in range(size):
-                state[species] = restarts[fresh, species]
-            environment = uint64(restarts[fresh, size])
-            continue
-        propensities(state.ctypes, np.int64(environment), values.ctypes, sums.ctypes)
-        total = _accumulate(sums)
-        if overflow or not total > 0:
-            status = OVERFLOW if total > 0 else STUCK
-            break
-        for species in range(size):
-            dwell[species, uint64(np.int64(state[species]) - first[species]), environment] += (
-                1 / total
-            )
-        if step == due and step // gap < len(samples):
-            row = step // gap
-            for species in range(size):
-                samples[row, species] = state[species]
-            samples[row, size], samples[row, size + 1] = environment, 1 / total
+            fresh, status = int(_unit(bits) * len(restarts)), FINISHED
+            for i in range(size + 1):
+                x[i] = restarts[fresh, i]
+        elif status == FINISHED:
             bits, stream = _bits(stream)
-            due = (row + 1) * gap + int(_unit(bits) * gap)
-        bits, stream = _bits(stream)
-        channel = _choose(sums, _unit(bits) * total)
-        for species in range(size):
-            state[species] += changes[environment, channel, species]
-        environment, step = uint64(targets[environment, channel]), step + 1
-    state[size], cursor[0], cursor[1] = environment, step, due
+            holding = 1 / jump(x.ctypes, values.ctypes, _unit(bits), before.ctypes)
+            if not holding < np.inf:
+                status = STUCK
+                for i in range(size + 1):
+                    x[i] = before[i]
+                break
+            environment = uint64(np.int64(before[size]))
+            for i in range(size):
+                dwell[i, uint64(np.int64(before[i]) - first[i]), environment] += holding
+            if step == due and step // gap < len(samples):
+                row = step // gap
+                for i in range(size + 1):
+                    samples[row, i] = before[i]
+                samples[row, size + 1] = holding
+                bits, stream = _bits(stream)
+                due = (row + 1) * gap + int(_unit(bits) * gap)
+            step += 1
+    cursor[0], cursor[1] = step, due
     _store(rng_state, stream)
     return status

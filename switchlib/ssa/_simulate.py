@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _inputs, _lattice
-from .._codegen import Formulas
 from .._inputs import Seed, Start
 from .._limits import require
 from .._work import Progress, run_jobs, thread_count
@@ -165,20 +164,20 @@ def _network_steps(
     environment: np.ndarray,
     counts: np.ndarray,
 ) -> Step:
-    network = model._network
-    formulas: Formulas = network.propensities if forced is None else network.without_switches
+    jump = model._network.jump if forced is None else model._network.jump_without_switching
     switches = (np.array([np.inf]), np.zeros(1, np.int64)) if forced is None else forced
-    tables = (formulas.pointer, model._values, 1.0 * network.changes, network.targets, *switches)
-    cursor, clock = np.array([0, 0, first, first, 0]), np.array([0.0, -1.0])
-    x = np.repeat(1.0 * origin[None], 32, axis=0)[16]  # padded: no cache line is shared by threads
+    cursor, clock = np.zeros(3, np.int64), np.array([0.0, -1.0, 0.0, 0.0])
+    start = np.append(origin, first).astype(float)
+    x = np.tile(start, (32, 1))[16]  # padded, so that no cache line is shared between threads
 
     def step() -> tuple[int, int, int, float, float]:
+        progress = (states, cursor, clock, start, x)
         status, events = _kernels.network_paths(
-            *tables, times, states, cursor, clock, origin, x, counts, environment, _EVENTS_PER_CALL
+            jump, model._values, *switches, times, *progress, counts, environment, _EVENTS_PER_CALL
         )
         if status == STUCK:
-            raise _lattice.bad_rate(model, x, cursor[2])
-        return status, events, cursor[0], clock[0], formulas(x, cursor[2], model._values).sum()
+            raise _lattice.bad_rate(model, x[:-1], int(x[-1]))
+        return status, events, cursor[0], clock[0], clock[3]
 
     return step
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _inputs, _lattice, _meanfield
 from .._inputs import Seed, Start, Within
-from .._joint import Cloud, Joint
+from .._joint import Cloud, Histogram
 from .._limits import require
 from .._mixing import SNAPSHOTS, have_mixed
 from .._work import Progress, run_jobs
@@ -69,7 +69,7 @@ def stationary(
                 progress,
                 threads if steps > 500 else 1,
             )
-            if have_mixed(*chains.snapshots()):
+            if chains.have_mixed(steps * SNAPSHOTS * width):
                 break
             steps *= 2
             if steps * SNAPSHOTS * width > max(wanted, chains.patience):
@@ -100,7 +100,7 @@ class _TableChains:
     spread over all of them. The burn-in then erases it.
     """
 
-    lanes, patience = LANES, 2e9
+    lanes, patience = LANES, 1e9
 
     def __init__(
         self,
@@ -153,10 +153,10 @@ class _TableChains:
             if self.confined and (piece > 8 or steps > 1000):
                 self.restarts[group] = _resample(visits * self.holding, self.rngs[group])
 
-    def snapshots(self) -> tuple[np.ndarray, np.ndarray]:
+    def have_mixed(self, _events: int) -> bool:
         states = self.box.states[self.seen.transpose(0, 2, 1).reshape(-1, SNAPSHOTS)]
         points, environments = np.divmod(states, self.model._environment_count)
-        return points[..., None], environments
+        return have_mixed(points[..., None], environments)
 
     def result(self) -> Distribution:
         size = self.model._environment_count
@@ -177,7 +177,7 @@ def _resample(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 class _NetworkChains:
     """Several species. Every event counts in the marginals, and a sample in the joint law."""
 
-    lanes, patience = 1, 3e8
+    lanes, patience = 1, 1e8
     certain = None
 
     def __init__(
@@ -194,13 +194,7 @@ class _NetworkChains:
             _require_one_class(model)
         ends = _meanfield.attractors(model, origin, allowed, spread=x0 is None)
         self.model, self.confined = model, within is not None
-        self.tables = (
-            network.propensities.pointer,
-            model._values,
-            1.0 * network.changes,
-            network.targets,
-            1.0 * allowed,
-        )
+        self.tables = (network.jump, model._values, 1.0 * allowed)
         self.states = np.zeros((_GROUPS, size + 16))[
             :, : size + 1
         ]  # apart, for the threads' caches
@@ -246,11 +240,19 @@ class _NetworkChains:
             "the law before that, or sw.master.stationary for where the process ends."
         )
 
-    def snapshots(self) -> tuple[np.ndarray, np.ndarray]:
+    def have_mixed(self, events: int) -> bool:
         picked = np.array(self.samples)[
             :, np.linspace(0, len(self.samples[0]) - 1, SNAPSHOTS).astype(int)
         ]
-        return picked[..., :-2], picked[..., -2]
+        # Chains that all start in one environment look mixed until they have had time to leave it.
+        flat = picked.reshape(-1, picked.shape[2])
+        environment = flat[:, -2].astype(int)
+        rates = _lattice.propensities(self.model, flat[:, :-2].T)[0][
+            np.arange(len(flat)), environment
+        ]
+        leaving = (rates * self.model._network.switches[environment]).sum(axis=1)
+        switches = events * np.mean(leaving * flat[:, -1])
+        return not 0 < switches < 4 * _GROUPS and have_mixed(picked[..., :-2], picked[..., -2])
 
     def result(self) -> Distribution:
         marginals = []
@@ -263,7 +265,7 @@ class _NetworkChains:
             marginals.append(_histogram(self.model, low, tables, name))
         rows = np.vstack(self.samples)
         points, weights = rows[:, :-2] / self.model.omega, rows[:, -1] / rows[:, -1].sum()
-        return Joint(marginals, Cloud(points, rows[:, -2].astype(int), weights))
+        return Histogram(marginals, Cloud(points, rows[:, -2].astype(int), weights))
 
 
 def _widen(
