@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from pathlib import Path
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
+from matplotlib.colors import ListedColormap, to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from switchlib import pdmp
 
 if TYPE_CHECKING:
+    from switchlib._joint import Joint
     from switchlib.distribution import Distribution
     from switchlib.model import Model
     from switchlib.trajectory import Trajectory
@@ -63,22 +65,36 @@ _LOOKS: dict[str, dict[str, Any]] = {
 }
 _TAIL = 1e-4  # probability left undrawn at each end
 _MOST_BARS = 300
+_MOST_COUNTS = 100_000
 _MOST_MARKERS = 60
 _MOST_RUNS = 5
+_REGIONS = (0.95, 0.8, 0.5)  # probability inside each contour of two species
 
 
-def distribution(law: Distribution, ax: Axes | None = None, **style: Any) -> Axes:
+def distribution(
+    law: Distribution,
+    ax: Axes | None = None,
+    *,
+    species: str | Sequence[str] | None = None,
+    **style: Any,
+) -> Axes:
     """Draw a distribution as a density in concentration.
 
     A simulation is a histogram, an exact law is dots, a PDMP is a dashed line and the
     theory is a solid line, so several can share one set of axes.
 
+    Two species are drawn as the smallest regions that hold 50%, 80% and 95% of the
+    probability. These are filled for an exact law or a simulation, and outlined for the
+    theory or a PDMP, so where two laws agree the lines follow the edges of the shades.
+
     Parameters
     ----------
     law : Distribution
-        The distribution of one species.
+        What to draw.
     ax : matplotlib.axes.Axes, optional
         Where to draw. The default is the current axes.
+    species : str or pair of str, optional
+        One species, or two for the horizontal and vertical axes. The default is the first two.
     **style
         Matplotlib properties, such as ``color`` or ``label``.
 
@@ -86,8 +102,17 @@ def distribution(law: Distribution, ax: Axes | None = None, **style: Any) -> Axe
     -------
     matplotlib.axes.Axes
     """
+    names = _names(species, law.species[:2])
+    if not 1 <= len(set(names)) == len(names) <= 2:
+        raise ValueError(f"species must be one name or two different names, not {species!r}.")
+    marginals = [law.marginal(name) for name in names]
     ax = ax or plt.gca()
-    style = _LOOKS[law.method] | normalize_kwargs(style, Line2D)
+    style = normalize_kwargs(style, Line2D)
+    if len(names) == 2:
+        _draw_regions(cast("Joint", law), (names[0], names[1]), ax, style)
+        ax.set(xlabel=_amount_label(law, names[:1]), ylabel=_amount_label(law, names[1:]))
+        return ax
+    law, style = marginals[0], _LOOKS[law.method] | style
     if law.method == "ssa":
         ax.stairs(*_histogram(law), **style)
     elif law.discrete:
@@ -99,20 +124,21 @@ def distribution(law: Distribution, ax: Axes | None = None, **style: Any) -> Axe
         _draw_density(law, ax, style)
     ax.update_datalim([(0, 0)], updatex=False)
     ax.autoscale_view()
-    ax.set(xlabel=_amount_label(law), ylabel="probability density")
+    ax.set(xlabel=_amount_label(law, names), ylabel="probability density")
     return ax
 
 
 def _counts(*laws: Distribution) -> np.ndarray:
-    """Return the consecutive counts that cover all but the far tails of every law."""
+    """Return evenly spaced counts that cover all but the far tails of every law."""
     ends = np.array([law.quantile([_TAIL, 1 - _TAIL]) for law in laws]) * laws[0].omega
-    return np.arange(max(round(ends.min()), 0), round(ends.max()) + 1)
+    low, high = max(round(ends.min()), 0), round(ends.max())
+    return np.arange(low, high + 1, 1 + (high - low) // _MOST_COUNTS)
 
 
 def _histogram(law: Distribution) -> tuple[np.ndarray, np.ndarray]:
     """Return heights and edges of bars that each hold the same whole number of counts."""
     counts = _counts(law)
-    width = -(-len(counts) // _MOST_BARS)
+    width = 1 + np.ptp(counts) // _MOST_BARS
     edges = (np.arange(counts[0], counts[-1] + width + 1, width) - 0.5) / law.omega
     return np.diff(law.cdf(edges)) / np.diff(edges), edges
 
@@ -135,14 +161,48 @@ def _draw_density(law: Distribution, ax: Axes, style: dict[str, Any]) -> None:
     ax.update_datalim([(low, 0), (high, density[in_view].max())])
 
 
-def _amount_label(result: Distribution | Trajectory) -> str:
+def _draw_regions(law: Joint, names: tuple[str, str], ax: Axes, style: dict[str, Any]) -> None:
+    from scipy.ndimage import gaussian_filter
+
+    look: dict[str, Any] = {"linestyle": "-", "linewidth": 1.2, **_LOOKS[law.method], **style}
+    x, y, density = law._grid(names, {"master": 150, "ssa": 50}.get(law.method, 80))
+    if not law.discrete:  # a blur of one cell keeps sampling noise out of the lines
+        density = gaussian_filter(np.pad(density, 3), 1.0, mode="constant")
+    heights = np.sort(density, axis=None)[::-1]
+    levels = heights[np.searchsorted(np.cumsum(heights), np.multiply(_REGIONS, heights.sum()))]
+    if law.discrete:
+        shades = [to_rgba(look["color"], alpha) for alpha in (0, 0.12, 0.28, 0.48)]
+        depth = np.digitize(density.T, levels)
+        ax.pcolorfast(x, y, depth, cmap=ListedColormap(shades), vmin=0, vmax=len(levels))
+        ax.fill([], [], color=shades[2], linewidth=0, label=look["label"])
+    else:
+        middles = (e[0] + (e[1] - e[0]) * (np.arange(-3, len(e) + 2) + 0.5) for e in (x, y))
+        line = {key: look[key] for key in ("color", "linestyle", "linewidth")}
+        plural: dict[str, Any] = {f"{key}s": [value] for key, value in line.items()}
+        ax.contour(*middles, density.T, np.unique(levels), **plural)
+        ax.plot([], [], label=look["label"], **line)
+    ax.autoscale()
+
+
+def _names(species: str | Sequence[str] | None, default: Sequence[str]) -> Sequence[str]:
+    return default if species is None else [species] if isinstance(species, str) else species
+
+
+def _amount_label(result: Distribution | Trajectory, names: Sequence[str]) -> str:
+    if len(names) == 1 < len(result.model.species):
+        return f"{'count' if result.omega == 1 else 'concentration'} of {names[0]}"
     if result.omega == 1:
         return "count"
     return r"concentration $\phi$" if result.method == "pdmp" else "concentration $x$"
 
 
 def trajectory(
-    path: Trajectory, ax: Axes | None = None, *, shade: bool = True, **style: Any
+    path: Trajectory,
+    ax: Axes | None = None,
+    *,
+    species: str | Sequence[str] | None = None,
+    shade: bool = True,
+    **style: Any,
 ) -> Axes:
     """Draw each species against time. Of several runs, the first five are drawn.
 
@@ -152,6 +212,8 @@ def trajectory(
         What to draw.
     ax : matplotlib.axes.Axes, optional
         Where to draw. The default is the current axes.
+    species : str or sequence of str, optional
+        Which to draw. The default is all.
     shade : bool, optional
         Whether to tint the background by environment. The first environment stays white.
         Several runs have no common environment, and are never shaded.
@@ -167,20 +229,21 @@ def trajectory(
     if shade and len(environments) == 1:
         _shade(ax, path.t, environments[0], path.environments)
     smooth = path.method == "pdmp"
-    for index, name in enumerate(path.species):
+    names = _names(species, path.species)
+    for index, name in enumerate(names):
         look: dict[str, Any] = {
             "color": _COLOURS[(index + 2 * smooth) % len(_COLOURS)],
-            "label": name if len(path.species) > 1 else _LOOKS[path.method]["label"],
+            "label": name if len(names) > 1 else _LOOKS[path.method]["label"],
             "linewidth": 1.4 if smooth else 0.7,
             "drawstyle": "default" if smooth else "steps-post",
             "alpha": 1.0 if len(environments) == 1 else 0.6,
         } | normalize_kwargs(style, Line2D)
         for line in ax.plot(path.t, np.atleast_2d(path[name])[:_MOST_RUNS].T, **look)[1:]:
             line.set_label("_another run")
-    if len(path.species) > 1:
+    if len(names) > 1:
         ax.legend()
     ax.margins(x=0)
-    ax.set(xlabel="time $t$", ylabel=_amount_label(path))
+    ax.set(xlabel="time $t$", ylabel=_amount_label(path, names))
     return ax
 
 
@@ -238,6 +301,8 @@ def flow(model: Model, ax: Axes | None = None) -> Axes:
 
 def densities(**laws: Distribution) -> pd.DataFrame:
     """Tabulate distributions side by side, at the concentration of each whole count.
+
+    A range of more than 100,000 counts is thinned evenly to that many rows.
 
     Parameters
     ----------

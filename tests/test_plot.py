@@ -128,3 +128,56 @@ def test_save_refuses_a_file_as_its_folder(ax, tmp_path):
     with pytest.raises(ValueError, match="output_dir"):
         sw.plot.save(ax.figure, "figure", tmp_path / "notes")
     assert (tmp_path / "notes").read_text() == "mine"
+
+
+def test_a_huge_population_is_tabulated_on_fewer_rows():
+    table = sw.plot.densities(theory=sw.lna.stationary(sw.paper.linear(omega=1e9)))
+    assert 90_000 < len(table) <= 100_000
+    assert np.trapezoid(table.theory, table.x) == pytest.approx(1, abs=1e-3)
+
+
+# B is made with every A, so the two are correlated, and both are nearly Gaussian.
+PAIR = sw.Model(["-> A + B; 1", "-> B; 1", "A -> ; 1", "B -> ; 1"], omega=60)
+
+
+def test_the_theory_s_contours_are_the_ellipses_of_a_gaussian(ax):
+    sw.lna.stationary(PAIR).plot(ax, species=("B", "A"))
+    precision = np.linalg.inv(np.array([[2, 0.5], [0.5, 1]]) / 60)
+    for path, mass in zip(ax.collections[0].get_paths(), (0.95, 0.8, 0.5), strict=True):
+        offsets = path.vertices - [2, 1]
+        squares = np.einsum("ki,ij,kj->k", offsets, precision, offsets)
+        assert squares == pytest.approx(stats.chi2.ppf(mass, 2), rel=0.04)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("concentration of B", "concentration of A")
+
+
+def test_the_shades_of_an_exact_law_hold_their_stated_probability(ax):
+    exact = sw.master.stationary(PAIR)
+    (image,) = exact.plot(ax).images
+    depth, (left, _, bottom, _) = image.get_array().T, image.get_extent()
+    counts = np.moveaxis(np.indices(depth.shape), 0, -1) + np.array([left, bottom]) * 60 + 0.5
+    held = [exact.pmf(counts)[depth >= level].sum() for level in (1, 2, 3)]
+    assert held == pytest.approx([0.95, 0.8, 0.5], abs=0.003)
+
+
+def test_the_theory_s_picture_matches_the_exact_law_of_mrna_and_protein(two_stage):
+    x, y, exact = sw.master.stationary(two_stage)._grid(("M", "P"), 150)
+    u, v, theory = sw.lna.stationary(two_stage, rng=1)._grid(("M", "P"), 150)
+
+    def quadrants(x, y, density):
+        mass = density * np.outer(np.diff(x), np.diff(y))
+        left, low = (np.clip((c - e[:-1]) / np.diff(e), 0, 1) for c, e in [(8.5, x), (86.5, y)])
+        return np.array([left, 1 - left]) @ mass @ np.array([low, 1 - low]).T
+
+    # Independent species would be off by 0.12, and the theory's own error is about 0.01.
+    assert quadrants(u, v, theory) == pytest.approx(quadrants(x, y, exact), abs=0.02)
+
+
+def test_one_species_can_be_chosen_and_a_wrong_choice_is_refused(ax):
+    exact = sw.master.stationary(PAIR)
+    x, density = exact.plot(ax, species="B").lines[0].get_data()
+    assert density == pytest.approx(60 * stats.poisson.pmf(np.round(60 * x), 120), rel=1e-5)
+    path = sw.ssa.simulate(PAIR, TIMES, x0=0, rng=1)
+    assert (path.plot(ax, species="B").lines[1].get_ydata() == path["B"]).all()
+    for species, words in [(("A", "A"), "two different"), (("A", "b"), "Did you mean 'B'")]:
+        with pytest.raises(ValueError, match=words):
+            exact.plot(ax, species=species)
