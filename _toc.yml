@@ -37,6 +37,14 @@ parts:
       - file: book/theory/accuracy
         sections:
           - file: book/figures/fig11_kl_divergence
+  - caption: Beyond the paper
+    chapters:
+      - file: book/theory/time_scales
+      - file: book/beyond/checking_the_paper
+      - file: book/beyond/escape_between_modes
+      - file: book/theory/mixture
+      - file: book/models/worked_examples
+      - file: book/beyond/your_model
   - caption: Guide
     chapters:
       - file: book/guide/rerunning
