@@ -48,6 +48,7 @@ parts:
   - caption: Guide
     chapters:
       - file: book/guide/rerunning
+      - file: book/guide/sweeps
       - file: book/guide/models
   - caption: Reference
     chapters:

@@ -58,6 +58,7 @@ def test_the_library_imports_only_what_it_declares():
                 imported.add(node.module.partition(".")[0])
     providers = metadata.packages_distributions()
     declared = {canonicalize_name(requirement.name) for requirement in RUNTIME}
+    declared |= {Requirement(line).name for line in PROJECT["optional-dependencies"]["dask"]}
     for module in imported - sys.stdlib_module_names - {"switchlib"}:
         assert declared & set(map(canonicalize_name, providers[module])), module
 
@@ -84,7 +85,7 @@ def test_the_version_is_the_same_everywhere(tmp_path):
 
 def test_the_command_is_installed():
     (script,) = metadata.entry_points(group="console_scripts", name="switchlib")
-    assert "build" in script.load().commands
+    assert script.load().commands.keys() == {"build", "fit", "init", "sweep"}
 
 
 @pytest.mark.parametrize("page", ["README.md", "book/guide/rerunning.md"])

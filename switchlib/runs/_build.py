@@ -1,89 +1,92 @@
-"""Build the book: copy its sources, execute the notebooks in the copy, and render that."""
+"""Build the book: execute its notebooks, copy the results to a stage, and render that."""
 
 import os
 import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-import nbformat
 import yaml
-from filelock import FileLock, Timeout
-from tqdm import tqdm
 
-from switchlib.runs._execute import Job, executing
-from switchlib.runs._notebook import authored_cells, declared_parameters, find_notebooks
+from switchlib.runs._build_cache import execute_book
+from switchlib.runs._files import only_one, publish, read_tree, remove, write_tree
+from switchlib.runs._sources import BOOK_PARTS, book_roots, digest, environment_digest
 
-_SETTINGS = ("_config.yml", "_toc.yml")
 _OUTPUT = "output"  # relative to each notebook, so that no local path reaches a page
 _QUICK_EFFORT = 0.1
 _QUICK_BANNER = "Quick build: the figures use a tenth of the stated sampling."
 
 
-class BuildError(ValueError):
-    """The book's sources could not be turned into a book."""
+def init_book(target: Path) -> None:
+    """Copy the book that came with the library into a new or empty folder."""
+    if target.exists() and (not target.is_dir() or any(target.iterdir())):
+        raise ValueError(f"{target} already exists. Name a new or empty folder.")
+    write_tree(
+        target, _read_sources(book_roots(target)[-1]) | {".gitignore": b"_build/\noutput/\n"}
+    )
 
 
-def build_book(root: Path, *, quick: bool = False, cores: int | None = None) -> Path:
+def build_book(
+    root: Path, *, quick: bool = False, cores: int | None = None, force: bool = False
+) -> Path:
     """Build the book in `root`, and return its first page.
 
     The pages of an earlier build are replaced only when this one has succeeded.
     """
-    if missing := [name for name in (*_SETTINGS, "book") if not (root / name).exists()]:
-        raise BuildError(
+    if missing := [name for name in BOOK_PARTS if not (root / name).exists()]:
+        raise ValueError(
             f"{root.resolve()} has no {', '.join(missing)}. "
-            "Run this command in the top folder of the book."
+            "Run this command in the top folder of the book, or make one with 'switchlib init'."
         )
-    stage, html = root / "_build" / "src", root / "_build" / "html"
-    stage.parent.mkdir(exist_ok=True)
-    try:
-        with FileLock(stage.parent / ".lock", blocking=False):
-            jobs = [_plan(path, root, stage, quick) for path in find_notebooks(root / "book")]
-            _copy_sources(root, stage, quick)
-            _execute_notebooks(jobs, cores)
+    stage, html, cache = (root / "_build" / name for name in ("src", "html", "cache"))
+    with only_one("build", stage.parent):
+        files = _read_sources(root)
+        for name in BOOK_PARTS[:2]:
+            files[name] = _settings(name, files[name], quick)
+        if force:
+            remove(cache)
+        offered = {"output_dir": _OUTPUT} | ({"effort": _QUICK_EFFORT} if quick else {})
+        kind = "quick" if quick else "full"
+        made, failures = execute_book(root, files, offered, cache / kind, cores)
+        files |= made
+        remove(stage)
+        (stage / "book/_static").mkdir(parents=True)  # Sphinx wants it even when it is empty
+        write_tree(stage, files)
+        if failures:
+            raise ValueError("\n\n".join(["The book was not built.", *failures]))
+        stamp = cache / "pages"
+        if not stamp.exists() or stamp.read_bytes() != _stamp(files, html):
             pages = _render(stage)
-            _remove(html)
+            remove(html)
             pages.rename(html)
-    except Timeout:
-        raise BuildError("Another build is running in this folder. Wait for it to end.") from None
+            publish(stamp, _stamp(files, html), cache / ".partial")
     return html / "index.html"
 
 
-def _plan(source: Path, root: Path, stage: Path, quick: bool) -> Job:
-    offered = {"output_dir": _OUTPUT, "effort": _QUICK_EFFORT} if quick else {"output_dir": _OUTPUT}
-    declared = declared_parameters(source)
-    parameters = {name: value for name, value in offered.items() if name in declared}
-    return Job(source, parameters, stage / source.parent.relative_to(root))
-
-
-def _copy_sources(root: Path, stage: Path, quick: bool) -> None:
-    _remove(stage)
+def _read_sources(root: Path) -> dict[str, bytes]:
     # Files left by a run in Jupyter must not stand in for those that the build should make.
-    shutil.copytree(root / "book", stage / "book", ignore=shutil.ignore_patterns(".*", _OUTPUT))
-    for name in _SETTINGS:
-        try:
-            settings = yaml.safe_load((root / name).read_bytes())
-        except yaml.YAMLError as error:
-            raise BuildError(f"Correct the YAML in {name}: {error}") from error
-        if not isinstance(settings, dict):
-            raise BuildError(f"{name} must hold lines of the form 'key: value'.")
-        if quick and name == "_config.yml":
-            settings["html"] = {**(settings.get("html") or {}), "announcement": _QUICK_BANNER}
-        (stage / name).write_text(yaml.safe_dump(settings, sort_keys=False), encoding="utf-8")
+    book = read_tree(
+        root / "book", lambda path: path.name[0] == "." or path.name == _OUTPUT, follow=True
+    )
+    settings = {name: (root / name).read_bytes() for name in BOOK_PARTS[:2]}
+    return settings | {f"book/{name}": data for name, data in book.items()}
 
 
-def _execute_notebooks(jobs: list[Job], cores: int | None) -> None:
-    failures = []
-    hidden = os.environ.get("SWITCHLIB_PROGRESS") == "0"
-    with executing(jobs, cores) as outcomes:
-        for outcome in tqdm(outcomes, "Notebooks", len(jobs), unit="notebook", disable=hidden):
-            job, notebook = outcome.job, outcome.notebook
-            notebook.cells = authored_cells(notebook)
-            nbformat.write(notebook, job.folder / job.source.name)
-            failures += [f"{job.source}: {problem}" for problem in outcome.problems]
-    if failures:
-        raise BuildError("\n\n".join(["The book was not built.", *failures]))
+def _settings(name: str, source: bytes, quick: bool) -> bytes:
+    try:
+        settings = yaml.safe_load(source)
+    except yaml.YAMLError as error:
+        raise ValueError(f"Correct the YAML in {name}: {error}") from error
+    if not isinstance(settings, dict):
+        raise ValueError(f"{name} must hold lines of the form 'key: value'.")
+    if quick and name == "_config.yml":
+        settings["html"] = {**(settings.get("html") or {}), "announcement": _QUICK_BANNER}
+    return yaml.safe_dump(settings, sort_keys=False).encode()
+
+
+def _stamp(files: dict[str, bytes], html: Path) -> bytes:
+    """A fingerprint of the pages, and of all that they are made from."""
+    return digest([files, read_tree(html), environment_digest()]).encode()
 
 
 def _render(stage: Path) -> Path:
@@ -102,10 +105,5 @@ def _render(stage: Path) -> Path:
         report = (result.stderr or result.stdout).replace(f"{stage.resolve()}{os.sep}", "")
         # MyST-NB gives a place in a notebook as 10000 × cell + line.
         report = re.sub(r"\.ipynb:(\d+)\d{4}:", r".ipynb: cell \1:", report)
-        raise BuildError(f"The book was not built.\n\n{report.strip()}")
+        raise ValueError(f"The book was not built.\n\n{report.strip()}")
     return stage / "_build" / "html"
-
-
-def _remove(folder: Path) -> None:
-    if folder.exists():
-        shutil.rmtree(folder)

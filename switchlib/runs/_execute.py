@@ -1,10 +1,13 @@
-"""Execute notebooks through papermill, several at a time."""
+"""Execute notebooks through papermill, each in a kernel and a folder of its own."""
 
+import copy
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed, wait
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,80 +16,116 @@ from nbclient.exceptions import DeadKernelError
 from nbclient.util import run_sync
 from nbformat import NotebookNode
 from papermill.engines import NBClientEngine
-from papermill.parameterize import parameterize_notebook
+from tqdm import tqdm
 
+from switchlib.runs._files import read_tree, write_tree
 from switchlib.runs._kernel import Kernel
-from switchlib.runs._notebook import find_problems, read_notebook
+from switchlib.runs._notebook import Problem, find_problems, with_parameters
+from switchlib.runs._sources import library_digest, versions
+
+_LONG_AGO = 10**9  # the time stamp of the files that a run was given and has not written
 
 
 @dataclass(frozen=True)
 class Job:
-    """A notebook, the parameters to give it, and the working folder to run it in."""
+    """All that a run needs, so that it can be sent to another machine."""
 
-    source: Path
+    notebook: NotebookNode
     parameters: Mapping[str, object]
-    folder: Path
+    files: Mapping[str, bytes] = field(default_factory=dict)  # by relative path
+    folder: str = "."  # the working folder among those files
+    timeout: float | None = None
+    library: str = ""  # the fingerprint that switchlib must have, if any
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A job's notebook, executed as far as it got. No problems means that it succeeded."""
+    """A notebook, executed as far as it got, and the files that it made or changed."""
 
-    job: Job
     notebook: NotebookNode
-    problems: list[str]
+    problems: list[Problem]
+    files: dict[str, bytes] = field(default_factory=dict)
+    seconds: float = 0.0
+    versions: dict[str, str] = field(default_factory=dict)
+
+
+Outcomes = Iterator[tuple[int, Outcome]]  # with each job's position, in order of finishing
 
 
 @contextmanager
-def executing(jobs: Sequence[Job], cores: int | None = None) -> Iterator[Iterator[Outcome]]:
-    """Start the jobs, and give their outcomes as they finish.
+def executing(jobs: Sequence[Job], cores: int | None = None) -> Iterator[Outcomes]:
+    """Start the jobs on this machine.
 
     A failed job does not stop the others. Leaving the block, by Ctrl-C too, ends every kernel.
     """
-    # On a new machine Matplotlib announces its font cache on stderr, which would fail a cell.
-    import_module("matplotlib.font_manager")
     cores = cores or _available_cores()
     workers = max(1, min(cores, len(jobs)))
-    # Threads suffice, as the work is in the kernels, and those exit if this process is killed.
-    with TemporaryDirectory() as scratch, ThreadPoolExecutor(workers) as pool:
-        running = {}
+    stop = threading.Event()
+    # Threads suffice, as the work is in the kernels.
+    with ThreadPoolExecutor(workers) as pool:
         try:
-            for number, job in enumerate(jobs):
-                kernel = Kernel(Path(scratch, str(number)), threads=cores // workers)
-                running[pool.submit(_execute, job, kernel)] = kernel
-            yield (future.result() for future in as_completed(running))
+            running = {
+                pool.submit(execute, job, cores // workers, stop.is_set): position
+                for position, job in enumerate(jobs)
+            }
+            yield ((running.pop(future), future.result()) for future in as_completed(running))
         finally:
-            pool.shutdown(wait=False, cancel_futures=True)
-            # Repeated, because a kernel may be only about to start.
-            while unfinished := [future for future in running if not future.done()]:
-                for future in unfinished:
-                    running[future].kill()
-                wait(unfinished, timeout=0.1)
+            stop.set()
+            pool.shutdown(cancel_futures=True)
 
 
-def _execute(job: Job, kernel: Kernel) -> Outcome:
-    # papermill.execute_notebook changes the process's directory, so threads use its two halves.
-    notebook = read_notebook(job.source)
-    if job.parameters:
-        notebook = parameterize_notebook(
-            notebook, dict(job.parameters), kernel_name="python3", language="python"
-        )
-    crash = ""
+def progress_bar(unit: str, done: int, total: int) -> tqdm:
+    hidden = os.environ.get("SWITCHLIB_PROGRESS") == "0" or done == total
+    return tqdm(desc=f"{unit.title()}s", initial=done, total=total, unit=unit, disable=hidden)
+
+
+def execute(job: Job, threads: int, cancelled: Callable[[], bool]) -> Outcome:
+    """Run a job, unless it is cancelled or runs out of time."""
+    # On a new machine Matplotlib announces its font cache on stderr, which would fail a cell.
+    import_module("matplotlib.font_manager")
+    notebook = with_parameters(copy.deepcopy(job.notebook), job.parameters)
+    started = time.monotonic()
+
+    def overdue() -> bool:
+        return job.timeout is not None and time.monotonic() - started > job.timeout
+
+    with TemporaryDirectory(prefix="sw") as scratch:
+        root = Path(scratch, "files")
+        (root / job.folder).mkdir(parents=True)
+        write_tree(root, job.files)
+        for name in job.files:
+            os.utime(root / name, (_LONG_AGO, _LONG_AGO))
+        kernel = Kernel(Path(scratch, "k"), threads)
+        with kernel.killed_when(lambda: cancelled() or overdue()):
+            crash = _run_cells(notebook, kernel, root / job.folder)
+            late = bool(crash) and overdue()
+            run_sync(kernel.close)()
+        made = read_tree(root, lambda path: path.is_file() and path.stat().st_mtime == _LONG_AGO)
+    problems = find_problems(notebook, f"timed out after {job.timeout:g} s." if late else crash)
+    if late:
+        problems[-1] = problems[-1]._replace(kind="timeout")
+    if job.library and job.library != library_digest():
+        reason = "switchlib was changed meanwhile, or is another version on the worker."
+        problems.append(Problem("failed", reason))
+    return Outcome(notebook, problems, made, time.monotonic() - started, versions())
+
+
+def _run_cells(notebook: NotebookNode, kernel: Kernel, folder: Path) -> str:
+    """Fill in the outputs, and return what befell the kernel, if anything."""
     try:
+        # papermill.execute_notebook changes the process's directory, which threads cannot do.
         NBClientEngine.execute_notebook(
             notebook,
             "python3",
             km=kernel,
             progress_bar=False,
-            resources={"metadata": {"path": str(job.folder)}},
+            resources={"metadata": {"path": str(folder)}},
         )
     except DeadKernelError:
-        crash = "the kernel died. If memory ran out, use fewer --jobs."
+        return "the kernel died. If memory ran out, use fewer --jobs."
     except RuntimeError as error:
-        crash = str(error) or repr(error)
-    finally:
-        run_sync(kernel.close)()
-    return Outcome(job, notebook, find_problems(notebook, crash))
+        return str(error) or repr(error)
+    return ""
 
 
 def _available_cores() -> int:

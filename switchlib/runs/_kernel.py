@@ -2,7 +2,9 @@
 
 import os
 import sys
-from contextlib import suppress
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,7 @@ _THREAD_SETTINGS = (
     "MKL_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
+_LAUNCHER = Path(__file__).with_name("_launch.py")
 _LONGEST_SOCKET_PATH = 95  # bytes; Unix allows about 104, and Jupyter adds a suffix
 
 
@@ -31,7 +34,7 @@ class Kernel(AsyncKernelManager):
             self.transport, self.ip = "ipc", str(scratch)
         self._client: AsyncKernelClient | None = None
         self._spec = KernelSpec(
-            argv=[sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"],
+            argv=[sys.executable, str(_LAUNCHER), "-f", "{connection_file}"],
             language="python",
             env={
                 **dict.fromkeys(_THREAD_SETTINGS, str(threads)),
@@ -52,13 +55,29 @@ class Kernel(AsyncKernelManager):
 
     async def close(self) -> None:
         """Shut down and release the sockets, which nbclient leaves to a kernel's owner."""
+        if await self.is_alive():
+            # shutdown_kernel would first send Ctrl-C, of which a kernel that is not idle complains.
+            await self.request_shutdown()
+            await self.finish_shutdown(pollinterval=0.02)
         if self.has_kernel:
-            await self.shutdown_kernel(now=not await self.is_alive())
+            await self.shutdown_kernel(now=True)
+        await self.cleanup_resources()
         if self._client is not None:
             self._client.stop_channels()
 
-    def kill(self) -> None:
-        """End the process, if there is one. Any thread may call this."""
-        if self.provisioner is not None:
-            with suppress(OSError):  # it ended in the meantime
-                run_sync(self.provisioner.kill)()
+    @contextmanager
+    def killed_when(self, condition: Callable[[], bool]) -> Iterator[None]:
+        """Within the block, end the process as soon as `condition` holds."""
+        finished = threading.Event()
+
+        def watch() -> None:
+            while not finished.wait(0.1):
+                if condition() and self.provisioner is not None:
+                    with suppress(OSError):  # it ended in the meantime
+                        run_sync(self.provisioner.kill)()
+
+        threading.Thread(target=watch, daemon=True).start()
+        try:
+            yield
+        finally:
+            finished.set()

@@ -1,13 +1,28 @@
-"""Read a notebook: its parameters before a run, and what went wrong after one."""
+"""Read a notebook: what it needs before a run, and what it gave or got wrong after one."""
 
-import ast
 import re
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any, NamedTuple
 
+import nbformat
 from nbformat import NotebookNode, ValidationError
 from papermill.iorw import load_notebook_node
+from papermill.parameterize import parameterize_notebook
+from papermill.translators import PythonTranslator
+
+from switchlib._parsing import suggest
+from switchlib.runs._parameters import Parameter, declare
+from switchlib.runs._run import INJECTED_HEADING, RECORD_KEY
+from switchlib.runs._sources import book_roots, digest
 
 _COLOUR_CODE = re.compile(r"\x1b\[[0-9;]*m")
+
+
+class Problem(NamedTuple):
+    kind: str  # "warning", "failed" or "timeout"
+    summary: str
+    traceback: str = ""
 
 
 def find_notebooks(folder: Path) -> list[Path]:
@@ -19,31 +34,65 @@ def find_notebooks(folder: Path) -> list[Path]:
     )
 
 
+def locate(name: str) -> Path:
+    """The notebook at a path, or the book's notebook of that name, as in ``fig07``."""
+    for path in (Path(name), Path(f"{name}.ipynb")):
+        if path.suffix == ".ipynb" and path.expanduser().is_file():
+            return path.expanduser().resolve()
+    wanted = re.sub(r"^fig(\d)$", r"fig0\1", name.removesuffix(".ipynb"))
+    known: list[str] = []
+    for root in book_roots(Path()):
+        paths = find_notebooks(root / "book")
+        known += [path.stem for path in paths]
+        found = [path for path in paths if wanted in (path.stem, path.relative_to(root).as_posix())]
+        found = found or [path for path in paths if path.stem.startswith(f"{wanted}_")]
+        if len(found) > 1:
+            raise ValueError(f"{name!r} could be {' or '.join(map(str, found))}. Give the path.")
+        if found:
+            return found[0]
+    raise ValueError(f"There is no notebook {name!r}. {suggest(wanted, dict.fromkeys(known))}")
+
+
 def read_notebook(path: Path) -> NotebookNode:
     """Load a notebook, with the metadata that papermill expects."""
     try:
-        return load_notebook_node(str(path))
+        notebook = load_notebook_node(str(path))
     except (ValueError, AttributeError, ValidationError) as error:
         raise ValueError(
             f"{path} is not a valid notebook ({error}). Restore it, or save it again from Jupyter."
         ) from error
+    language = notebook.metadata.get("kernelspec", {}).get("language", "python")
+    if not language.lower().startswith("python"):
+        raise ValueError(f"{path} is in {language}, and only Python notebooks can be run.")
+    notebook.cells = authored_cells(notebook)
+    return notebook
 
 
-def declared_parameters(path: Path) -> set[str]:
-    """Return the names assigned in the cell tagged ``parameters``."""
+def declared_parameters(path: Path) -> dict[str, Parameter]:
+    """Return what is assigned in the cell tagged ``parameters``."""
     # papermill's own inspection loses any parameter with a second "=" on its line.
     cells = [cell for cell in read_notebook(path).cells if "parameters" in cell.metadata.tags]
     if len(cells) > 1:
         raise ValueError(f"{path} has {len(cells)} cells tagged 'parameters'. Merge them into one.")
     try:
-        tree = ast.parse(cells[0].source if cells else "")
+        return declare(cells[0].source if cells else "")
     except SyntaxError as error:
         raise ValueError(
             f"{path}, line {error.lineno} of the parameters cell: {error.msg}. "
             "Keep that cell to plain assignments."
         ) from error
-    names = (node for node in ast.walk(tree) if isinstance(node, ast.Name))
-    return {name.id for name in names if isinstance(name.ctx, ast.Store)}
+
+
+def with_parameters(notebook: NotebookNode, parameters: Mapping[str, object]) -> NotebookNode:
+    """Add papermill's cell of parameters."""
+    if parameters:
+        # papermill would pass the cell to Black, if that is installed, which rejects `lambda = 2`.
+        notebook = parameterize_notebook(notebook, {}, kernel_name="python3", language="python")
+        (cell,) = (cell for cell in notebook.cells if "injected-parameters" in cell.metadata.tags)
+        lines = (f"{name} = {PythonTranslator.translate(v)}\n" for name, v in parameters.items())
+        cell.source = INJECTED_HEADING + "".join(lines)
+        notebook.metadata.papermill.parameters = dict(parameters)
+    return notebook
 
 
 def authored_cells(notebook: NotebookNode) -> list[NotebookNode]:
@@ -51,7 +100,30 @@ def authored_cells(notebook: NotebookNode) -> list[NotebookNode]:
     return [cell for cell in notebook.cells if "injected-parameters" not in cell.metadata.tags]
 
 
-def find_problems(notebook: NotebookNode, crash: str = "") -> list[str]:
+def code_cells(notebook: NotebookNode) -> list[NotebookNode]:
+    return [cell for cell in authored_cells(notebook) if cell.cell_type == "code"]
+
+
+def code_digest(notebook: NotebookNode) -> str:
+    """A fingerprint of all in a notebook that can change its outputs, and so not of its prose."""
+    return digest([(cell.source, sorted(cell.metadata.tags)) for cell in code_cells(notebook)])
+
+
+def outputs(notebook: NotebookNode) -> list[NotebookNode]:
+    return [output for cell in code_cells(notebook) for output in cell.outputs]
+
+
+def find_record(notebook: NotebookNode) -> dict[str, Any]:
+    """The last thing that `Run.record` left in an executed notebook."""
+    records = (output.get("metadata", {}).get(RECORD_KEY) for output in reversed(outputs(notebook)))
+    return next(filter(None, records), {})
+
+
+def to_bytes(notebook: NotebookNode) -> bytes:
+    return nbformat.writes(notebook).encode(errors="replace")
+
+
+def find_problems(notebook: NotebookNode, crash: str = "") -> list[Problem]:
     """Describe each error and warning in an executed notebook, numbering cells as in its source.
 
     `crash` says what befell the kernel, and is laid to the last cell that started.
@@ -61,13 +133,15 @@ def find_problems(notebook: NotebookNode, crash: str = "") -> list[str]:
     for cell in (cell for cell in notebook.cells if cell.metadata.papermill.start_time):
         first_line = cell.source.strip().partition("\n")[0]
         place = f"cell {numbers[cell.id]} ({first_line})" if cell.id in numbers else "parameters"
-        outputs = cell.get("outputs", [])
-        if warnings := "".join(out.text for out in outputs if out.get("name") == "stderr"):
-            problems.append(f"{place} gave a warning:\n{warnings.rstrip()}")
-        if error := next((out for out in outputs if out.output_type == "error"), None):
-            problems.append("\n".join([f"{place} raised {error.ename}:", *error.traceback]))
+        shown = cell.get("outputs", [])
+        if warnings := "".join(out.text for out in shown if out.get("name") == "stderr"):
+            problems.append(("warning", f"{place} gave a warning:\n{warnings.rstrip()}", ""))
+        error = next((out for out in shown if out.output_type == "error"), None)
+        if error and "raises-exception" not in cell.metadata.tags:
+            summary = f"{place} raised {error.ename}: {error.evalue}"
+            problems.append(("failed", summary, "\n".join(error.traceback)))
         elif cell.metadata.papermill.exception:
-            problems.append(f"{place} failed, and hid its traceback.")
+            problems.append(("failed", f"{place} failed, and hid its traceback.", ""))
     if crash:
-        problems.append(f"{place} did not finish: {crash}")
-    return [_COLOUR_CODE.sub("", problem) for problem in problems]
+        problems.append(("failed", f"{place} did not finish: {crash}", ""))
+    return [Problem(*(_COLOUR_CODE.sub("", text) for text in problem)) for problem in problems]

@@ -1,6 +1,7 @@
 """What a parameters cell declares, and the reading of values however they arrive."""
 
 import ast
+import json
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -153,7 +154,7 @@ def _convert(value: Any, kind: str) -> Any:
             return _number(value)
         for read in (ast.literal_eval, _number):
             with suppress(ValueError, SyntaxError, TypeError):
-                return read(value.strip())
+                return json.loads(json.dumps(read(value.strip())))  # as papermill can pass it
         if value.strip().startswith("["):
             return _convert(value, "list")
     return value

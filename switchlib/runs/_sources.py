@@ -3,6 +3,7 @@
 import hashlib
 import json
 import platform
+import sys
 from importlib import metadata
 from pathlib import Path
 
@@ -30,8 +31,12 @@ def find_input(name: str, value: str, start: Path) -> Path:
 def digest(content: object) -> str:
     """The SHA-256 of bytes, or of anything else as JSON."""
     if not isinstance(content, bytes):
-        content = json.dumps(content, sort_keys=True, default=repr).encode()
+        content = json.dumps(content, sort_keys=True, default=_describe).encode()
     return hashlib.sha256(content).hexdigest()
+
+
+def _describe(value: object) -> str:
+    return digest(value) if isinstance(value, bytes) else repr(value)
 
 
 def library_digest() -> str:
@@ -47,3 +52,9 @@ def versions() -> dict[str, str]:
     ours = {"switchlib": __version__, "switchlib_source": library_digest()[:16]}
     others = {name: metadata.version(name) for name in _DEPENDENCIES}
     return ours | others | {"python": platform.python_version()}
+
+
+def environment_digest() -> str:
+    """A fingerprint of the library and of every package installed beside it."""
+    installed = {found.name for folder in sys.path for found in Path(folder).glob("*.dist-info")}
+    return digest([versions(), sorted(installed)])

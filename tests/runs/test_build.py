@@ -1,15 +1,16 @@
 import os
-import signal
-import subprocess
-import sys
-import time
+import shutil
+from copy import deepcopy
 
-import psutil
 import pytest
 from click.testing import CliRunner
 from filelock import FileLock
-from nbformat.v4 import new_markdown_cell
+from nbformat.v4 import new_markdown_cell, new_output
 
+from switchlib.runs import _build, _execute, _sources
+from switchlib.runs._execute import Outcome
+from switchlib.runs._files import read_tree
+from switchlib.runs._sources import versions
 from switchlib.runs.cli import main
 
 SAMPLING = 'output_dir: str = "elsewhere"\neffort: float = 1.0  # 1 = full sampling'
@@ -117,46 +118,68 @@ def test_a_second_build_leaves_the_first_alone(book):
     assert in_use.read_text() == "in use"
 
 
-def wait_until(condition):
-    for _ in range(600):
-        if condition():
-            return True
-        time.sleep(0.1)
-    return False
+def test_a_rebuild_runs_only_what_changed_and_shows_nothing_stale(
+    book, write_notebook, monkeypatch
+):
+    def execute(job, threads, cancelled):
+        """Stand in for a kernel: show and save the last cell, the effort and the model."""
+        notebook = deepcopy(job.notebook)
+        ran.append(code := notebook.cells[-1].source)
+        text = f"{code}:{job.parameters.get('effort')}:{job.files['book/m.yaml'].decode()}"
+        notebook.cells[-1].outputs = [new_output("stream", text=text)]
+        return Outcome(notebook, [], {f"book/output/{code}.txt": text.encode()}, 0, versions())
+
+    def render(stage):
+        ran.append("pages")
+        return shutil.copytree(stage / "book", stage / "_build/html")
+
+    def rebuild(*flags):
+        ran.clear()
+        assert build(*flags).exit_code == 0
+        return sorted(ran), "".join(map(bytes.decode, read_tree(book / "_build/html").values()))
+
+    ran = []
+    monkeypatch.setattr(_execute, "execute", execute)
+    monkeypatch.setattr(_build, "_render", render)
+    model = write(book / "book/m.yaml", "k1")
+    first = write_notebook(book / "book/first.ipynb", "aa", parameters=SAMPLING)
+    second = write_notebook(book / "book/second.ipynb", "bb")
+    assert rebuild()[0] == ["aa", "bb", "pages"]
+    assert rebuild()[0] == []
+
+    write_notebook(first, new_markdown_cell("New words"), "aa", parameters=SAMPLING)
+    done, shown = rebuild()
+    assert (done, "New words" in shown, "aa:None:k1" in shown) == (["pages"], True, True)
+
+    assert "aa:0.1:k1" in rebuild("--quick")[1]
+    done, shown = rebuild()
+    assert (done, "aa:0.1" in shown) == (["pages"], False)
+
+    write_notebook(second, "cc")
+    done, shown = rebuild()
+    assert (done, "bb:None" in shown) == (["cc", "pages"], False)
+
+    model.write_text("k2")
+    done, shown = rebuild()
+    assert (done, "k1" in shown) == (["aa", "cc", "pages"], False)
+
+    second.rename(second.with_name("third.ipynb")).with_name("first.ipynb").unlink()
+    assert "aa:None" not in rebuild()[1]
+    assert [path.name for path in book.glob("_build/html/*.ipynb")] == ["third.ipynb"]
+
+    (book / "_build/html/index.md").unlink()
+    assert rebuild()[0] == ["pages"]
+    next(book.glob("_build/cache/full/*/book/output/cc.txt")).write_text("damaged")
+    assert rebuild()[0] == ["cc"]
+    assert rebuild("--force")[0] == ["cc", "pages"]
+    monkeypatch.setattr(_sources, "library_digest", lambda: "another")
+    assert rebuild()[0] == ["cc", "pages"]
 
 
-def has_ended(process):
-    try:
-        return process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
-
-
-@pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
-@pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
-def test_a_stopped_build_leaves_no_kernel_and_starts_no_more(book, write_notebook, name):
-    for stem in "ab":
-        sleep = f"import time; open('{stem}.started', 'w').close(); time.sleep(600)"
-        write_notebook(book / f"book/figures/{stem}.ipynb", sleep)
-    staged = book / "_build/src/book/figures"
-    with subprocess.Popen(
-        [sys.executable, "-m", "switchlib", "build", "--jobs", "1"],
-        stderr=subprocess.PIPE,
-        text=True,
-        env={**os.environ, "TMPDIR": str(book.parent)},
-        # A shell's background jobs inherit an ignored Ctrl-C.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as command:
-        try:
-            assert wait_until((staged / "a.started").exists)
-            kernels = psutil.Process(command.pid).children()
-            command.send_signal(getattr(signal, name))
-            _, errors = command.communicate(timeout=60)
-        finally:
-            command.kill()
-
-    assert command.returncode != 0
-    assert "Traceback" not in errors
-    assert kernels
-    assert wait_until(lambda: all(map(has_ended, kernels)))
-    assert not (staged / "b.started").exists()
+def test_init_copies_the_book_and_overwrites_nothing(tmp_path):
+    command = ["init", str(tmp_path / "my book")]
+    assert CliRunner().invoke(main, command).exit_code == 0
+    assert (tmp_path / "my book/book/figures/fig07_dimer.ipynb").exists()
+    mine = write(tmp_path / "my book/_toc.yml", "mine")
+    assert "already exists" in CliRunner().invoke(main, command).output
+    assert mine.read_text() == "mine"

@@ -1,13 +1,13 @@
 import json
 import sys
-from pathlib import Path
 
 from switchlib.runs._execute import Job, executing
+from switchlib.runs._notebook import read_notebook
 
 
 def run(*jobs, cores=2):
     with executing(jobs, cores) as outcomes:
-        return {outcome.job.source.stem: outcome for outcome in outcomes}
+        return [outcome for _, outcome in sorted(outcomes)]
 
 
 def test_personal_jupyter_settings_are_ignored(tmp_path, write_notebook, monkeypatch):
@@ -26,7 +26,7 @@ def test_personal_jupyter_settings_are_ignored(tmp_path, write_notebook, monkeyp
         "import matplotlib.pyplot as plt; plt.plot([0, 1]); plt.show()",
     )
 
-    outcome = run(Job(source, {}, tmp_path))["a"]
+    (outcome,) = run(Job(read_notebook(source), {}))
 
     assert outcome.problems == []
     assert outcome.notebook.cells[2].outputs[0].text == f"{sys.executable} False\n"
@@ -36,40 +36,34 @@ def test_personal_jupyter_settings_are_ignored(tmp_path, write_notebook, monkeyp
 def test_jobs_run_together_in_their_own_folders_and_share_the_cores(tmp_path, write_notebook):
     meet = """
 import os, pathlib, time
-pathlib.Path("here").touch()
-for _ in range(600):
-    if pathlib.Path("..", other, "here").exists():
-        break
+pathlib.Path(place, me).touch()
+while not all(pathlib.Path(place, name).exists() for name in "ab"):
     time.sleep(0.1)
-else:
-    raise TimeoutError
+pathlib.Path(me).write_text(pathlib.Path("given").read_text())
+pathlib.Path("rewritten").write_text("same")
 for name in "SWITCHLIB_THREADS", "OPENBLAS_NUM_THREADS", "SWITCHLIB_PROGRESS":
     print(os.environ[name], end=" ")
 """
-    jobs = [
-        Job(
-            write_notebook(tmp_path / name / f"{name}.ipynb", meet, parameters="other = ''"),
-            {"other": other},
-            tmp_path / name,
-        )
-        for name, other in ("ab", "ba")
-    ]
-    before = Path.cwd()
+    notebook = read_notebook(write_notebook(tmp_path / "meet.ipynb", meet))
+    files = {"given": b"data", "rewritten": b"same"}
+    jobs = [Job(notebook, {"place": str(tmp_path), "me": me}, files, timeout=90) for me in "ab"]
 
-    outcomes = run(*jobs, cores=6)
-
-    assert Path.cwd() == before
-    for name in "ab":
-        assert outcomes[name].problems == []
-        assert "".join(out.text for out in outcomes[name].notebook.cells[-1].outputs) == "3 3 0 "
+    for me, outcome in zip("ab", run(*jobs, cores=6), strict=True):
+        assert outcome.problems == []
+        assert outcome.files == {me: b"data", "rewritten": b"same"}
+        assert "".join(out.text for out in outcome.notebook.cells[-1].outputs) == "3 3 0 "
 
 
-def test_a_dead_kernel_and_an_early_exit_are_failures_of_their_cell(tmp_path, write_notebook):
+def test_a_dead_kernel_an_early_exit_and_another_library_are_failures(tmp_path, write_notebook):
     dies = write_notebook(tmp_path / "dies.ipynb", "x = 1", "import os; os._exit(1)", "x = 2")
     exits = write_notebook(tmp_path / "exits.ipynb", "raise SystemExit(0)", "x = 2")
 
-    outcomes = run(*(Job(source, {"output_dir": "out"}, tmp_path) for source in (dies, exits)))
+    died, exited = run(
+        Job(read_notebook(dies), {"output_dir": "out"}),
+        Job(read_notebook(exits), {}, library="another"),
+    )
 
-    (problem,) = outcomes["dies"].problems
-    assert problem.startswith("cell 4 (import os; os._exit(1)) did not finish: the kernel died")
-    assert "cell 3 (raise SystemExit(0)) raised SystemExit" in outcomes["exits"].problems[-1]
+    (problem,) = died.problems
+    assert "cell 4 (import os; os._exit(1)) did not finish: the kernel died" in problem.summary
+    assert "cell 3 (raise SystemExit(0)) raised SystemExit" in exited.problems[-2].summary
+    assert "another version" in exited.problems[-1].summary

@@ -23,7 +23,7 @@ ASSIGNMENTS = st.sampled_from(
 def test_exactly_the_assigned_names_are_parameters(tmp_path, write_notebook, lines):
     cell = "\n".join(name + rest for name, rest in lines.items())
     source = write_notebook(tmp_path / "a.ipynb", "later = 1", parameters=cell)
-    assert declared_parameters(source) == set(lines)
+    assert declared_parameters(source).keys() == set(lines)
 
 
 @pytest.mark.parametrize(

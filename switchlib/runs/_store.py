@@ -1,0 +1,103 @@
+"""A sweep's folder, in the format that the guide describes. Nothing of the user's is replaced."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from switchlib.runs._files import only_one, publish, read_tree, remove
+from switchlib.runs._sources import digest
+
+FORMAT = 1
+MANIFEST, _ENTRY, _PARTIAL = "sweep.json", "_run.json", ".switchlib-partial"
+_SUMMARIES = ("results.csv", "index.html")
+
+Entry = dict[str, Any]  # a run's _run.json, and its "folder"
+
+
+@contextmanager
+def open_store(folder: Path) -> Iterator["Store"]:
+    _read_manifest(folder)  # a folder that is refused does not even get a lock file
+    with only_one("sweep", folder):
+        yield Store(folder)
+
+
+def _read_manifest(folder: Path) -> dict[str, Any]:
+    if any(path.is_file() for path in (folder, *folder.parents, folder / "runs")):
+        raise ValueError(f"A file is in the way of {folder / 'runs'}. Choose another --out.")
+    if not (folder / MANIFEST).exists():
+        if taken := [name for name in _SUMMARIES if (folder / name).exists()]:
+            raise ValueError(f"{folder / taken[0]} is not a sweep's. Choose another --out.")
+        return {"format": FORMAT, "written": {}}
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+        if manifest["format"] <= FORMAT:
+            return manifest | {"written": dict(manifest["written"])}
+    except (ValueError, KeyError, TypeError):
+        raise ValueError(
+            f"{folder / MANIFEST} is damaged, or is not a sweep's. "
+            "Move it away, with results.csv and index.html, or choose another --out."
+        ) from None
+    raise ValueError(
+        f"{folder} is in sweep format {manifest['format']}, from a newer switchlib, and this one "
+        f"reads format {FORMAT}. Upgrade switchlib, or choose another --out."
+    )
+
+
+class Store:
+    """The runs in a folder that this process has locked."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._manifest = _read_manifest(folder)
+        remove(folder / _PARTIAL)
+        if not (folder / MANIFEST).exists():
+            self._write(MANIFEST, _to_json(self._manifest))
+        self.entries: list[Entry] = []
+        for path in folder.glob(f"runs/*/{_ENTRY}"):
+            # A run that has lost a file, or its entry, counts as missing.
+            with suppress(ValueError, KeyError, TypeError):
+                entry = json.loads(path.read_bytes()) | {"folder": f"runs/{path.parent.name}"}
+                if entry["id"] and all((path.parent / name).exists() for name in entry["files"]):
+                    self.entries.append(entry)
+        self.entries.sort(key=lambda entry: entry["finished"])
+
+    def add(self, entry: Entry, files: Mapping[str, bytes]) -> Entry:
+        """Save a run whole, in place of any failed attempt at it."""
+        for old in [e for e in self.entries if e["id"] == entry["id"] and e["status"] != "ok"]:
+            self.entries.remove(old)
+            present = read_tree(self.folder / old["folder"], skip=lambda path: path.name == _ENTRY)
+            if {name: digest(data) for name, data in present.items()} == old["files"]:
+                (self.folder / old["folder"]).replace(self.folder / _PARTIAL)
+                remove(self.folder / _PARTIAL)
+        entry = entry | {"files": {name: digest(data) for name, data in files.items()}}
+        name = self._unused(f"runs/{entry['id'][:12]}")
+        self._write(name, {**files, _ENTRY: _to_json(entry)})
+        self.entries.append(entry | {"folder": name})
+        return self.entries[-1]
+
+    def replace_summary(self, name: str, data: bytes) -> str:
+        """Write results.csv or index.html. One that was edited is renamed: return its new name."""
+        path, moved = self.folder / name, ""
+        present = [digest(path.read_bytes())] if path.exists() else []
+        if present and present[0] not in self._manifest["written"].get(name, []):
+            moved = self._unused(f"{path.stem}-edited", path.suffix)
+            path.rename(self.folder / moved)
+        # The old digest stays, in case this process ends between the two writes.
+        self._manifest["written"][name] = [digest(data), *([] if moved else present)]
+        self._write(MANIFEST, _to_json(self._manifest))
+        self._write(name, data)
+        return moved
+
+    def _unused(self, stem: str, suffix: str = "") -> str:
+        names = (f"{stem}{f'-{n}' if n > 1 else ''}{suffix}" for n in count(1))
+        return next(name for name in names if not (self.folder / name).exists())
+
+    def _write(self, name: str, content: bytes | Mapping[str, bytes]) -> None:
+        publish(self.folder / name, content, self.folder / _PARTIAL)
+
+
+def _to_json(content: object) -> bytes:
+    return (json.dumps(content, indent=1, default=repr) + "\n").encode()

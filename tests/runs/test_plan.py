@@ -1,0 +1,118 @@
+"""What a sweep decides before any kernel starts."""
+
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from switchlib.runs._grid import expand
+from switchlib.runs._sweep import plan_sweep
+
+GENE = 'reactions: ["-> A; lambda", "A -> ; d"]\nparameters: {lambda: 1, d: 1}\n'
+
+
+@pytest.fixture(autouse=True)
+def _elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def plan(*vary, notebook="fig07", fix=(), table=None, seed=1):
+    return plan_sweep(str(notebook), vary, fix, table, seed, None)
+
+
+def seeds(plans):
+    values = (each.entry["parameters"] for each in plans)
+    return {(each["omega"], each["d"]): each["seed"] for each in values}
+
+
+def test_a_seed_follows_from_the_sweeps_seed_and_the_runs_values_alone():
+    narrow = seeds(plan("omega=50,150"))
+    wide = seeds(plan("d=1,4/2", "omega=500,1.5e2,50"))
+    assert narrow.items() < wide.items()
+    assert len(set(wide.values())) == 6
+    assert set(seeds(plan("omega=50,150", seed=2)).values()).isdisjoint(wide.values())
+    assert [each.job.parameters["seed"] for each in plan("seed=3,4")] == [3, 4]
+
+
+def test_ranges():
+    assert expand("x", "lin:0:1:5") == ["0", "0.25", "0.5", "0.75", "1"]
+    assert expand("x", "0,log:1/10:100:4") == ["0", "1/10", "1", "10", "100"]
+    assert expand("x", "lin:-0.1:0.2:4")[1] == "0"
+
+
+@given(st.sampled_from(["lin", "log"]), st.integers(2, 20))
+def test_a_finer_range_meets_the_same_points(scale, count):
+    assert expand("x", f"{scale}:1:7:{2 * count - 1}")[::2] == expand("x", f"{scale}:1:7:{count}")
+
+
+def test_lists_are_varied_or_fixed():
+    varied = plan("switching_rates=[0.1,1],[1/2, 10],3", notebook="fig01")
+    assert [each.job.parameters["switching_rates"] for each in varied] == [[0.1, 1], [0.5, 10], [3]]
+    (fixed,) = plan(notebook="fig1", fix=["switching_rates=[1,2]"])
+    assert fixed.job.parameters["switching_rates"] == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("vary", "fix", "message"),
+    [
+        (["omgea=1,2"], [], "Did you mean 'omega'"),
+        (["omega"], [], "NAME=VALUE"),
+        (["omega=1,,2"], [], "empty value"),
+        (["omega=1", "omega=2"], [], "twice"),
+        (["omega=1"], ["omega=2"], "only one of"),
+        (["d=0,5;1,5"], [], "'d' cannot be"),
+        ([], ["d=0,5"], "'d' cannot be '0,5'"),
+        (["d=1:2:3"], [], "lin:FIRST:LAST:COUNT"),
+        (["d=log:0:1:3"], [], "positive"),
+        (["d=lin:0:1:2.5"], [], "count must be whole"),
+        (["d=lin:1:2:1000", "b0=lin:1:2:1000"], [], "1,000,000 runs"),
+        ([], ["output_dir=x"], "--out"),
+    ],
+)
+def test_mistakes_are_refused(vary, fix, message):
+    with pytest.raises(ValueError, match=message):
+        plan(*vary, fix=fix)
+
+
+def test_an_unknown_notebook_gets_a_suggestion():
+    with pytest.raises(ValueError, match="Did you mean 'fig07_dimer'"):
+        plan(notebook="fig07_dimmer")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_table_as_a_spreadsheet_saves_it(encoding):
+    text = "Größen;\r\n\r\nomega;d\r\n50;0,5\r\n;\r\n1e2;\r\n"
+    Path("runs.csv").write_bytes(text.encode(encoding))
+    assert list(seeds(plan(table=Path("runs.csv")))) == [(50, 0.5), (100, 2)]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("omega,d\n50,1\n60,fast\n", "line 3: Parameter 'd'"),
+        ("omega,dd\n50,1\n", "no parameter 'dd'"),
+        ("omega,omega\n50,1\n", "two columns"),
+        ("50,1\n60,2\n", "needs a header"),
+    ],
+)
+def test_a_faulty_table_is_refused(text, message):
+    Path("runs.csv").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        plan(table=Path("runs.csv"))
+
+
+def test_a_model_file_gives_parameters_and_its_contents_are_part_of_a_run(write_notebook):
+    source = write_notebook(
+        Path("a.ipynb"), "run.check_parameters()", parameters='model_file: str = "gene.yaml"'
+    )
+    Path("gene.yaml").write_text(GENE)
+    (before,) = plan("lambda=2", notebook=source)
+    Path("gene.yaml").write_text(GENE.replace("; d", "; 2*d"))
+    (after,) = plan("lambda=2", notebook=source)
+    assert before.entry["id"] != after.entry["id"]
+    assert list(before.job.files.values()) == [GENE.encode()]
+    with pytest.raises(ValueError, match="Did you mean 'lambda'"):
+        plan("lamda=2", notebook=source)
+    with pytest.raises(ValueError, match="'model_file' must name a file"):
+        plan("model_file=absent.yaml", notebook=source)
