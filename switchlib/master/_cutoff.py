@@ -9,7 +9,7 @@ import numpy as np
 from .. import _lattice, _meanfield
 from .._inputs import LARGEST_COUNT
 from .._lattice import Lattice
-from .._limits import TooLargeError
+from .._limits import TooLargeError, require
 from ..model import Model
 
 # Steps of 5%: a stretch of upward drift narrower than that cannot hold a mode against the noise.
@@ -175,6 +175,9 @@ def solve_on_enough_states(
         short = mass[2:] * high > tolerance
         if not short.any():
             return box, weights, float(mass[2:].sum())
+        if single:
+            slow = "The law's tail falls so slowly that following it takes too many states"
+            require("states", 2.0 * len(weights), slow, "Bound it with within=.")
         high = np.where(short, high + (high - allowed[0]) // (1 if single else 3) + 1, high)
 
 

@@ -63,8 +63,10 @@ class Density(Distribution):
         self._resting = []
         for end in (mode.low, mode.high):
             drift, slope = np.array([model._coefficients(end, e)[:2] for e in self._pair]).T
-            self._resting.append((abs(drift) <= 3e-11 * end * abs(slope)) & (end > 0))
-            self._resting[-1] |= (drift == 0) & np.isfinite(slope) & ((slope != 0) | (end > 0))
+            if end > 0:
+                self._resting.append(abs(drift) <= 3e-11 * end * abs(slope))
+            else:  # only a simple root suffers from cancellation here
+                self._resting.append((drift == 0) & np.isfinite(slope) & (slope != 0))
         first = math.log(min(1, mode.low / self._width)) if mode.low else 0
         self._fit(np.linspace(first - _TAIL, _TAIL, round(_TAIL - first / 2) + 1), also)
         local, weights = self._quadrature(self._edges)

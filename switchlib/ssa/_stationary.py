@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from sympy import nextprime
 
 from .. import _inputs, _lattice, _meanfield
 from .._inputs import Seed, Start, Within
@@ -61,7 +62,7 @@ def stationary(
     if chains.certain is not None:
         return chains.certain
     groups, width = range(_GROUPS), _GROUPS * chains.lanes
-    steps = 32
+    steps = 37  # always prime, so that snapshots never keep time with a cycle of jumps
     with Progress("burning in", None) as progress:
         while True:
             run_jobs(
@@ -71,7 +72,7 @@ def stationary(
             )
             if chains.have_mixed(steps * SNAPSHOTS * width):
                 break
-            steps *= 2
+            steps = int(nextprime(2 * steps))
             if steps * SNAPSHOTS * width > max(wanted, chains.patience):
                 raise ValueError(
                     "The chains have not mixed, so their histogram would depend on where they "

@@ -44,6 +44,13 @@ def test_a_double_root_at_zero():
     assert 2 * (law.var() + law.mean() ** 2) == approx(3 * 2 / 3, rel=1e-9)  # deaths balance births
 
 
+def test_a_flow_that_reaches_its_end_in_finite_time():
+    reactions = ["G1 -> G1 + A; 1", "A -> ; sqrt(A)", "G0 -> G1; 1", "G1 -> G0; 1"]
+    model = sw.Model(reactions, ["G0", "G1"], omega=1e5)
+    limit, exact = sw.pdmp.stationary(model), sw.master.stationary(model)
+    assert (limit.mean(), limit.cdf(1e-3)) == approx((exact.mean(), exact.cdf(1e-3)), abs=1e-3)
+
+
 def test_currents_balance():
     for model in (sw.paper.feedback(), sw.paper.linear(b0=3, lambda_plus=0.05)):
         flow, switching = sw.pdmp.currents(model, np.linspace(*sw.pdmp.modes(model)[0], 30))

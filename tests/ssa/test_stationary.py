@@ -30,6 +30,11 @@ def test_a_range_that_is_left_often(within_sampling_error):
     assert sw.ssa.stationary(model, events=1e4, rng=2).pmf(0) == 1
 
 
+def test_an_extinct_population_in_a_cycle_of_environments():
+    sample = sw.ssa.stationary(sw.paper.linear(b0=0, b1=0, lambda_plus=3), events=1e5, rng=0)
+    assert sample.pmf(0) == approx(1) and sample.occupancy == approx([0.25, 0.75], abs=1e-3)
+
+
 def test_chains_that_cannot_mix_are_refused():
     with pytest.raises(ValueError, match="not mixed"):
         sw.ssa.stationary(sw.paper.linear(lambda_plus=1e-9, lambda_minus=1e-9), events=1e6, rng=3)
