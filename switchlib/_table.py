@@ -13,7 +13,7 @@ Row = tuple[int, list[str]]  # the line number, and the cells
 
 #: What spreadsheets, R and pandas write for a cell with no value, in lower case.
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "<na>", "null"})
-_NUMERIC = re.compile(r"[-+−]?[.,]?\d[-+\d.,/eE]*")
+_NUMERIC = re.compile(r"[-+−]?([.,]?\d[-+\d.,/eE]*|(?i:inf|infinity))|#[A-Z/0]+[!?]")
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")  # not a spreadsheet's error value
 _SAMPLE = 200  # rows from which the layout is inferred
 
@@ -80,7 +80,7 @@ def read_table(path: str | os.PathLike[str], names: Collection[str] = ()) -> Tab
     A table with no rows, or with a row of the wrong length, is refused.
     """
     lines = read_text(path).split("\n")
-    wanted = {name.casefold() for name in names if is_word(name)}
+    wanted = {name.casefold() for name in names}
     comments = {n: line for n, line in enumerate(lines, 1) if _COMMENT.match(line)}
     lines = ["" if n in comments else line for n, line in enumerate(lines, 1)]
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # Excel's convention
@@ -91,11 +91,11 @@ def read_table(path: str | os.PathLike[str], names: Collection[str] = ()) -> Tab
     rows = [row for row in every if any(row[1]) and not _COMMENT.match(row[1][0])]
     if not rows:
         raise ValueError(f"{path} holds no data.")
-    header, start = _find_header(rows[:_SAMPLE], wanted)
+    header, start = _find_header(path, rows[:_SAMPLE], wanted)
     above = [text for n, text in comments.items() if n < start]
     if header is None and above:  # NumPy writes the header as a comment
         _, cells = next(_split(path, [above[-1].strip()[1:].replace('"', "")], delimiter))
-        header = cells if wanted & {cell.casefold() for cell in cells} else None
+        header = cells if wanted & {cell.casefold() for cell in cells if is_word(cell)} else None
     rows = [row for row in rows if row[0] >= start]
     if not rows:
         raise ValueError(f"{path} has no rows of data below line {start - 1}.")
@@ -158,8 +158,10 @@ def _split(path: object, lines: list[str], delimiter: str) -> Iterator[Row]:
         raise ValueError(f"{path}, line {line}: a quotation mark is out of place.") from None
 
 
-def _find_header(rows: list[Row], wanted: set[str]) -> tuple[list[str] | None, int]:
+def _find_header(path: object, rows: list[Row], wanted: set[str]) -> tuple[list[str] | None, int]:
     """The header, if there is one, and the first line that may hold data."""
+    if [cells[0] for _, cells in rows[:3]] == ["", "0", "1"]:  # pandas, whose names may be numbers
+        return rows[0][1], rows[0][0] + 1
     numbers = [sum(map(is_numeric, cells)) for _, cells in rows]
     usual = median_high(numbers[len(rows) // 3 :])
     width = mode(len(cells) for _, cells in reversed(rows))
@@ -167,17 +169,25 @@ def _find_header(rows: list[Row], wanted: set[str]) -> tuple[list[str] | None, i
     first = typical.index(True) if usual and any(typical) else len(rows) - 1
     candidates = []
     for index, (line, cells) in enumerate(rows):
-        known = len(wanted & {cell.casefold() for cell in cells})
         words = sum(map(is_word, cells))
         pairs = zip(cells, rows[first][1], strict=False)
         heads = not usual or any(is_word(a) and is_numeric(b) for a, b in pairs)
+        known = len(wanted & {c.casefold() for c in cells if heads or is_word(c)})
         fits = not any(cells[width:]) and (len(cells) >= width or words >= max(2, width - 1))
         named = known and (index <= first or not numbers[index]) and (words > 1 or fits)
         if named or (index < max(first, 1) and heads and fits):
-            lettered = sum(cell[:1].isalpha() for cell in cells)
+            lettered = sum(
+                cell[:1].isalpha() and not is_numeric(cell.split()[-1]) for cell in cells
+            )
             nearness = line if usual and index < first else -line
-            candidates.append(((fits, known, words, lettered, nearness), cells, line + 1))
+            candidates.append(((fits, known, words, lettered, nearness), cells, line))
     if candidates:
-        return max(candidates)[1:]
+        _, cells, line = max(candidates)
+        if any(map(is_numeric, cells)) and not wanted & {cell.casefold() for cell in cells}:
+            raise ValueError(
+                f"{path}, line {line}: this may be a header, or data with text in place of a "
+                "number. Ask for a column by its name, mend the line, or put # before it."
+            )
+        return cells, line + 1
     titles = (len(cells) != width and is_word(cells[0]) for _, cells in rows[:first])
     return None, rows[[*titles, False].index(False)][0]

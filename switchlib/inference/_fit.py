@@ -5,6 +5,7 @@ import textwrap
 import warnings
 from collections.abc import Iterable
 from functools import cached_property
+from itertools import combinations, product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,16 +14,13 @@ from numpy.typing import ArrayLike
 from .._inputs import whole_number
 from .._limits import require
 from .._parsing import suggest
-from .._work import Progress
 from ..model import Model
 from ._likelihood import Likelihood, log_pmf
-from ._profile import RISE, BetterOptimumError, End, profile
-from ._search import channel_of, find_optima, unit_of_time
+from ._profile import BetterOptimumError, Profiles
+from ._search import RISE, channel_of, find_optima, unit_of_time
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_MOST_BARS = 60
 
 
 def fit(model: Model, counts: ArrayLike, *, free: Iterable[str], copies: int = 1) -> "Fit":
@@ -139,13 +137,13 @@ class Fit:
         import matplotlib.pyplot as plt
 
         ax, histogram = ax or plt.gca(), self._likelihood.histogram
-        width = math.ceil(len(histogram) / _MOST_BARS)
+        width = math.ceil(len(histogram) / np.clip(2 * math.sqrt(histogram.sum()), 20, 120))
         edges = np.arange(0, len(histogram) + width, width)
         if data:
             heights = np.add.reduceat(histogram, edges[:-1]) / (width * histogram.sum())
             ax.stairs(heights, edges - 0.5, fill=True, color="0.8", label="Counts")
         n = np.arange(edges[-1] + 1)
-        look = {"label": "Fit", "marker": "." if width == 1 else ""}
+        look: dict[str, Any] = {"label": "Fit", "marker": "." if width == 1 else ""}
         ax.plot(n, self.pmf(n), **look | style)
         ax.set(xlabel="molecules in a cell", ylabel="probability")
         ax.legend()
@@ -182,16 +180,14 @@ class Fit:
         return found
 
     def _profile_all(self) -> tuple[dict[str, tuple[float, float]], list[str]]:
-        names, ends = self._likelihood.names, {}
-        intervals = dict.fromkeys(self._free, (0.0, math.inf))
-        with Progress("intervals", len(names)) as progress:
-            for name, powers in zip(names, np.eye(len(names)), strict=True):
-                if name not in self._timed:
-                    low, high = ends[name] = profile(self._likelihood, self._best, powers)
-                    intervals[name] = low.value, high.value
-                progress.advance(1)
-        notes = [note for name in ends if (note := _open_ends(name, *intervals[name]))]
-        notes += self._ridges(ends)
+        names, profiles = self._likelihood.names, Profiles(self._likelihood, self._best)
+        axes = dict(zip(names, np.eye(len(names)), strict=True))
+        axes = {name: axis for name, axis in axes.items() if name not in self._timed}
+        profiles.explore(axes.values())
+        ridges = self._ridges(profiles, axes)
+        found = {name: profiles.interval(axis) for name, axis in axes.items()}
+        intervals = dict.fromkeys(self._free, (0.0, math.inf)) | found
+        notes = [note for name in found if (note := _open_ends(name, *found[name]))] + ridges
         if self._held:
             notes.append(
                 "Stationary counts never fix the unit of time, so the rates "
@@ -213,21 +209,20 @@ class Fit:
                 break
         return intervals, notes
 
-    def _ridges(self, ends: dict[str, tuple[End, End]]) -> list[str]:
+    def _ridges(self, profiles: Profiles, axes: dict[str, np.ndarray]) -> list[str]:
         """Sentences on pairs that run off together, while their ratio or product stays bounded."""
-        model, names, pairs = self.model, self._likelihood.names, set()
-        for name, both in ends.items():
-            for ridge in (end.ridge for end in both if end.ridge is not None):
-                for other, slope in zip(names, ridge / ridge[names.index(name)], strict=True):
-                    if other != name and abs(abs(slope) - 1) < 0.05:
-                        pair = sorted(
-                            [name, other], key=lambda n: (channel_of(model, n).switches, n)
-                        )
-                        pairs.add((*pair, -round(slope)))
+        model, pairs = self.model, {}
+        ridges = [(key, end.ridge) for key, end in profiles.ends.items() if end.ridge is not None]
+        order = sorted(axes, key=lambda name: channel_of(model, name).switches)
+        for (top, bottom), power in product(combinations(order, 2), (-1, 1)):
+            powers = axes[top] + power * axes[bottom]
+            if any(powers @ key and abs(powers @ ridge) < 0.05 for key, ridge in ridges):
+                pairs[top, bottom, power] = powers
+        if pairs:
+            profiles.explore(pairs.values())
         notes = []
-        for top, bottom, power in sorted(pairs):
-            powers = np.array([(name == top) + power * (name == bottom) for name in names], float)
-            low, high = (end.value for end in profile(self._likelihood, self._best, powers))
+        for (top, bottom, power), powers in pairs.items():
+            low, high = profiles.interval(powers)
             if low > 0 and high < math.inf:
                 made, ended = channel_of(model, top), channel_of(model, bottom)
                 bursts = made.change[0] > 0 and ended.switches and made.source == ended.source

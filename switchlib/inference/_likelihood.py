@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._limits import limits
 from ..master._stationary import log_probabilities
 from ..model import Model
 
@@ -25,20 +24,11 @@ class Point(NamedTuple):
 
 def log_pmf(model: Model, largest: int, copies: int, most: float = math.inf) -> np.ndarray:
     """ln P(n) up to `largest` for a sum of independent copies, solved on at most `most` counts."""
-    total = single = _solve(model, largest, most)
+    total = single = log_probabilities(model, largest, most)
     for bit in f"{copies:b}"[1:]:
         total = _convolve(total, total)
         total = _convolve(total, single) if bit == "1" else total
     return total
-
-
-def _solve(model: Model, largest: int, most: float) -> np.ndarray:
-    usual, limits.states = limits.states, min(limits.states, most * model._environment_count)
-    try:
-        logs = log_probabilities(model, largest)
-    finally:
-        limits.states = usual
-    return np.pad(logs, (0, largest + 1 - len(logs)), constant_values=-np.inf)
 
 
 def _convolve(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -85,15 +75,21 @@ class Likelihood:
         information = (scores * law) @ scores.T + np.outer(tail, tail)
         return -scores @ self.histogram[possible], self.histogram.sum() * information
 
-    def descend(self, point: Point, tolerance: float, axes: np.ndarray | None = None) -> Point:
+    def descend(
+        self, point: Point, tolerance: float, goal: float = math.inf, axes: np.ndarray | None = None
+    ) -> Point:
         """Fisher scoring in a trust region, along `axes`, until steps gain under `tolerance`.
 
         It needs a few times fewer solves than quasi-Newton methods, follows ridges, and steps back
-        from parameters at which the model cannot be solved.
+        from parameters at which the model cannot be solved. It gives up once it is too slow to
+        bring the cost below `goal`.
         """
         axes = np.eye(len(point.at)) if axes is None else axes
-        radius = 1.0
+        radius, costs = 1.0, []
         for _ in range(300 if len(axes) and point.cost < math.inf else 0):
+            costs.append(point.cost)
+            if len(costs) > 8 and point.cost - goal > 10 * (costs[-9] - point.cost):
+                break
             gradient, information = self.derivatives(point, axes)
             curvatures, directions = np.linalg.eigh(information)
             curvatures, slopes = np.maximum(curvatures, 0), gradient @ directions
@@ -107,7 +103,7 @@ class Likelihood:
                 move = directions @ step @ axes
                 trial, length = self(point.at + move), float(np.linalg.norm(step))
                 gained = point.cost - trial.cost
-                if gained < hoped / 4:
+                if not gained > hoped / 4:
                     radius = length / 3
                 elif gained > hoped / 2:
                     radius = min(max(radius, 2 * length), _LONGEST_STEP)

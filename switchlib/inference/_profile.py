@@ -1,15 +1,15 @@
 """Profile-likelihood intervals, of a parameter or of a ratio or product of two."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from .._work import Progress
 from ._likelihood import Likelihood, Point
-from ._search import TIE
+from ._search import RISE, TIE
 
-#: Half the 95% point of χ² with one degree of freedom.
-RISE = 3.841458820694124 / 2
 _FARTHEST = 40.0  # in the logarithm: a profile still low here is taken to be open
 
 
@@ -18,52 +18,92 @@ class BetterOptimumError(Exception):
 
 
 class End(NamedTuple):
-    """One end of an interval. Where it is open, `ridge` is how each logarithm moves towards it."""
+    """The last point of a profile. If it is open, `ridge` is how each logarithm was moving."""
 
-    value: float
+    point: Point
     ridge: np.ndarray | None = None
 
 
-def profile(likelihood: Likelihood, best: Point, powers: np.ndarray) -> tuple[End, End]:
-    """The 95% interval of the product of the parameters, each raised to one of `powers`."""
-    information = likelihood.derivatives(best, np.eye(len(powers)))[1]
-    spread = np.linalg.solve(information + np.eye(len(powers)) * (1 + 1e-12 * information), powers)
-    variance = spread @ powers
-    low, high = (
-        _follow(likelihood, best, sign * powers, sign * spread / variance, 2 * math.sqrt(variance))
-        for sign in (-1, 1)
-    )
-    return End(math.exp(-low.value), low.ridge), End(math.exp(high.value), high.ridge)
+class Profiles:
+    """The region where the cost is within `RISE` of the best, explored in chosen directions.
 
+    A direction is a tuple of powers, and stands for the product of the parameters raised to them.
+    """
 
-def _follow(
-    likelihood: Likelihood, best: Point, powers: np.ndarray, heading: np.ndarray, step: float
-) -> End:
-    """Raise ``powers @ at``, refitting all else, until the cost has risen by `RISE`."""
-    across = np.linalg.svd(powers[None])[2][1:]
-    straight = powers / (powers @ powers)
+    def __init__(self, likelihood: Likelihood, best: Point) -> None:
+        self.likelihood, self.best = likelihood, best
+        self.ends: dict[tuple[float, ...], End] = {}
+        self._tried: set[tuple[float, ...]] = set()
+        information = likelihood.derivatives(best, np.eye(len(best.at)))[1]
+        self._covariance = np.linalg.inv(information + np.diag(1 + 1e-12 * information.diagonal()))
 
-    def excess(point: Point) -> float:  # close to linear in the distance
-        return math.sqrt(max(point.cost - best.cost, 0) / RISE) - 1
+    def explore(self, directions: Iterable[np.ndarray]) -> None:
+        """Find both ends in each direction."""
+        with Progress("intervals", None) as progress:
+            for powers in (sign * powers for powers in directions for sign in (-1, 1)):
+                spread = self._covariance @ powers
+                variance = spread @ powers
+                step = min(2 * math.sqrt(variance), 1)
+                self.ends[tuple(powers)] = self._follow(self.best, powers, spread / variance, step)
+                progress.advance(1)
+            # Far along a ridge there is no slope to lead a refit back, and it can end too soon.
+            flat = any(end.ridge is not None for end in self.ends.values())
+            while flat and sum(map(self._extend, self.ends)):
+                progress.advance(1)
 
-    inside, step = best, min(step, 1.0)
-    while (here := float(powers @ inside.at)) < min(powers @ best.at + _FARTHEST, 600):
-        starts = [likelihood(inside.at + step * way) for way in (heading, straight)]
-        point = likelihood.descend(min(starts, key=lambda p: p.cost), 1e-5, across)
-        if point.cost < best.cost - TIE:
+    def interval(self, powers: np.ndarray) -> tuple[float, float]:
+        low, high = self.ends[tuple(-powers)], self.ends[tuple(powers)]
+        return (
+            math.exp(powers @ low.point.at) if low.ridge is None else 0.0,
+            math.exp(powers @ high.point.at) if high.ridge is None else math.inf,
+        )
+
+    def _extend(self, key: tuple[float, ...]) -> bool:
+        """Try to get past one end by starting from the others, and say whether that worked."""
+        powers, end = np.array(key), self.ends[key]
+        straight = powers / (powers @ powers)
+        for other in self.ends.values() if end.ridge is None else ():
+            short = powers @ (end.point.at - other.point.at) + 1e-3
+            attempt = (*key, *other.point.at)
+            if other is end or attempt in self._tried or (short > 0 and other.ridge is not None):
+                continue
+            self._tried.add(attempt)
+            start = self.likelihood(other.point.at + max(short, 0) * straight)
+            point = self._refit(start, powers, 1e-3)
+            if self._excess(point) < -0.01:
+                self.ends[key] = self._follow(point, powers, straight, 0.1)
+                return True
+        return False
+
+    def _refit(self, start: Point, powers: np.ndarray, tolerance: float = 1e-5) -> Point:
+        across = np.linalg.svd(powers[None])[2][1:]
+        point = self.likelihood.descend(start, tolerance, self.best.cost + RISE, across)
+        if point.cost < self.best.cost - TIE:
             raise BetterOptimumError(point)
-        if abs(excess(point)) < 1e-3:
-            return End(here + step)
-        if excess(point) < 0:
-            # Each step starts from inside, so a refit that failed cannot close the interval early.
-            gain = excess(point) - excess(inside)
-            heading, inside = (point.at - inside.at) / step, point
-            step = min(step * min(-excess(point) / max(gain, 1e-9), 2), 6)
-        elif step < 1e-6:
-            # A negative rate is a true bound. Any other refusal only hides what lies beyond.
-            if point.refusal is None or "negative" in str(point.refusal):
-                return End(here)
-            break
-        else:
-            step *= max(excess(inside) / (excess(inside) - excess(point)), 0.1)
-    return End(math.inf, heading)
+        return point
+
+    def _excess(self, point: Point) -> float:
+        """−1 at the best point and 0 at the edge of the region, and about linear between."""
+        return math.sqrt(max(point.cost - self.best.cost, 0) / RISE) - 1
+
+    def _follow(self, inside: Point, powers: np.ndarray, heading: np.ndarray, step: float) -> End:
+        """Raise ``powers @ at``, refitting all else, until the cost has risen by `RISE`."""
+        ways = [heading, powers / (powers @ powers)]
+        for _ in range(100):
+            if powers @ inside.at > min(powers @ self.best.at + _FARTHEST, 600):
+                break
+            starts = [self.likelihood(inside.at + step * way) for way in ways]
+            point = self._refit(min(starts, key=lambda start: start.cost), powers)
+            before, after = self._excess(inside), self._excess(point)
+            if abs(after) < 1e-3:
+                return End(point)
+            if after < 0:  # steps start from inside, so that one bad refit does not end the search
+                ways[0], inside = (point.at - inside.at) / step, point
+                step = min(step * min(-after / max(after - before, 1e-9), 2), 6)
+            elif step > 1e-6:
+                step *= max(before / (before - after), 0.1)
+            elif point.refusal is None or "negative" in str(point.refusal):
+                return End(inside)
+            else:
+                break  # a negative rate is a true bound, but other refusals only hide the way
+        return End(inside, ways[0])

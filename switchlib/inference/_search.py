@@ -14,6 +14,8 @@ from ._likelihood import Likelihood, Point
 
 #: Log-likelihoods closer than this are the same optimum.
 TIE = 1e-3
+#: Half the 95% point of χ² with one degree of freedom.
+RISE = 3.841458820694124 / 2
 
 
 def _rates(model: Model, counts: np.ndarray, /, **values: float) -> np.ndarray:
@@ -81,6 +83,7 @@ def find_optima(likelihood: Likelihood) -> list[Point]:
     given = np.log([likelihood.model.parameters[name] or 1e-3 for name in likelihood.names])
     start = likelihood(given)
     optima: list[Point] = []
+    lowest = math.inf
     with Progress("fit", None) as progress:
         guesses = []
         for _ in range(20 * size):
@@ -89,9 +92,9 @@ def find_optima(likelihood: Likelihood) -> list[Point]:
         guesses.sort(key=lambda point: point.cost)
         for point in [start, *guesses[: 2 + size**2]]:
             if point.cost < math.inf:
-                optima.append(likelihood.descend(point, 1e-5))
+                optima.append(likelihood.descend(point, 1e-5, lowest + RISE))
                 progress.advance(1)
-                lowest = min(optimum.cost for optimum in optima)
+                lowest = min(lowest, optima[-1].cost)
                 if sum(optimum.cost < lowest + TIE for optimum in optima) > max(size, 2):
                     break
     if not optima:

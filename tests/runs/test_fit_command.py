@@ -1,0 +1,66 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from switchlib.runs._fit_command import fit
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("counts.csv").write_text("a,b\n1,4\n2,\n3,5\n4,6\n")
+    Path("model.yaml").write_text("reactions: ['-> A; k', 'A -> ; d']\nparameters: {k: 1, d: 2}\n")
+
+
+def run(arguments):
+    return CliRunner().invoke(fit, arguments.split(), catch_exceptions=False)
+
+
+def estimates(output):
+    rows = output.split("95% interval\n")[1].split("\n\n")[0].splitlines()
+    return {row.split()[0]: float(row.split()[1]) for row in rows}
+
+
+def test_telegraph_from_a_histogram_with_a_plot():
+    rng = np.random.default_rng(0)
+    cells = np.bincount(rng.poisson(20 * rng.beta(0.5, 1, (2, 50_000))).sum(axis=0))
+    np.savetxt("histogram.txt", np.c_[cells, np.arange(len(cells))])
+    done = run("histogram.txt --frequencies 0 --copies 2 --set decay=1/10 --plot out/fit.png")
+    truth = {"on": 0.05, "off": 0.1, "synthesis": 2}
+    assert estimates(done.stdout) == pytest.approx(truth, rel=0.08)  # 4 standard errors of `off`
+    assert Path("out/fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"), [("", {"k": 10}), ("--set k=20", {"d": 4}), ("--free d", {"d": 0.2})]
+)
+def test_own_model(options, expected):
+    done = run(f"counts.csv --column b --model model.yaml {options}")
+    assert estimates(done.stdout) == pytest.approx(expected, rel=1e-3)
+    assert "1 missing entry" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("absent.csv", "Cannot read absent.csv"),
+        ("counts.csv", "'a', 'b'"),
+        ("counts.csv --column a --free onn", "Did you mean 'on'"),
+        ("counts.csv --column a --set decay", "NAME=NUMBER"),
+        ("counts.csv --column a --copies 0", "copies"),
+        ("counts.csv --column a --model absent.yaml", "absent.yaml"),
+        ("counts.csv --column a --plot ./counts.csv", "overwrite"),
+        ("counts.csv --column a --plot link.png", "overwrite"),
+        ("counts.csv --column a --plot model.yaml", "ends in .png"),
+    ],
+)
+def test_errors_take_one_line_and_lose_nothing(arguments, message):
+    Path("link.png").hardlink_to("counts.csv")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    done = run(arguments)
+    assert done.exit_code == 1
+    assert message in done.output
+    assert done.output.count("\n") == 1
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
