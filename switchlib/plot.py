@@ -145,7 +145,7 @@ def _histogram(law: Distribution) -> tuple[np.ndarray, np.ndarray]:
 
 def _draw_density(law: Distribution, ax: Axes, style: dict[str, Any]) -> None:
     low, high = law.quantile([_TAIL, 1 - _TAIL])
-    if np.isclose(low, high, rtol=1e-9, atol=0):
+    if np.isclose(low, high, rtol=1e-9, atol=1e-6 / law.omega):
         ax.axvline(low, **style)
         return
     # Densities are sharpest at their ends, so the points crowd there.
