@@ -7,6 +7,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
+from tqdm import tqdm
 
 from switchlib._table import read_table
 from switchlib.runs._parameters import Parameter, split_list
@@ -60,12 +61,15 @@ def read_rows(path: Path, known: dict[str, Parameter]) -> list[tuple[str, dict[s
         raise ValueError(f"{path} needs a header that names parameters: {', '.join(known)}.")
     if twice := [name for name in table.header if name and table.header.count(name) > 1]:
         raise ValueError(f"{path} has two columns called {twice[0]!r}. Remove one.")
-    rows = []
+    raw, rows = path.expanduser().read_bytes(), []
     for line, cells in table.rows:
         row = {name: cell for name, cell in zip(table.header, cells, strict=True) if cell}
+        row = {name: cell for name, cell in row.items() if not name.startswith("#")}
         if "" in row and table.header.index("") == 0 and table.header.count("") == 1:
             del row[""]  # the row labels of pandas and R
         for name, cell in row.items():
+            if b"\0" not in raw and not cell.isascii() and cell.encode() not in raw:
+                tqdm.write(f"{path}, line {line}: read as {cell!r}. If wrong, save it as UTF-8.")
             if name in known and known[name].kind.startswith("list"):
                 continue  # here 1,5 could be one number or two, and is refused later
             if name not in known or known[name].kind != "str":

@@ -87,6 +87,14 @@ def test_a_table_as_a_spreadsheet_saves_it(encoding):
     assert list(seeds(plan(table=Path("runs.csv")))) == [(50, 0.5), (100, 2)]
 
 
+def test_remarks_are_skipped_and_text_in_a_code_page_is_shown_as_read(write_notebook, capsys):
+    source = write_notebook(Path("a.ipynb"), parameters="x = 1\nlabel = ''")
+    Path("runs.csv").write_bytes("x,label,# why\n1,groß,to see\n".encode("cp1252"))
+    (only,) = plan(notebook=source, table=Path("runs.csv"))
+    assert only.job.parameters == {"x": 1, "label": "groß"}
+    assert "line 2: read as 'groß'" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
