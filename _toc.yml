@@ -45,11 +45,13 @@ parts:
       - file: book/theory/mixture
       - file: book/models/worked_examples
       - file: book/beyond/your_model
+      - file: book/beyond/fit_counts
   - caption: Guide
     chapters:
       - file: book/guide/rerunning
       - file: book/guide/sweeps
       - file: book/guide/models
+      - file: book/guide/fitting
   - caption: Reference
     chapters:
       - file: book/notation

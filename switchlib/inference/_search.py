@@ -108,7 +108,7 @@ def _explain_failure(likelihood: Likelihood, points: list[Point]) -> ValueError:
     if solved := [point.logs[likelihood.seen] for point in points if point.refusal is None]:
         impossible = likelihood.seen[min(map(np.isinf, solved), key=np.sum)]
         return ValueError(
-            f"The model cannot give a count of {impossible[0]}, at any values tried, and "
+            f"The stationary law rules out a count of {impossible[0]}, at all values tried, and "
             f"{likelihood.histogram[impossible].sum()} of the cells have such counts. "
             "Check the reactions, the fixed parameters and the data."
         )

@@ -103,7 +103,7 @@ def _setting(text: str) -> tuple[str, float]:
 
 def _unknowns(model: sw.Model, values: dict[str, float]) -> list[str]:
     names = [name for name in model.parameters if name not in values]
-    unit = unit_of_time(model, names)[0]
+    unit = unit_of_time(model, names)[0] if len(model.species) == 1 else None
     return [name for name in names if name != unit]
 
 

@@ -51,12 +51,14 @@ def test_own_model(options, expected):
         ("counts.csv --column a --set decay", "NAME=NUMBER"),
         ("counts.csv --column a --copies 0", "copies"),
         ("counts.csv --column a --model absent.yaml", "absent.yaml"),
+        ("counts.csv --column a --model two.yaml", "one species"),
         ("counts.csv --column a --plot ./counts.csv", "overwrite"),
         ("counts.csv --column a --plot link.png", "overwrite"),
         ("counts.csv --column a --plot model.yaml", "ends in .png"),
     ],
 )
 def test_errors_take_one_line_and_lose_nothing(arguments, message):
+    Path("two.yaml").write_text("reactions: ['-> A; k', 'A -> B; 1']\nparameters: {k: 1}\n")
     Path("link.png").hardlink_to("counts.csv")
     before = {path: path.read_bytes() for path in Path().iterdir()}
     done = run(arguments)
