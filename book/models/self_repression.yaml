@@ -1,4 +1,5 @@
-# A gene whose protein turns its own promoter off. K is the concentration of half repression.
+# A gene whose protein turns its own promoter off.
+# K is the concentration at which it does so at half the full rate.
 environments: [off, on]
 reactions:
   - off -> off + P; leak
