@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -18,8 +18,9 @@ _MOST_LINES = 12
 
 def charts(points: Sequence[Point]) -> Iterator[tuple[str, bytes]]:
     """Yield a description and a PNG image for each number and each of the most varied names."""
-    varied = list(points[0][0]) if points else []
-    varied.sort(key=lambda name: -len({repr(setting[name]) for setting, _, _ in points}))
+    sizes = Counter(name for name, _ in {(n, repr(v)) for p in points for n, v in p[0].items()})
+    varied = sorted(points[0][0] if points else [], key=lambda name: -sizes[name])
+    varied[1:] = [name for name in varied[1:] if sizes[name] > 2]  # two values show as two lines
     numbers = {name: None for *_, results in points for name in results if _real(results[name])}
     style = {**STYLE, "text.parse_math": False, "axes.formatter.use_mathtext": False}
     with matplotlib.style.context(["default", style]), warnings.catch_warnings():

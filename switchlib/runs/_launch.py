@@ -18,3 +18,4 @@ if __name__ == "__main__":
     from ipykernel.kernelapp import launch_new_instance
 
     launch_new_instance()
+    gc.freeze()  # spares the exit a search of every object for cycles

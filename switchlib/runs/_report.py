@@ -87,13 +87,13 @@ def page(entries: Sequence[Entry]) -> bytes:
         (setting, f"{entry['version']} {_inputs(entry)}" * mixed, entry["results"])
         for setting, entry in zip(settings, entries, strict=True)
     ]
-    given = {name: value for entry in entries for name, value in entry["given"].items()}
+    fixed = {name: v for e in entries for name, v in e["given"].items() if name not in varied}
     source = Path(__file__).with_name("_index.html").read_text(encoding="utf-8")
     html = Template(source, autoescape=True, trim_blocks=True).render(
         title=", ".join(sorted({Path(entry["notebook"]).stem for entry in entries})),
         runs=entries,
         labels=[label(setting) for setting in settings],
-        fixed=label({name: value for name, value in given.items() if name not in varied}),
+        fixed=fixed and label(fixed),
         cautions=cautions(entries),
         charts=[(alt, base64.b64encode(png).decode()) for alt, png in charts(points)],
         thumbnail=THUMBNAIL,
