@@ -113,6 +113,7 @@ class Joint(Distribution):
         self, species: tuple[str, str], bins: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Edges along two species, and the joint density of the two on the cells between them."""
+        from scipy.sparse import csr_array
         from scipy.special import ndtr
 
         require("states", bins**2, "The picture has too many cells")
@@ -123,16 +124,23 @@ class Joint(Distribution):
             width = max(high - low, 1.0) / bins
             if self.discrete:  # whole counts in each cell, or stripes appear
                 low, width = low - 0.5, np.ceil(width)
+            else:  # room for what spills from the outermost cells
+                low, high = low - width, high + width
             edges.append(np.arange(low, max(high, low + 1) + width, width) / self.omega)
         points, weights = self._cloud.points[:, columns], self._cloud.weights
         if self._cloud.covariances is None:
             mass = np.histogramdd(points, edges, weights=weights)[0]
         else:  # each Gaussian's mass in a column, times its conditional law along the column
-            step = max(1, len(points) // 8000)
-            points, spread = (
-                points[::step],
-                self._cloud.covariances[::step][:, columns][..., columns],
-            )
+            spread = self._cloud.covariances[:, columns][..., columns]
+            # Gaussians centred in one cell become one, with their mean and covariance.
+            across, along = map(np.searchsorted, edges, points.T)
+            cells = np.unique(across * (len(edges[1]) + 1) + along, return_inverse=True)[1]
+            totals = np.bincount(cells, weights)
+            average = csr_array((weights / totals[cells], (cells, np.arange(len(cells)))))
+            centres = average @ points
+            offsets = points - centres[cells]
+            spread = spread + offsets[:, :, None] * offsets[:, None]
+            points, spread = centres, (average @ spread.reshape(-1, 4)).reshape(-1, 2, 2)
             across = spread[:, 0, 0] + 1e-300
             slope = spread[:, 0, 1] / across
             along = np.sqrt(np.maximum(spread[:, 1, 1] - slope * spread[:, 0, 1], 0) + 1e-300)
@@ -142,7 +150,7 @@ class Joint(Distribution):
                 near = shares[row] > 1e-5
                 centre = points[near, 1] + slope[near] * (middle - points[near, 0])
                 below = ndtr((edges[1][:, None] - centre) / along[near])
-                mass[row] = np.diff(below @ shares[row, near]) / len(points)
+                mass[row] = np.diff(below @ (shares[row] * totals)[near])
         return edges[0], edges[1], mass / np.outer(np.diff(edges[0]), np.diff(edges[1]))
 
 

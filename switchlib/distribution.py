@@ -203,9 +203,9 @@ class Distribution(ABC):
         root = np.sqrt(len(means))
         self._mean_error = np.atleast_1d(means.std(ddof=1) / root)
         # The mean absolute value of a Gaussian is sqrt(2/π) times its standard deviation.
-        self.sampling_error = float(
-            histograms.std(axis=0, ddof=1).sum() / root / np.sqrt(2 * np.pi)
-        )
+        by_bins = histograms.std(axis=0, ddof=1).sum() / root / np.sqrt(2 * np.pi)
+        by_shift = self._mean_error[0] / np.pi / (self.std() or 1)  # which coarse bins would miss
+        self.sampling_error = float(max(by_bins, by_shift))
 
 
 class _Counts(Distribution):

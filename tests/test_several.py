@@ -131,6 +131,13 @@ def test_a_toggle_switch_has_two_modes():
     assert sw.lna.stationary(model, within={"B": (2, 9)}).mean() == approx([1 / high, high])
 
 
+def test_a_limit_cycle_has_a_time_average_but_no_linear_noise():
+    model = sw.Model(["-> X; 1", "X -> Y; 3", "2 X + Y -> 3 X; 2", "X -> ; 1"], omega=10)
+    assert sw.pdmp.stationary(model, duration=2e4).mean("X") == approx(1, abs=0.01)
+    with pytest.raises(ValueError, match="limit cycle"):
+        sw.lna.stationary(model, duration=2e4)
+
+
 def test_a_range_with_several_species(within_sampling_error):
     model, within = sw.Model(["-> M; 3", "M -> P; 1", "P -> ; 0.5"]), {"P": (2, 11)}
     sample = sw.ssa.stationary(model, within=within, events=5e6, rng=9)

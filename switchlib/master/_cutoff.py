@@ -156,7 +156,7 @@ def solve_on_enough_states(
         high = with_margin(model, reach, 38 if deep_tails else 10)
     else:
         reach = np.maximum(_reach_of_several(model, origin, allowed), cover)
-        high = with_margin(model, reach, 8)
+        high = with_margin(model, reach, 6.5)
     while True:
         high = np.minimum(high, allowed[1])
         if high.max() > most:

@@ -162,17 +162,15 @@ def _signs(model: Model, environment: int, x: np.ndarray) -> np.ndarray:
 
 
 def _roots(model: Model, environment: int) -> list[float]:
-    from scipy.optimize import brentq
-
     def zero_of(row: int, low: float, high: float) -> float:
-        return brentq(
-            lambda x: model._coefficients(x, environment)[row],
-            low,
-            high,
-            xtol=1e-300,
-            rtol=1e-15,
-            maxiter=2000,
-        )
+        # Down to neighbouring floats, in less time than scipy.optimize takes to import.
+        while True:
+            x = np.linspace(low, high, 257)
+            values = model._coefficients(x, environment)[row]
+            beyond = max(1, int(np.argmax(np.sign(values) != np.sign(values[0]))))
+            if values[beyond] == 0 or (x[beyond - 1], x[beyond]) == (low, high) or x[beyond] == low:
+                return float(x[np.nanargmin(abs(values))])
+            low, high = x[beyond - 1], x[beyond]
 
     drift, slope, noise, _ = model._coefficients(_GRID, environment)
     if not _signs(model, environment, _GRID).any():

@@ -33,11 +33,11 @@ def sample(
     )
     starts, first = _starts(model, mode, within, x0, environment0)
     chains = _Chains(Integrator(model, with_noise), starts, first, _inputs.generator(rng))
-    stage, steps, switches = chains.burn_in(_STEP_BUDGET * (1 if length is None else 10))
+    stage, steps, moving = chains.burn_in(_STEP_BUDGET * (1 if length is None else 10))
     if length is None:  # a stage is some tens of correlation times
-        length = stage * (float(np.clip(_STEP_BUDGET / steps, 1, 250)) if switches else 2)
+        length = stage * float(np.clip(_STEP_BUDGET / steps, 1, 250))
     with Progress("sampling paths", _CHAINS) as progress:
-        if switches:
+        if moving:
             states, environment = chains.run(length, _SAMPLES, 1e-5, progress)
         else:  # at rest on a fixed point
             states, environment = chains.run(2 * stage, 1, 1e-11, progress)
@@ -47,7 +47,20 @@ def sample(
         np.clip(states[..., 0], mode.low, mode.high, out=states[..., 0])
     elif ((states[..., :size] < low) | (states[..., :size] > high)).any():
         raise ValueError(f"within={within} holds no whole mode: the paths leave it.")
+    if with_noise and moving:
+        _require_bounded_noise(states[..., size:])
     return _distribution(model, states, environment)
+
+
+def _require_bounded_noise(covariances: np.ndarray) -> None:
+    """On a cycle the phase diffuses, so Σ grows for ever: too slowly for the burn-in to notice."""
+    early, late = (abs(half).mean(axis=1) for half in np.array_split(covariances, 2, axis=1))
+    growth = late - 1.2 * early
+    if (growth.mean(axis=0) > 1.5 * growth.std(axis=0) + 1e-9 * late.max()).any():
+        raise ValueError(
+            "The theory does not apply: the linear noise keeps growing, as it does on a limit "
+            f"cycle. {WHAT_WORKS}"
+        )
 
 
 def _starts(
@@ -113,8 +126,11 @@ class _Chains:
         hazard = float(np.nan_to_num(field[:, integrator.size]).max())
         return max(float(speeds.max()), hazard), hazard
 
-    def burn_in(self, budget: float) -> tuple[float, int, int]:
-        """Double the stages until the chains mix; give the last one's time, steps and switches."""
+    def burn_in(self, budget: float) -> tuple[float, int, bool]:
+        """Double the stages until the chains mix; give the last one's time and steps.
+
+        The flag says whether anything still moves.
+        """
         integrator = self.integrator
         typical = max(self._rates()[0], *integrator.model.parameters.values(), 1e-3)
         length, peak = 1 / typical, abs(self.states).max(axis=0)
@@ -127,7 +143,8 @@ class _Chains:
                 resolution = 3e-6 * peak + 1e-12 * peak[: integrator.species].max()
                 switched = switches >= 4 * _CHAINS or self._rates()[1] * length < 1e-12
                 if switched and have_mixed(states, environment, resolution):
-                    return length, steps, switches
+                    moving = switches > 0 or (np.ptp(states, axis=1) > 30 * resolution).any()
+                    return length, steps, bool(moving)
                 length *= 2
         ends = np.unique(
             [[float(f"{x:.2g}") for x in y[: integrator.species]] for y in self.states], axis=0

@@ -214,7 +214,8 @@ class _NetworkChains:
         dwell = np.zeros((size, 256, self.model._environment_count))
         gap = math.ceil(steps * pieces / _JOINT_SAMPLES)
         samples = np.zeros((steps * pieces // gap, size + 2))
-        cursor, piece = np.zeros(2, np.int64), min(steps, _EVENTS_PER_CALL // 4)
+        cursor = np.zeros(2, np.int64)
+        piece = min(steps if self.confined else steps * pieces, _EVENTS_PER_CALL // 4)
         while (done := cursor[0]) < steps * pieces:
             status = _kernels.network_visits(
                 *self.tables,
