@@ -1,5 +1,6 @@
 """Execute jobs on a Dask cluster. Everything travels in messages, so no folder is shared."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
@@ -17,6 +18,7 @@ _BACKLOG = 1000  # jobs at the scheduler at once, each of which carries its inpu
 @contextmanager
 def executing_on(address: str, jobs: Sequence[Job]) -> Iterator[Outcomes]:
     """As `executing`. The scheduler gives the job of a worker that dies to another."""
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # we report its failures
     try:
         client = Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
