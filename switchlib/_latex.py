@@ -9,7 +9,7 @@ from ._network import OMEGA, Channel
 from ._parsing import names_in, parse_rate, split_reaction, symbol
 from .model import Model
 
-_PRINTER_OPTIONS = {"full_prec": False, "ln_notation": True}
+_PRINTER_OPTIONS = {"full_prec": False, "ln_notation": True, "mul_symbol": r"\,"}
 
 
 def _name(name: str) -> str:
@@ -48,7 +48,10 @@ def model_latex(model: Model) -> str:
         amounts = {
             symbol(s): f"{letter}_{{{_name(s)}}}" if several else letter for s in model.species
         }
-        return sympy.latex(expression, symbol_names=names | amounts, **_PRINTER_OPTIONS)
+        # Symbols named to sort last, so that constants come first in a product.
+        last = {old: sympy.Symbol(f"\uffff{i}") for i, old in enumerate(amounts)}
+        shown = names | {last[old]: text for old, text in amounts.items()}
+        return sympy.latex(expression.xreplace(last), symbol_names=shown, **_PRINTER_OPTIONS)
 
     reactions = [r"\text{reaction} & \text{propensity}"]
     for line in model.reactions:

@@ -9,7 +9,7 @@ import numpy as np
 from ._limits import require
 from .model import Model
 
-TOO_LARGE = "Use sw.lna.stationary or sw.ssa, whose cost does not depend on the states."
+TOO_LARGE = "Use sw.lna.stationary or sw.ssa.simulate, whose cost does not depend on the states."
 
 # A jump that leaves the box has one of these in place of its target's index.
 INVALID = -1  # into a state with an impossible rate

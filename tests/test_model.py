@@ -63,7 +63,7 @@ def test_drift_noise_and_switching():
     assert dimer.drift(x, "G1") == approx(4.048 - 2 * x**2)
     assert dimer.noise(x, 0) == approx(0.667 + 4 * x**2)
     assert sw.paper.feedback(alpha_minus=2).switching_rate(x, "G1", "G0") == approx(2 + x)
-    assert r"\frac{n d \left(n - 1\right)}{2 \Omega}" in dimer._repr_latex_()
+    assert r"\frac{d\,n\,\left(n - 1\right)}{2\,\Omega}" in dimer._repr_latex_()
 
 
 def test_models_are_immutable():

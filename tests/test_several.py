@@ -79,6 +79,12 @@ def test_rates_a_thousand_times_apart(switching, decay):
     assert theory.var() == approx(np.diag(expected)[1:], rel=0.05)
 
 
+def test_three_species_in_a_chain_are_poisson():
+    law = sw.master.stationary(sw.Model(["-> A; 1", "A -> B; 1", "B -> C; 2", "C -> ; 0.5"]))
+    expected = stats.poisson.pmf([[0, 0, 0], [4, 2, 1]], [1, 0.5, 2]).prod(axis=1)
+    assert law.pmf([[0, 0, 0], [4, 2, 1]]) == approx(expected, rel=1e-8, abs=0)
+
+
 def test_a_conserved_total():
     model, x0 = sw.Model(["A -> B; 1", "B -> A; 3"], omega=20), {"A": 2, "B": 0}
     binomial = stats.binom(40, 0.25)

@@ -8,12 +8,14 @@ import math
 
 import numba
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from .._lattice import TOO_LARGE, Lattice
 from .._limits import require
 from .._work import Progress
 
 _OPERATIONS_PER_CALL = 2e8
+_BLOCK = 64
 _RESCALE = 2.0**300
 #: A way out never becomes less likely than this, so that underflow cannot pass for a trap.
 FAINTEST = 1e-280
@@ -37,15 +39,30 @@ class Elimination:
         self.band = np.zeros((size, width))
         loss = np.zeros(size) if loss is None else loss.copy()
         closed = np.zeros(size, np.bool_)
-        rows = int(_OPERATIONS_PER_CALL / (self.lower * upper + 50)) + 1
+        blocked = min(self.lower, upper) > 2 * _BLOCK
+        rows = _BLOCK if blocked else int(_OPERATIONS_PER_CALL / (self.lower * upper + 50)) + 1
         with Progress("master equation", size) as progress:
             for stop in range(size, 0, -rows):
                 first = max(0, stop - rows)
                 fresh = (max(0, first - upper), size if stop == size else max(0, stop - upper))
                 _fill(self.band, self.lower, lattice.targets, lattice.rates, *fresh)
-                _eliminate(self.band, self.lower, loss, closed, first, stop)
+                _eliminate(self.band, self.lower, loss, closed, first, stop, blocked)
+                if blocked and first:
+                    self._pass_on(first, stop)
                 progress.advance(rows)
         self.roots = np.flatnonzero(closed)
+
+    def _pass_on(self, first: int, stop: int) -> None:
+        """Add the traffic through a removed block to the states before it, by matrix products."""
+        size, width = self.band.shape
+        top, left = max(0, first - (width - self.lower - 1)), max(0, first - self.lower)
+        # The band as a square matrix. Entries outside the band are garbage, so they are masked.
+        matrix = as_strided(self.band[0, self.lower :], (size, size), (8 * (width - 1), 8))
+        into = np.tril(matrix[top:first, first:stop], width - self.lower - 1 - (first - top))
+        out_of = np.triu(matrix[first:stop, left:first], first - left - self.lower)
+        for row in range(top, first, 4 * _BLOCK):  # in strips that stay in the cache
+            strip = into[row - top : row - top + 4 * _BLOCK]
+            matrix[row : row + len(strip), left:first] += strip @ out_of
 
     def solve(self, source: np.ndarray) -> np.ndarray:
         """The mean time spent in each state, starting from the distribution `source`."""
@@ -86,9 +103,18 @@ def _fill(
 
 @numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 def _eliminate(
-    band: np.ndarray, lower: int, loss: np.ndarray, closed: np.ndarray, first: int, stop: int
+    band: np.ndarray,
+    lower: int,
+    loss: np.ndarray,
+    closed: np.ndarray,
+    first: int,
+    stop: int,
+    blocked: bool,
 ) -> None:
-    """Afterwards a row holds exit probabilities, the mean holding time, and rates upwards."""
+    """Afterwards a row holds exit probabilities, the mean holding time, and rates upwards.
+
+    If `blocked`, rates between two states before `first` are left for the caller to update.
+    """
     upper = band.shape[1] - lower - 1
     for k in range(stop - 1, first - 1, -1):
         leaving = loss[k]
@@ -104,8 +130,9 @@ def _eliminate(
             rate = band[k - step, lower + step]
             if rate > 0:
                 row, shift = k - step, np.uint64(step)  # unsigned, so that the loop vectorises
-                for j in range(lower):
-                    band[row, shift + np.uint64(j)] += rate * band[k, j]
+                skipped = max(0, lower - (k - first)) if blocked and row < first else 0
+                for j in range(np.uint64(skipped), np.uint64(lower)):
+                    band[row, shift + j] += rate * band[k, j]
                 if loss[k] > 0:
                     loss[row] += max(rate * (loss[k] * holding), FAINTEST)
 

@@ -9,13 +9,14 @@ from .. import _inputs, _lattice
 from .._inputs import Seed, Start
 from .._limits import require
 from .._work import Progress, run_jobs, thread_count
+from ..master._cutoff import survey
 from ..model import Model
 from ..trajectory import Trajectory, _blank_paths
 from . import _kernels
 from ._kernels import FINISHED, STUCK
 
 _EVENTS_PER_CALL = 1 << 22
-_MOST_ROWS = 1 << 18
+_MOST_ROWS = 1 << 20
 
 # Simulate for a while; return the status, the events done, the run, its time, and its total rate.
 Step = Callable[[], tuple[int, int, int, float, float]]
@@ -56,7 +57,7 @@ def simulate(
     first = _inputs.environment_index(model.environments, environment0)
     states = _kernels.streams(_inputs.generator(rng), len(counts))
     forced = None if along is None else _forced_switches(model, along, t[-1])
-    tabled = len(origin) == 1 and forced is None
+    tabled = len(origin) == 1 and forced is None and _fits_a_table(model, origin[0])
     shares = min(len(counts), _inputs.whole_number("threads", threads or thread_count()))
     cuts = np.linspace(0, len(counts), shares + 1).astype(int)
     parts = map(slice, cuts[:-1], cuts[1:])
@@ -72,6 +73,13 @@ def simulate(
         run_jobs((_watch(step, t[-1]) for step in steps), progress, threads)
     keep = 0 if runs is None else slice(None)
     return Trajectory(model, "ssa", t, environment[keep], counts[keep])
+
+
+def _fits_a_table(model: Model, count: int) -> bool:
+    """A path that keeps outrunning its table is slower than one that evaluates its rates."""
+    drift = survey(model, _inputs.count_bounds(model, None))
+    rows = max(count, drift.reach) * model._environment_count
+    return rows < _MOST_ROWS / 3 and not drift.escapes.any()
 
 
 def _watch(step: Step, horizon: float) -> Iterator[float]:

@@ -58,6 +58,12 @@ def test_a_long_run_goes_to_the_end():
     assert final.mean() == approx(200_000, abs=Z * np.sqrt(200_000 / 20))
 
 
+def test_populations_too_large_for_a_table():
+    model = sw.paper.linear(b0=1, b1=1, omega=1e9)
+    final = sw.ssa.simulate(model, [1e-3], x0=0.5, rng=9).counts("A")
+    assert final[0] == approx(1e9 - 5e8 * np.exp(-1e-3), abs=Z * np.sqrt(1.5e6))
+
+
 def test_a_repeated_product():
     final = sw.ssa.simulate(sw.Model(["-> X + X; 1"]), [5], x0=0, runs=10_000, rng=5).counts("X")
     assert not (final % 2).any()
