@@ -4,9 +4,10 @@ NEW_ENOUGH := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11 python; do \
 	if $$python $(NEW_ENOUGH) 2>/dev/null; then echo $$python; break; fi; done)
 RUN := .venv/bin/python -m
+INSTALL := $(RUN) pip install --disable-pip-version-check --constraint constraints.txt --editable
 INSTALLED := .venv/.installed
 
-.PHONY: book quick test lint clean
+.PHONY: book quick test test-book bench lint clean
 
 book: $(INSTALLED)
 	$(RUN) switchlib build
@@ -17,6 +18,12 @@ quick: $(INSTALLED)
 test: $(INSTALLED)
 	$(RUN) pytest --numprocesses=logical --maxprocesses=4 --dist=worksteal
 
+test-book: book
+	$(RUN) pytest tests/browser
+
+bench: $(INSTALLED)-bench
+	.venv/bin/python tests/benchmarks/run.py $(BENCH)
+
 lint: $(INSTALLED)
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
@@ -26,7 +33,11 @@ clean:
 	rm -rf _build
 
 $(INSTALLED): pyproject.toml constraints.txt | .venv/bin/pip
-	$(RUN) pip install --disable-pip-version-check --constraint constraints.txt --editable '.[dev]'
+	$(INSTALL) '.[dev]'
+	touch $@
+
+$(INSTALLED)-bench: $(INSTALLED)
+	$(INSTALL) '.[bench]'
 	touch $@
 
 .venv/bin/pip:

@@ -7,6 +7,11 @@ exclude_patterns: [_build, .venv, "**.ipynb_checkpoints"]
 execute:
   execute_notebooks: "off"  # `switchlib build` runs them first, through papermill
 
+# With an address, here or in SWITCHLIB_REPOSITORY, pages link to their source and to Binder.
+repository:
+  url: ""  # https://github.com/OWNER/NAME
+  branch: main
+
 bibtex_bibfiles: [book/references.bib]
 
 sphinx:
@@ -14,6 +19,7 @@ sphinx:
     - sphinx.ext.autodoc
     - sphinx.ext.napoleon
     - sphinx-mathjax-offline
+    - switchlib._sphinx  # the sliders, and the gallery's verdicts
   recursive_update: true
   config:
     autodoc_member_order: bysource

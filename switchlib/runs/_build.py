@@ -10,6 +10,7 @@ import yaml
 
 from switchlib.runs._build_cache import execute_book
 from switchlib.runs._files import only_one, publish, read_tree, remove, write_tree
+from switchlib.runs._links import with_links
 from switchlib.runs._sources import BOOK_PARTS, book_roots, digest, environment_digest
 
 _OUTPUT = "output"  # relative to each notebook, so that no local path reaches a page
@@ -79,8 +80,10 @@ def _settings(name: str, source: bytes, quick: bool) -> bytes:
         raise ValueError(f"Correct the YAML in {name}: {error}") from error
     if not isinstance(settings, dict):
         raise ValueError(f"{name} must hold lines of the form 'key: value'.")
-    if quick and name == "_config.yml":
-        settings["html"] = {**(settings.get("html") or {}), "announcement": _QUICK_BANNER}
+    if name == "_config.yml":
+        settings = with_links(settings)
+        if quick:
+            settings["html"] = {**(settings.get("html") or {}), "announcement": _QUICK_BANNER}
     return yaml.safe_dump(settings, sort_keys=False).encode()
 
 
