@@ -42,7 +42,8 @@ class Progress:
     def advance(self, amount: float) -> None:
         with self._lock:
             self._done = min(self._done + amount, self._total or 0.0)
-            slow = time.monotonic() - self._started > _QUIET_SECONDS
+            ending = self._total is not None and self._done > 0.95 * self._total
+            slow = time.monotonic() - self._started > _QUIET_SECONDS and not ending
             if self._bar is None and slow and os.environ.get("SWITCHLIB_PROGRESS") != "0":
                 from tqdm import tqdm
 

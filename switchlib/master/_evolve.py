@@ -18,6 +18,7 @@ from ._banded import Elimination, bandwidths
 from ._cutoff import CHEAP, survey, with_margin
 from ._stationary import as_distribution
 
+_OPERATIONS_PER_CALL = 1e8
 _SUBSTEPS = range(1, 7)
 Steps = Iterator[tuple[np.ndarray, float, np.ndarray]]  # law, time taken, probability lost by code
 
@@ -128,10 +129,13 @@ def _steps(
     weights = _poisson_weights(fastest * interval / pieces)
     weights = weights[: np.flatnonzero(weights > 1e3 * faintest)[-1] + 1]
     chances, staying = box.rates / fastest, (fastest - leaving) / fastest
+    batch = math.ceil(_OPERATIONS_PER_CALL / box.rates.size)
     for _ in range(pieces):
-        law, lost = _uniformise(
-            law, chances, staying, box.targets, weights, 2 + len(box.points), faintest
-        )
+        now, law = law.copy(), np.zeros(len(law))
+        gone, lost = np.zeros((2, 2 + len(box.points)))
+        for first in range(0, len(weights), batch):
+            some = weights[first : first + batch]
+            now = _uniformise(now, law, gone, lost, chances, staying, box.targets, some, faintest)
         yield law, interval / pieces, lost
 
 
@@ -144,23 +148,27 @@ def _poisson_weights(mean: float) -> np.ndarray:
 
 @numba.njit(cache=True, nogil=True)
 def _uniformise(
-    law: np.ndarray,
+    now: np.ndarray,
+    result: np.ndarray,
+    gone: np.ndarray,
+    lost: np.ndarray,
     chances: np.ndarray,
     staying: np.ndarray,
     targets: np.ndarray,
     weights: np.ndarray,
-    codes: int,
     faintest: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The average over a Poisson number of jumps, visiting only the states that hold any mass."""
-    now, following, result = law.copy(), np.zeros(len(law)), np.zeros(len(law))
-    gone, lost = np.zeros(codes), np.zeros(codes)
-    first, last = 0, len(law) - 1
+) -> np.ndarray:
+    """Jump once for each weight, visiting only the states that hold any mass.
+
+    `result` and `lost` gather the weighted sums of `now` and of what has `gone` from the lattice.
+    """
+    following = np.zeros(len(now))
+    first, last = 0, len(now) - 1
     for weight in weights:
-        for code in range(codes):
+        for code in range(len(lost)):
             lost[code] += weight * gone[code]
         occupied = range(first, last + 1)
-        first, last = len(law), 0
+        first, last = len(now), 0
         for state in occupied:
             mass, now[state] = now[state], 0.0
             if mass > faintest:
@@ -175,7 +183,7 @@ def _uniformise(
                         following[target] += chances[state, channel] * mass
                         first, last = min(first, target), max(last, target)
         now, following = following, now
-    return result, lost
+    return now
 
 
 def _extrapolated_steps(box: Lattice, law: np.ndarray, interval: float, step: float) -> Steps:

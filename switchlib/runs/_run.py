@@ -2,7 +2,6 @@
 
 import ast
 import json
-import math
 import re
 from collections.abc import Mapping
 from contextlib import suppress
@@ -124,7 +123,9 @@ class Run:
             raise ValueError("Call check_parameters(), below the parameters cell, before record().")
         new = {str(name): _plain(name, value) for name, value in results.items()}
         self._record["results"] = self._record.get("results", {}) | new
-        text = json.dumps(self._record, indent=1, default=repr)
+        # Strict JSON has no infinities or NaN, so they become text.
+        loose = json.dumps(self._record, default=repr)
+        text = json.dumps(json.loads(loose, parse_constant=lambda word: str(float(word))), indent=1)
         self._folder.mkdir(parents=True, exist_ok=True)
         (self._folder / f"{self._name}.json").write_text(text + "\n", encoding="utf-8")
         publish_display_data({"text/html": ""}, {RECORD_KEY: json.loads(text)})
@@ -147,11 +148,10 @@ def _literal(text: str) -> Any:
 
 
 def _plain(name: str, value: Any) -> Any:
-    """A value as strict JSON holds it, with infinities and NaN as text."""
     if getattr(value, "shape", None) == ():
         value = value.item()
     if value is None or isinstance(value, str | Integral):
         return value
     if not isinstance(value, Real):
         raise ValueError(f"Result {name!r} must be one number or a text, not {value!r:.60}.")
-    return float(value) if math.isfinite(value) else str(float(value))
+    return float(value)

@@ -33,6 +33,7 @@ def _ziggurat() -> tuple[np.ndarray, np.ndarray]:
 
 _EDGES, _HEIGHTS = _ziggurat()
 _ULP = 2.0**-53
+_NUDGE = 1e-300  # keeps a draw of exactly 0, times an endless wait, from giving NaN
 
 
 def streams(rng: np.random.Generator, count: int) -> np.ndarray:
@@ -156,13 +157,13 @@ def table_paths(
             draw, stream = _exponential(stream)
         status = FINISHED
         while index < len(times):
-            until, arrival = times[index], t + (draw + 1e-300) * holding[state >> down]
+            until, arrival = times[index], t + (draw + _NUDGE) * holding[state >> down]
             while arrival <= until and left > 0:
                 bits, stream = _bits(stream)
                 state = _jump(state, bits, thresholds, choices, shift)
                 draw, stream = _exponential(stream)
                 t, left = arrival, left - 1
-                arrival = t + (draw + 1e-300) * holding[state >> down]
+                arrival = t + (draw + _NUDGE) * holding[state >> down]
             if not arrival > until:
                 status = STUCK if math.isnan(arrival) else PAUSED
                 break
@@ -264,13 +265,13 @@ def network_paths(
                 pick = _unit(bits)
             until = min(times[index], forced_times[switch])
             total = jump(x.ctypes, values.ctypes, pick, before.ctypes)
-            arrival = t + (draw + 1e-300) / total
+            arrival = t + (draw + _NUDGE) / total
             while arrival <= until and left > 0:
                 draw, stream = _exponential(stream)
                 bits, stream = _bits(stream)
                 t, pick, left = arrival, _unit(bits), left - 1
                 total = jump(x.ctypes, values.ctypes, pick, before.ctypes)
-                arrival = t + (draw + 1e-300) / total
+                arrival = t + (draw + _NUDGE) / total
             for i in range(len(x)):  # the last jump has not happened yet
                 x[i] = before[i]
             if not arrival > until:
