@@ -1,6 +1,7 @@
 """The descriptions of the package agree with each other and with the code."""
 
 import ast
+import os
 import re
 import subprocess
 import sys
@@ -48,19 +49,28 @@ def test_every_requirement_has_a_pin_that_satisfies_it():
         assert pins[canonicalize_name(requirement.name)] in requirement.specifier, requirement
 
 
-def test_the_library_imports_only_what_it_declares():
-    imported = set()
-    for source in (ROOT / "switchlib").rglob("*.py"):
+@pytest.mark.parametrize(
+    ("folder", "extras"), [("switchlib", ["dask"]), ("tests", ["dask", "test", "bench"])]
+)
+def test_the_code_imports_only_what_is_declared(folder, extras):
+    imported, sources = set(), list((ROOT / folder).rglob("*.py"))
+    for source in sources:
         for node in ast.walk(ast.parse(source.read_bytes())):
             if isinstance(node, ast.Import):
                 imported |= {alias.name.partition(".")[0] for alias in node.names}
             elif isinstance(node, ast.ImportFrom) and not node.level:
                 imported.add(node.module.partition(".")[0])
     providers = metadata.packages_distributions()
-    declared = {canonicalize_name(requirement.name) for requirement in RUNTIME}
-    declared |= {Requirement(line).name for line in PROJECT["optional-dependencies"]["dask"]}
-    for module in imported - sys.stdlib_module_names - {"switchlib"}:
-        assert declared & set(map(canonicalize_name, providers[module])), module
+    optional = [Requirement(line) for e in extras for line in PROJECT["optional-dependencies"][e]]
+    declared = {canonicalize_name(requirement.name) for requirement in RUNTIME + optional}
+    for module in imported - sys.stdlib_module_names - {"switchlib", *(s.stem for s in sources)}:
+        assert declared & set(map(canonicalize_name, providers.get(module, [module]))), module
+
+
+def test_only_the_bench_extra_brings_the_other_simulators():
+    lists = {"runtime": PROJECT["dependencies"], **PROJECT["optional-dependencies"]}
+    found = [name for name, lines in lists.items() if re.search("rebop|gillespy|bench", str(lines))]
+    assert found == ["bench"]
 
 
 def test_importing_the_library_leaves_out_the_heavy_packages(tmp_path):
@@ -73,9 +83,34 @@ def test_the_conda_environment_installs_this_project_with_its_pins():
     *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
     assert pip == {"pip": ["--constraint constraints.txt", "--editable .[test]"]}
     assert "test" in PROJECT["optional-dependencies"]
-    specifiers = {entry.name: entry.specifier for entry in map(Requirement, conda)}
-    assert specifiers.keys() == {"python", "pip"}
-    assert set(SpecifierSet(PROJECT["requires-python"])) <= set(specifiers["python"])
+    # Binder ignores a range such as python>=3.11, and falls back on a Python that is too old.
+    (version,) = re.findall(r"python=(\d+\.\d+)", " ".join(conda))
+    assert set(conda) == {"pip", f"python={version}"}
+    assert version in SpecifierSet(PROJECT["requires-python"])
+
+
+def test_the_workflow_publishes_what_ci_built_with_its_own_address():
+    jobs = yaml.safe_load((ROOT / ".github/workflows/book.yml").read_text())["jobs"]
+    *_, ci, upload = jobs["build"]["steps"]
+    assert os.access(ROOT / ci["run"], os.X_OK)
+    assert "github.repository" in ci["env"]["SWITCHLIB_REPOSITORY"]
+    assert upload["with"]["path"] == "_build/html"
+    assert jobs["deploy"]["needs"] == "build"
+
+
+def test_the_citation_agrees_with_the_package_and_the_bibliography():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
+    for key in ("authors", "license", "version"):
+        assert citation[key] == PROJECT[key]
+    paper = citation["preferred-citation"]
+    authors = " and ".join(f"{a['family-names']}, {a['given-names']}" for a in paper["authors"])
+    bibliography = (ROOT / "book/references.bib").read_text(encoding="utf-8")
+    entry = bibliography.partition("{hufton2016,")[2].partition("@")[0]
+    for value in (
+        authors,
+        *(paper[key] for key in ("title", "journal", "volume", "start", "year")),
+    ):
+        assert f"{{{value}}}" in entry
 
 
 def test_the_version_is_the_same_everywhere(tmp_path):
@@ -88,8 +123,10 @@ def test_the_command_is_installed():
     assert script.load().commands.keys() == {"build", "fit", "init", "sweep"}
 
 
-@pytest.mark.parametrize("page", ["README.md", "book/guide/rerunning.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "book/guide/rerunning.md", "book/guide/contributing.md"]
+)
 def test_the_documented_make_targets_exist(page):
-    documented = set(re.findall(r"(?:^|`)make (\w+)", (ROOT / page).read_text("utf-8"), re.M))
-    targets = set(re.findall(r"^(\w+):", (ROOT / "Makefile").read_text(), re.M))
+    documented = set(re.findall(r"(?:^|`)make ([\w-]+)", (ROOT / page).read_text("utf-8"), re.M))
+    targets = set(re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text(), re.M))
     assert {"book", "test"} <= documented <= targets
