@@ -5,22 +5,17 @@ of a user's text is executed. Parameters are data in `p`: changing one compiles 
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import numba
 import numpy as np
 import sympy
 
+from ._functions import IfPositive, Opaque
+
 _SCALAR, _VECTOR = "({1} if {0} > 0 else 0.0)", "np.where({0} > 0, {1}, 0.0)"
 _ARRAY = numba.types.CPointer(numba.float64)
-_CALLS = {"Max": "maximum", "Min": "minimum"} | {
-    name: name for name in ("exp", "log", "sin", "cos", "tanh")
-}
-
-
-class IfPositive(sympy.Function):
-    """The second argument where the first is positive, else zero, even if that is undefined."""
 
 
 class Formulas:
@@ -116,11 +111,6 @@ def _source(node: sympy.Expr, slots: Mapping[sympy.Symbol, str], choice: str) ->
         return f"({parts[0]} ** {int(node.exp) if node.exp in (2, 3, 4) else parts[1]})"
     if isinstance(node, IfPositive):
         return choice.format(*parts)
-    if isinstance(node, sympy.Heaviside):  # the derivative of min and max
-        return f"(0.5 + 0.5 * np.sign({parts[0]}))"
-    call = _CALLS.get(type(node).__name__)
-    if call is None:
+    if not isinstance(node, Opaque):
         raise ValueError(f"A rate simplifies to {node}, which cannot be evaluated; rewrite it.")
-    if len(parts) == 1:
-        return f"np.{call}({parts[0]})"
-    return reduce(lambda left, right: f"np.{call}({left}, {right})", parts)
+    return f"np.{type(node).__name__}({', '.join(parts)})"

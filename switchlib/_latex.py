@@ -9,7 +9,7 @@ from ._network import OMEGA, Channel
 from ._parsing import names_in, parse_rate, split_reaction, symbol
 from .model import Model
 
-_PRINTER_OPTIONS = {"full_prec": False, "ln_notation": True, "mul_symbol": r"\,"}
+_PRINTER_OPTIONS = {"full_prec": False, "mul_symbol": r"\,"}
 
 
 def _name(name: str) -> str:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ._codegen import Formulas, IfPositive
+from ._codegen import Formulas
+from ._functions import IfPositive
 from ._parsing import names_in, parse_rate, split_reaction, suggest, symbol
 
 OMEGA, PER_OMEGA = sympy.Dummy("Omega"), sympy.Dummy("per_Omega")
@@ -215,7 +216,7 @@ class Network:
         for environment, channels in enumerate(self.channels):
             drift, noise = self.jump_moment(environment, 0), self.jump_moment(environment, 0, 0)
             leaving = sympy.Add(*(channel.rate for channel in channels if channel.switches))
-            rows.append([drift, derivative(drift, self.variables[0]), noise, leaving])
+            rows.append([drift, drift.diff(self.variables[0]), noise, leaving])
         return self.formulas(rows)
 
     @cached_property
@@ -227,13 +228,6 @@ class Network:
         choices = suggest(name, [*given, *self.species, *self.environments])
         problem = f"{name!r} is not a parameter, species or environment. {choices}"
         return ReactionError(self.parameters[name], problem)
-
-
-def derivative(expression: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:
-    """The derivative, with x**h / x joined into x**(h - 1) so that it is defined at zero."""
-    result = expression.diff(variable)
-    symbolic = any(not power.exp.is_number for power in result.atoms(sympy.Pow))
-    return sympy.powsimp(result, combine="exp") if symbolic else result
 
 
 network_for = lru_cache(maxsize=128)(Network)

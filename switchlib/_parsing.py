@@ -5,11 +5,13 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from functools import reduce
 from itertools import pairwise
 from typing import Any
 
 import sympy
 
+from . import _functions
 from ._limits import require
 
 NAME = r"[^\W\d]\w*"
@@ -19,18 +21,13 @@ _TERM = re.compile(rf"(?:([0-9]{{1,6}})\s*\*?\s*)?({NAME})")
 _ARROW = re.compile(r"--?>|→|⟶")
 _TYPOGRAPHY = str.maketrans("−×·", "-**")
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "exp": sympy.exp,
-    "log": sympy.log,
-    "ln": sympy.log,
-    "log2": lambda x: sympy.log(x) / math.log(2),
-    "log10": lambda x: sympy.log(x) / math.log(10),
-    "sqrt": sympy.sqrt,
-    "sin": sympy.sin,
-    "cos": sympy.cos,
-    "tanh": sympy.tanh,
-    "abs": lambda x: sympy.Max(x, -x, evaluate=False),
-    "min": lambda *xs: sympy.Min(*xs, evaluate=False),
-    "max": lambda *xs: sympy.Max(*xs, evaluate=False),
+    **{name: getattr(_functions, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")},
+    "ln": _functions.log,
+    "log2": lambda x: _functions.log(x) / math.log(2),
+    "log10": lambda x: _functions.log(x) / math.log(10),
+    "abs": _functions.absolute,
+    "min": lambda *xs: reduce(_functions.minimum, xs),
+    "max": lambda *xs: reduce(_functions.maximum, xs),
 }
 
 
@@ -95,9 +92,7 @@ def parse_number(text: str) -> float:
 
 def _tame(expression: sympy.Expr) -> sympy.Expr:
     """Keep every number within a float, so that no exact power such as 9**9**9 is attempted."""
-    if expression.is_number and not expression.is_Rational:
-        expression = expression.evalf(17)
-    if expression.has(sympy.I, sympy.zoo, sympy.nan):
+    if expression.has(sympy.zoo, sympy.nan):
         raise ValueError("the rate divides by zero, or is not a real number.")
     floats = {}
     for number in expression.atoms(sympy.Number):
@@ -153,7 +148,9 @@ class _RateReader:
         else:
             result = self.atom()
             if self.accept("**", "^"):
-                result = _tame(result ** self.power())
+                exponent = self.power()
+                whole = exponent.is_Integer
+                result = _tame(result**exponent if whole else _functions.power(result, exponent))
         self.depth -= 1
         return result
 
@@ -181,6 +178,7 @@ class _RateReader:
         while self.accept(","):
             arguments.append(self.sum())
         self.expect(")")
+        require("nesting", len(arguments), f"{name} has too many arguments")
         if (len(arguments) > 1) != (name in ("min", "max")):
             raise ValueError(f"{name} has the wrong number of arguments.")
         return _tame(_FUNCTIONS[name](*arguments))

@@ -121,6 +121,24 @@ def test_bad_values(value):
         sw.paper.linear(omega=value)
 
 
+@pytest.mark.parametrize("layer", ["tanh(# + 1)", "sqrt(1/(A + #))", "abs(# - 1)", "max(#, 1)^0.5"])
+def test_deep_rates_within_the_limit_are_solved(layer):
+    rate = "A"
+    for _ in range(14):
+        rate = layer.replace("#", rate)
+    model = sw.Model([f"-> A; 1 + {rate}", "A -> ; 9"], omega=1e4)
+    assert sw.lna.stationary(model).var() == approx(sw.master.stationary(model).var(), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "rate", ["exp(-A)", "log(A)", "sqrt(A)", "sin(A)*cos(A)", "A^A", "min(A, 3 - A)"]
+)
+def test_derivatives_of_the_functions(rate):
+    model = sw.Model([f"-> A; {rate}"])
+    slope = (model.drift(0.7 + 1e-6) - model.drift(0.7 - 1e-6)) / 2e-6
+    assert model._coefficients(0.7, 0)[1] == approx(slope, rel=1e-7)
+
+
 def test_misspelt_names():
     with pytest.raises(ValueError, match="Did you mean 'lambda_plus'"):
         sw.paper.linear(lamda_plus=2)

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 import sympy
@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from .. import _inputs
 from .._codegen import Formulas
+from .._functions import minimum
 from .._inputs import Seed, Start
 from .._limits import require
-from .._network import Network, derivative
+from .._network import Network
 from .._work import Progress, run_jobs
 from ..model import Model
 from ..trajectory import Trajectory, _blank_paths
@@ -33,7 +34,7 @@ def _field(network: Network, with_noise: bool) -> Formulas:
     rows = []
     for environment, channels in enumerate(network.channels):
         drift = [network.jump_moment(environment, i) for i in species]
-        jacobian = [[derivative(v, x) for x in network.variables] for v in drift] if pairs else []
+        jacobian = [[v.diff(x) for x in network.variables] for v in drift] if pairs else []
         spreading = [
             network.jump_moment(environment, i, j)
             + sum(jacobian[i][k] * sigma[k, j] + jacobian[j][k] * sigma[i, k] for k in species)
@@ -44,7 +45,7 @@ def _field(network: Network, with_noise: bool) -> Formulas:
             for target in range(len(network.channels))
         ]
         doubtful = [c.law for c in channels if not c.law.is_Atom]
-        least = sympy.Min(0, *doubtful, evaluate=False) if doubtful else sympy.S.Zero
+        least = reduce(minimum, doubtful, sympy.S.Zero)
         rows.append([*drift, *spreading, sympy.Add(*into), least, *into])
     return network.formulas(rows, [*network.variables, *entries.values()])
 
