@@ -1,6 +1,9 @@
 format: jb-book
 root: book/index
 parts:
+  - caption: At a glance
+    chapters:
+      - file: book/gallery
   - caption: A first example
     chapters:
       - file: book/theory/linear_model

@@ -36,12 +36,19 @@ for (const root of document.querySelectorAll("div.sliders")) {
     const top = 1.25 * Math.max(...heights);
     const x = (value) => (left + (value / axis) * (right - left)).toFixed(1);
     const y = (value) => (bottom * (1 - Math.min(value / top, 2))).toFixed(1);
-    const points = ([xs, ys]) => xs.map((value, i) => `${x(value)} ${y(ys[i])}`);
+    const points = ([xs, ys]) => xs.map((value, i) => [x(value), y(ys[i])]);
+    const spaced = (all) => {
+      const kept = [all[0]];
+      for (const point of all) {
+        if (Math.hypot(...point.map((value, i) => value - kept.at(-1)[i])) > 7) kept.push(point);
+      }
+      return kept;
+    };
     const curves = current().map(
       ({ exact, theory, pdmp }) =>
         `<path class="pdmp" d="M${points(pdmp).join("L")}"/>
          <path class="theory" d="M${points(theory).join("L")}"/>
-         <path class="exact" d="M${points(exact).join("h0M")}h0"/>`,
+         <path class="exact" d="M${spaced(points(exact)).join("h0M")}h0"/>`,
     );
     const across = ticks(axis, 7).map(
       (t) => `<path class="axis" d="M${x(t)} ${bottom}v4"/>
@@ -75,7 +82,7 @@ for (const root of document.querySelectorAll("div.sliders")) {
       ({ distances: [theory, pdmp] }, i) =>
         `${modes[i] && `${modes[i]}: `}theory <b>${percent(theory)}</b>, PDMP <b>${percent(pdmp)}</b>`,
     );
-    status.innerHTML = ["Total variation distance from the exact law:", ...distances].join("<br>");
+    status.innerHTML = ["Distance from the exact law:", ...distances].join("<br>");
     draw();
   }
 

@@ -34,11 +34,11 @@ class Sliders(SphinxDirective):
             html = _html(model, **yaml.safe_load("\n".join(self.content)))
         except (AttributeError, KeyError, TypeError, ValueError, yaml.YAMLError) as error:
             raise self.error(f"The sliders could not be made: {error}") from error
-        return [nodes.raw("", html, format="html", classes=["sliders"])]
+        return [nodes.raw("", html, format="html", sliders=True)]
 
 
 def add_script(app: Sphinx, page: str, template: str, context: Any, tree: Any) -> None:
-    if tree and any("sliders" in node["classes"] for node in tree.findall(nodes.raw)):
+    if tree and any(node.get("sliders") for node in tree.findall(nodes.raw)):
         app.add_js_file("sliders.js", loading_method="defer")
 
 

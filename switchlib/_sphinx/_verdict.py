@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from fnmatch import filter as matching
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from docutils import nodes  # type: ignore[import-untyped, unused-ignore]
 from jinja2 import StrictUndefined, TemplateSyntaxError, UndefinedError
@@ -15,6 +15,13 @@ from sphinx.util.docutils import SphinxDirective
 
 _RELATIONS = {"under": operator.lt, "over": operator.gt, "exactly": operator.eq}
 _CHECK = re.compile(rf"([^;]+);([^;]+); *(({'|'.join(_RELATIONS)}) (-?[\d.]+(?:e-?\d+)?)(%?)) *")
+
+
+class _Check(NamedTuple):
+    label: str
+    value: str
+    outcome: str  # "met", "missed" or "skipped"
+    test: str
 
 
 class Verdict(SphinxDirective):
@@ -38,15 +45,14 @@ class Verdict(SphinxDirective):
             raise self.error(f"No notebook recorded {name}. Use 'switchlib build'.") from None
         except (ValueError, TemplateSyntaxError) as error:
             raise self.error(f"The verdict could not be reached: {error}") from error
-        verdict = _verdict([outcome for outcome, _ in checks])
-        items = [nodes.list_item("", nodes.paragraph(text=text), classes=[o]) for o, text in checks]
+        verdict = _verdict([check.outcome for check in checks])
+        items = [_item(check) for check in checks]
         badge = nodes.strong(text=verdict, classes=[nodes.make_id(verdict)])
         heading = nodes.paragraph("", "", nodes.strong(text="Our verdict: "), badge)
         return [nodes.container("", heading, nodes.bullet_list("", *items), classes=["verdict"])]
 
 
-def _check(line: str, record: Mapping[str, Any]) -> tuple[str, str]:
-    """Return "met", "missed" or "unknown", and the line to show."""
+def _check(line: str, record: Mapping[str, Any]) -> _Check:
     if not (parts := _CHECK.fullmatch(line)):
         raise ValueError(f"write {line!r} as 'what is measured; expression; under 5%'.")
     label, expression, test, relation, limit, percent = parts.groups()
@@ -65,16 +71,22 @@ def _check(line: str, record: Mapping[str, Any]) -> tuple[str, str]:
         value = float(evaluate(record["parameters"] | results | functions))
     except (UndefinedError, ZeroDivisionError, TypeError):
         # A reader who changes a notebook's defaults can still build the book.
-        return "unknown", f"{label}: not measured in this build."
+        return _Check(label, "not measured in this build", "skipped", test)
     # The test is made on the number as it is shown, so the two cannot disagree.
     shown = float(f"{value * (100 if percent else 1):.3g}")
     outcome = "met" if _RELATIONS[relation](shown, float(limit)) else "missed"
-    text = f"{shown:,g}{percent}, {'which is' if outcome == 'met' else 'which is not'} {test}"
-    return outcome, f"{label}: {text}."
+    return _Check(label, f"{shown:,g}{percent}".replace("-", "−"), outcome, test.replace("-", "−"))
+
+
+def _item(check: _Check) -> nodes.list_item:
+    line = nodes.paragraph(text=f"{check.label}: ")
+    line += nodes.strong(text=check.value)
+    line += nodes.inline(text=f" (test {check.outcome}: {check.test})")
+    return nodes.list_item("", line, classes=[check.outcome])
 
 
 def _verdict(outcomes: list[str]) -> str:
-    if not outcomes or "unknown" in outcomes:
+    if not outcomes or "skipped" in outcomes:
         return "Undecided"
     if "missed" not in outcomes:
         return "Confirmed"
