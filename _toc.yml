@@ -55,8 +55,10 @@ parts:
       - file: book/guide/sweeps
       - file: book/guide/models
       - file: book/guide/fitting
+      - file: book/guide/performance
   - caption: Reference
     chapters:
       - file: book/notation
       - file: book/guide/api
+      - file: book/guide/contributing
       - file: book/bibliography
