@@ -4,17 +4,20 @@ One `Model` is solved at four levels: `master` and `ssa` exactly, `pdmp` for an 
 population, and `lna` with the paper's linear noise.
 """
 
-import importlib
-from types import ModuleType
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-from . import lna, master, paper, pdmp, ssa
+from . import paper
 from ._limits import limits
-from ._model_file import load_model
-from .counts import read_counts
 from .distribution import Distribution, kl_divergence, total_variation
-from .inference import Fit, fit
 from .model import Model
 from .trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from . import lna, master, pdmp, ssa
+    from ._model_file import load_model
+    from .counts import read_counts
+    from .inference import Fit, fit
 
 __version__ = "0.1.0"
 __all__ = [
@@ -35,8 +38,23 @@ __all__ = [
     "total_variation",
 ]
 
+# Imported on first use, so that a new process pays only for what it calls.
+_MODULES = ("lna", "master", "pdmp", "plot", "ssa")
+_HOMES = {
+    "Fit": "inference",
+    "fit": "inference",
+    "load_model": "_model_file",
+    "read_counts": "counts",
+}
 
-def __getattr__(name: str) -> ModuleType:
-    if name == "plot":  # on first use, since Matplotlib is slow to import
-        return importlib.import_module(".plot", __name__)
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f".{name}", __name__)
+    if name in _HOMES:
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_MODULES, *_HOMES})

@@ -175,6 +175,8 @@ def start_up():
     calls = ["master.stationary(m)", "lna.stationary(m).pdf(1)", "ssa.simulate(m, [1], x0=1)"]
     scripts = ["import numba, scipy, sympy"]
     scripts += [f"import switchlib as sw; m = sw.paper.linear(); sw.{call}" for call in calls]
+    # The clock stops at the answer, and not once Python has tidied up.
+    scripts = [f"{script}; import os; os._exit(0)" for script in scripts]
     base, *own = seconds(*(lambda code=code: fresh_process(code) for code in scripts))
     yield (
         "New process to a first answer from `master`, `lna`, `ssa`",
