@@ -46,7 +46,7 @@ class Mixture(Distribution):
             piece = np.arange(first, min(first + 20_000, len(order)))
             for reach in (9.0, REACH):  # distant components matter only where all else is faint
                 values[piece] = _gaussian_sum(kind, low[piece], high[piece], *parts, reach)
-                piece = piece[values[piece] < 1e-8]
+                piece = piece[values[piece] < 1e-13]
         result = np.empty(len(order))
         result[order] = values
         return result

@@ -114,36 +114,54 @@ def _explosion(species: str, time: float) -> ValueError:
 def _steps(
     box: Lattice, law: np.ndarray, interval: float, horizon: float, faintest: float
 ) -> Steps:
-    """Cross an interval by the cheaper method, neglecting probabilities below `faintest`."""
+    """Cross an interval, neglecting probabilities below `faintest`.
+
+    Implicit steps pay only once the law has become smooth in time. So they are tried at ever longer
+    intervals, and kept while they are long enough to be the cheaper method.
+    """
     leaving = box.rates.sum(axis=1)
     fastest = leaving.max()
-    if fastest * interval == 0:
+    if fastest == 0:
         return
+    jumps = box.rates / fastest, (fastest - leaving) / fastest, box.targets
     lower, upper = bandwidths(box.targets)
-    explicit = fastest * interval * box.rates.size
-    implicit = 100.0 * len(law) * (lower * upper + 40 * (lower + upper + 10))
-    if explicit > implicit and explicit * horizon / interval > 1e9:
-        yield from _extrapolated_steps(box, law, interval, 100 / fastest)
-        return
-    pieces = math.ceil(fastest * interval / np.clip(2e8 / box.rates.size, 100, 5000))
-    weights = _poisson_weights(fastest * interval / pieces)
-    weights = weights[: np.flatnonzero(weights > 1e3 * faintest)[-1] + 1]
-    chances, staying = box.rates / fastest, (fastest - leaving) / fastest
-    batch = math.ceil(_OPERATIONS_PER_CALL / box.rates.size)
-    for _ in range(pieces):
-        now, law = law.copy(), np.zeros(len(law))
-        gone, lost = np.zeros((2, 2 + len(box.points)))
-        for first in range(0, len(weights), batch):
-            some = weights[first : first + batch]
-            now = _uniformise(now, law, gone, lost, chances, staying, box.targets, some, faintest)
-        yield law, interval / pieces, lost
+    implicit_cost = len(law) * (lower * upper + 40.0 * (lower + upper + 10))
+    step, wait, patience = 0.0, 0.0, 4 * implicit_cost
+    while interval > 0:
+        jump_cost = np.count_nonzero(law > faintest) * box.rates.shape[1] + 50.0
+        break_even = implicit_cost / (jump_cost * fastest)
+        slow = jump_cost * fastest * horizon > 1e9
+        if slow and wait <= 0 and step < break_even < interval:
+            step, wait, patience = 2 * break_even, patience, 2 * patience
+        if step >= break_even:
+            span = min(step, interval)
+            after, lost, error = _extrapolate(box, law, span)
+            step = span * min(5.0, max(0.2, 0.85 * (error + 1e-12) ** (-1 / len(_SUBSTEPS))))
+            if error > 1:
+                continue
+        else:
+            span = min(interval, np.clip(2e8 / jump_cost, 300, 5000) / fastest)
+            after, lost = _poisson_average(law, jumps, fastest * span, len(box.points), faintest)
+            step, wait = 0.0, wait - jump_cost * fastest * span
+        law, interval = after, interval - span
+        yield law, span, lost
 
 
-def _poisson_weights(mean: float) -> np.ndarray:
-    jumps = np.arange(1, mean + 15 * math.sqrt(mean) + 50)
-    logs = np.append(0, np.cumsum(np.log(mean / jumps)))
+def _poisson_average(
+    law: np.ndarray, jumps: tuple[np.ndarray, ...], mean: float, species: int, faintest: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Uniformisation: the law after a Poisson number of `jumps`, and the probability lost."""
+    counts = np.arange(1, mean + 15 * math.sqrt(mean) + 50)
+    logs = np.append(0, np.cumsum(np.log(mean / counts)))
     weights = np.exp(logs - logs.max())
-    return weights / weights.sum()
+    weights = weights[: np.flatnonzero(weights > 1e3 * faintest)[-1] + 1] / weights.sum()
+    now, result, (gone, lost) = law.copy(), np.zeros(len(law)), np.zeros((2, 2 + species))
+    chances, staying, targets = jumps
+    batch = math.ceil(_OPERATIONS_PER_CALL / chances.size)
+    for first in range(0, len(weights), batch):
+        some = weights[first : first + batch]
+        now = _uniformise(now, result, gone, lost, chances, staying, targets, some, faintest)
+    return result, lost
 
 
 @numba.njit(cache=True, nogil=True)
@@ -186,25 +204,24 @@ def _uniformise(
     return now
 
 
-def _extrapolated_steps(box: Lattice, law: np.ndarray, interval: float, step: float) -> Steps:
-    """Backward Euler with 1 to 6 substeps, extrapolated to none: stable at any stiffness."""
+def _extrapolate(
+    box: Lattice, law: np.ndarray, step: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Backward Euler with 1 to 6 substeps, extrapolated to none: stable at any stiffness.
+
+    Returns the law, the probability lost, and the error as a multiple of what is allowed.
+    """
     exits = np.where(box.targets < 0, box.rates, 0).sum(axis=1)
-    while interval > 0:
-        step = min(step, interval)
-        estimates: list[np.ndarray] = []
-        for count in _SUBSTEPS:
-            factors = Elimination(box, exits + count / step)
-            row, visited = [law], np.zeros(len(law))
-            for _ in range(count):
-                row[0] = factors.solve(row[0] * (count / step))
-                visited += row[0] * (step / count)
-            for order, earlier in enumerate(estimates, start=1):  # Aitken-Neville
-                row.append(row[-1] + (row[-1] - earlier) * (count - order) / order)
-            estimates = row
-        error = abs(estimates[-1] - estimates[-2]).sum() / 1e-9
-        if error <= 1:
-            law, interval = np.maximum(estimates[-1], 0), interval - step
-            # Extrapolation leaves rounding noise in the tails, which is no sign of a leak.
-            lost = box.leaks(visited)[0]
-            yield law, step, np.where(lost > 1e-15, lost, 0)
-        step *= min(5.0, max(0.2, 0.85 * (error + 1e-12) ** (-1 / len(_SUBSTEPS))))
+    estimates: list[np.ndarray] = []
+    for count in _SUBSTEPS:
+        factors = Elimination(box, exits + count / step)
+        row, visited = [law], np.zeros(len(law))
+        for _ in range(count):
+            row[0] = factors.solve(row[0] * (count / step))
+            visited += row[0] * (step / count)
+        for order, earlier in enumerate(estimates, start=1):  # Aitken-Neville
+            row.append(row[-1] + (row[-1] - earlier) * (count - order) / order)
+        estimates = row
+    lost = box.leaks(visited)[0]
+    lost[lost < 1e-15] = 0  # rounding noise in the tails is no sign of a leak
+    return np.maximum(estimates[-1], 0), lost, abs(estimates[-1] - estimates[-2]).sum() / 1e-9

@@ -33,5 +33,10 @@ def test_stiff_and_long_runs(rate, times):
     assert (laws[-1].pmf(np.arange(1000)) >= 0).all()
 
 
+def test_a_long_drift():
+    (law,) = sw.master.evolve(sw.Model(["-> A; 1000"]), [60], x0=0)
+    assert (law.mean(), law.var()) == approx((60_000, 60_000), rel=1e-9)
+
+
 def test_nothing_can_fire():
     assert sw.master.evolve(sw.Model(["X -> ; 0"]), [0, 7], x0=5)[1].pmf(5) == 1
