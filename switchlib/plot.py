@@ -81,7 +81,8 @@ def distribution(
     """Draw a distribution as a density in concentration.
 
     A simulation is a histogram, an exact law is dots, a PDMP is a dashed line and the
-    theory is a solid line, so several can share one set of axes.
+    theory is a solid line, so several can share one set of axes. A spike at zero that would
+    flatten the rest runs off the top, and its probability is written beside it.
 
     Two species are drawn as the smallest regions that hold 50%, 80% and 95% of the
     probability. These are filled for an exact law or a simulation, and outlined for the
@@ -113,6 +114,7 @@ def distribution(
         ax.set(xlabel=_amount_label(law, names[:1]), ylabel=_amount_label(law, names[1:]))
         return ax
     law, style = marginals[0], _LOOKS[law.method] | style
+    earlier_top = ax.dataLim.y1
     if law.method == "ssa":
         ax.stairs(*_histogram(law), **style)
     elif law.discrete:
@@ -122,10 +124,28 @@ def distribution(
         ax.plot(x, law.pdf(x), **style)
     else:
         _draw_density(law, ax, style)
+    if ceiling := _ceiling(law):
+        ax.dataLim.y1 = max(earlier_top, ceiling)
+        row = sum(text.get_gid() == "spike" for text in ax.texts)
+        place: dict[str, Any] = {
+            "xycoords": ax.get_xaxis_transform(),
+            "textcoords": "offset points",
+        }
+        note = f"{style['label'] or law.method}: $P(0) = {law.pmf(0):.2f}$"
+        ax.annotate(note, (0, 1), (8, -9 - 10 * row), size="small", gid="spike", **place)
     ax.update_datalim([(0, 0)], updatex=False)
     ax.autoscale_view()
     ax.set(xlabel=_amount_label(law, names), ylabel="probability density")
     return ax
+
+
+def _ceiling(law: Distribution) -> float | None:
+    """Return the height at which to cut off a spike at n = 0, if it would flatten the rest."""
+    if law.method == "pdmp" or not 0.02 < (empty := law.pmf(0)) < 0.9:
+        return None
+    end = law.quantile(1 - _TAIL)
+    ceiling = 1.5 * law.pdf(np.linspace(max(0.03 * end, 1 / law.omega), end, 200)).max()
+    return ceiling if end * law.omega > 20 and empty * law.omega > 3 * ceiling else None
 
 
 def _counts(*laws: Distribution) -> np.ndarray:
@@ -157,6 +177,8 @@ def _draw_density(law: Distribution, ax: Axes, style: dict[str, Any]) -> None:
         # It drops to zero at its ends, and may diverge first: that must not set the scale.
         in_view = np.pad(np.abs(share - 0.5) < 0.48, 1)
         x, density = np.r_[low, x, high], np.pad(density, 1)
+    elif high * law.omega > 5:
+        in_view = np.abs(x) * law.omega > 0.5  # the Gaussians may shrink to nothing at n = 0
     ax.add_artist(Line2D(x, density, **style)).sticky_edges.y.append(0)
     ax.update_datalim([(low, 0), (high, density[in_view].max())])
 

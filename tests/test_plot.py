@@ -181,3 +181,18 @@ def test_one_species_can_be_chosen_and_a_wrong_choice_is_refused(ax):
     for species, words in [(("A", "A"), "two different"), (("A", "b"), "Did you mean 'B'")]:
         with pytest.raises(ValueError, match=words):
             exact.plot(ax, species=species)
+
+
+@pytest.mark.parametrize("solve", [sw.master.stationary, sw.lna.stationary])
+def test_a_spike_at_zero_is_named_and_does_not_flatten_the_rest(ax, solve):
+    law = solve(sw.paper.linear(b0=0, lambda_plus=0.1, lambda_minus=0.1))
+    law.plot(ax)
+    upper_peak = law.pdf(np.linspace(1, 2, 151)).max()
+    assert upper_peak < ax.get_ylim()[1] < 2 * upper_peak < 150 * law.pmf(0) / 10
+    assert f"{law.pmf(0):.2f}" in ax.texts[0].get_text()
+
+
+def test_a_small_population_keeps_its_zero_in_view(ax):
+    sw.master.stationary(poisson_model(0.5)).plot(ax)
+    assert ax.get_ylim()[1] > 0.5 * np.exp(-0.5)
+    assert not ax.texts
