@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import yaml
 from docutils import nodes  # type: ignore[import-untyped, unused-ignore]
-from sphinx.application import Sphinx
 from sphinx.util.docutils import SphinxDirective
 
 from switchlib import Model, lna, master, paper, pdmp, total_variation
@@ -35,11 +34,6 @@ class Sliders(SphinxDirective):
         except (AttributeError, KeyError, TypeError, ValueError, yaml.YAMLError) as error:
             raise self.error(f"The sliders could not be made: {error}") from error
         return [nodes.raw("", html, format="html", sliders=True)]
-
-
-def add_script(app: Sphinx, page: str, template: str, context: Any, tree: Any) -> None:
-    if tree and any(node.get("sliders") for node in tree.findall(nodes.raw)):
-        app.add_js_file("sliders.js", loading_method="defer")
 
 
 def _html(model: Model, sliders: dict[str, Any], axis: float, modes: Any = None) -> str:

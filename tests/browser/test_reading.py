@@ -39,7 +39,11 @@ def test_search_leads_to_the_page(page, site, words, title):
     page.locator(".search-button__button:visible").click()
     page.locator("input[name=q]:visible").fill(words)
     page.keyboard.press("Enter")
-    page.locator("#search-results li > a", has_text=title).first.click()
+    results = page.locator("#search-results")
+    expect(results.locator(".search-summary")).to_contain_text("finished")
+    expect(results.locator(".context").first).to_be_visible()
+    assert "\\" not in results.inner_text()
+    results.locator("li > a", has_text=title).first.click()
     expect(page.locator("article")).to_contain_text(words)
     assert "/book/" in page.url
 
