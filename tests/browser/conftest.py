@@ -24,6 +24,10 @@ def pytest_generate_tests(metafunc):
 
 
 class QuietHandler(SimpleHTTPRequestHandler):
+    def end_headers(self):
+        self.send_header("Cache-Control", "max-age=3600")
+        super().end_headers()
+
     def log_message(self, *_):
         pass
 
@@ -86,3 +90,12 @@ def page(context):
 @pytest.fixture
 def phone():
     return SCREENS["phone"]
+
+
+@pytest.fixture(scope="module")
+def phone_page(context):
+    """One tab for many pages, which spares a new process for each."""
+    page = context.new_page()
+    page.set_viewport_size(SCREENS["phone"])
+    yield page
+    page.close()

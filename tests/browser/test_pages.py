@@ -82,7 +82,7 @@ def anchors(path):
     return {tag["id"] for tag in parsed(path).select("[id]")}
 
 
-def faults(page, phone, site, root, name):
+def faults(page, site, root, name):
     """Open a page, and list all that is wrong with it."""
     asked, answers, errors = [], [], []
     page.on("request", lambda request: asked.append(request.url))
@@ -90,7 +90,6 @@ def faults(page, phone, site, root, name):
     page.on("pageerror", lambda error: errors.append(error.message))
     page.goto(site + name)
     seen = page.evaluate(READ_PAGE)
-    page.set_viewport_size(phone)
 
     found = [*seen["faults"], *page.evaluate(TOO_WIDE), *broken_links(root / name, root)]
     found += [f"outside request: {url}" for url in asked if not url.startswith((site, "data:"))]
@@ -106,11 +105,11 @@ def faults(page, phone, site, root, name):
     return found
 
 
-def test_the_page_is_whole(page, phone, site, html, page_name):
-    assert faults(page, phone, site, html, page_name) == []
+def test_the_page_is_whole(phone_page, site, html, page_name):
+    assert faults(phone_page, site, html, page_name) == []
 
 
-def test_the_checks_catch_a_broken_page(page, phone, serve, html, tmp_path):
+def test_the_checks_catch_a_broken_page(phone_page, serve, html, tmp_path):
     elsewhere = serve(Path(html, "_static"))
     damage = [
         ("image not loaded", '<img src="absent.png" alt="A lost figure">'),
@@ -136,7 +135,7 @@ def test_the_checks_catch_a_broken_page(page, phone, serve, html, tmp_path):
     broken = "\n".join(markup for _, markup in damage) + "</article>"
     (root / name).write_bytes((html / name).read_bytes().replace(b"</article>", broken.encode()))
 
-    found = faults(page, phone, serve(root), root, name)
+    found = faults(phone_page, serve(root), root, name)
 
     assert [kind for kind, _ in damage if not any(f.startswith(kind) for f in found)] == []
 
