@@ -106,6 +106,7 @@ class Network:
                 self.changes[environment, index] = channel.change
                 self.targets[environment, index] = channel.target
         self.switches = self.targets != np.arange(shape[0])[:, None]
+        self.most_reactants = max(sum(left[s] for s in self.species) for _, left, _, _ in parsed)
         self.longest_jump = np.maximum(1, abs(self.changes).max(axis=(0, 1)))
 
     def _find_species(self, parsed: list) -> tuple[str, ...]:

@@ -55,6 +55,8 @@ def test_in_time(solve, changes, message):
         (sw.Model(["A -> B; 1", "B -> A; 1"]), {}, "conserve"),
         (sw.paper.linear(), {"within": (2, 1)}, "within"),
         (sw.paper.linear(), {"within": 2}, "within"),
+        (sw.paper.linear(), {"within": (50, 250)}, "holds no (whole )?mode"),
+        (sw.paper.linear(), {"within": (0, 0.2)}, "holds no (whole )?mode"),
         (sw.paper.linear(), {"within": (1.001, 1.002)}, "holds no whole"),
     ],
 )

@@ -201,8 +201,7 @@ def _refuse_escape(box: Lattice, start: int | None, escapes: np.ndarray) -> None
     """An upward drift at large counts matters only if no vanishing rate bars the way there."""
     reached = np.ones(len(box.states), bool)
     if start is None:
-        channels = [channel for row in box.model._network.channels for channel in row]
-        enough = box.counts[0, 0] + max(channel.reactants.total() for channel in channels)
+        enough = box.counts[0, 0] + box.model._network.most_reactants
         reached = box.reachable(np.flatnonzero(box.counts[0] <= enough))
     if box.leaks(1.0 * reached * escapes[box.environment])[0][2] > 0:
         raise UnboundedError(*_meanfield.unbounded(box.model.species[0]).args)

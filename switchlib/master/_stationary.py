@@ -137,8 +137,23 @@ def _exit_rates(box: Lattice) -> np.ndarray:
     return np.where(box.targets == OUTSIDE, box.rates, 0).sum(axis=1)
 
 
+def _require_a_mode(box: Lattice) -> None:
+    """Refuse a range that one species is swept straight out of, unless that is by dying out."""
+    if len(box.points) > 1:
+        return
+    network = box.model._network
+    drift = (box.rates * network.changes[box.environment, :, 0]).sum(axis=1)
+    last_survivors = box.points[0, 0] <= network.most_reactants
+    if (drift > 0).all() or ((drift < 0).all() and not last_survivors):
+        raise ValueError(
+            f"within holds no mode: the drift is {'upward' if drift[0] > 0 else 'downward'} all "
+            "through it. It is a range of concentrations; sw.pdmp.modes lists the modes."
+        )
+
+
 def _quasi_stationary_law(box: Lattice, start: int | None) -> np.ndarray:
     """The slowest-decaying law, by inverse iteration from the law with the exits closed."""
+    _require_a_mode(box)
     factors = Elimination(box)
     roots = _closed_classes(box, factors, start)
     law = factors.law(roots[0]) if start is None or len(roots) == 1 else _point_mass(box, start)

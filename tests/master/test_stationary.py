@@ -101,7 +101,7 @@ def test_no_switching():
         assert method.stationary(model.replace(lambda_minus=1)).occupancy == approx([1, 0])
 
 
-@pytest.mark.parametrize("within", [(1, np.inf), (3, 12), (20, 40)])
+@pytest.mark.parametrize("within", [(1, np.inf), (3, 12), (9, 40)])
 def test_quasi_stationary_law_is_the_leading_eigenvector(within):
     model = sw.Model(["A -> 2 A; 2", "A -> ; 1", "2 A -> A; 0.2"])
     kept = slice(within[0], int(min(within[1], 79)) + 1)
@@ -110,6 +110,11 @@ def test_quasi_stationary_law_is_the_leading_eigenvector(within):
     expected = vectors[:, values.real.argmax()].real
     found = sw.master.stationary(model, within=within).pmf(np.arange(80)[kept])
     assert found == approx(expected / expected.sum(), abs=1e-9)
+
+
+def test_the_survivors_of_a_dying_population_are_geometric():
+    law = sw.master.stationary(sw.Model(["A -> 2 A; 0.6", "A -> ; 1"]), within=(1, np.inf))
+    assert law.pmf([1, 2, 30]) == approx(stats.geom.pmf([1, 2, 30], 0.4), rel=1e-8)
 
 
 def test_quasi_stationary_law_of_a_mode_that_outlives_a_float():
