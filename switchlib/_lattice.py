@@ -72,6 +72,13 @@ class Lattice:
     def reachable(self, sources: np.ndarray) -> np.ndarray:
         return _reachable(self.targets, self.rates, sources)
 
+    def reachable_from(self, counts: np.ndarray, environment: int) -> "Lattice":
+        """Only the states that a process started there can visit."""
+        return self.keep(self.reachable(np.array([self.find(counts, environment)])))
+
+    def point_mass(self, state: int) -> np.ndarray:
+        return 1.0 * (np.arange(len(self.states)) == state)
+
     def keep(self, kept: np.ndarray) -> "Lattice":
         """Only some states. Jumps to the others, if there are any, count as invalid."""
         if kept.all():

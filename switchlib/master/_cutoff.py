@@ -128,7 +128,7 @@ def _reach_of_several(model: Model, origin: np.ndarray, allowed: np.ndarray) -> 
     return reach
 
 
-def too_leaky(box: Lattice, weights: np.ndarray, flux: np.ndarray) -> bool:
+def _too_leaky(box: Lattice, weights: np.ndarray, flux: np.ndarray) -> bool:
     """Whether `weights` runs into an impossible rate more often than rounding can explain."""
     return flux[0] > 0 and flux[0] > 1e-13 * float(weights @ box.rates.sum(axis=1))
 
@@ -166,7 +166,7 @@ def solve_on_enough_states(
             _refuse_escape(box, start, drift.escapes)
         weights = solve(box, start)
         flux, mass = box.leaks(weights)
-        if too_leaky(box, weights, flux):
+        if _too_leaky(box, weights, flux):
             raise box.invalid_error(weights)
         tolerance = 1e-16 if single else 1e-9
         if single and deep_tails and len(weights) < CHEAP:
@@ -186,7 +186,7 @@ def _relevant_states(
 ) -> tuple[Lattice, int | None]:
     box = _lattice.build(model, allowed[0], high, allowed, origin)
     if environment is not None:
-        box = box.keep(box.reachable(np.array([box.find(origin, environment)])))
+        box = box.reachable_from(origin, environment)
         return box, box.find(origin, environment)
     if not len(box.states):
         raise _lattice.bad_rate(model, allowed[0], 0)

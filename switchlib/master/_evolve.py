@@ -67,12 +67,12 @@ class _Evolution:
             self.runaway = 10 * (drift.reach + reach[0] + 100)
         self.high = with_margin(model, reach, 12 if self.single else 6)
         self.box = self._lattice()
-        self.law = 1.0 * (np.arange(len(self.box.states)) == self.box.find(origin, environment))
+        self.law = self.box.point_mass(self.box.find(origin, environment))
         self.time = self.lost = 0.0
 
     def _lattice(self) -> Lattice:
         box = _lattice.build(self.model, self.allowed[0], self.high, self.allowed, self.origin)
-        return box.keep(box.reachable(np.array([box.find(self.origin, self.environment)])))
+        return box.reachable_from(self.origin, self.environment)
 
     def advance_to(self, time: float) -> Iterator[float]:
         while self.time < time:
@@ -87,11 +87,9 @@ class _Evolution:
                 if (lost[2:] > tolerance).any():
                     self._grow(lost[2:] > tolerance / 100)
                     break
-                self.law, self.time, self.lost = (
-                    law,
-                    self.time + elapsed,
-                    self.lost + lost[2:].sum(),
-                )
+                self.law = law
+                self.time += elapsed
+                self.lost += lost[2:].sum()
                 yield elapsed
             else:
                 self.time = time

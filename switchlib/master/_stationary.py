@@ -112,16 +112,12 @@ def _describe(box: Lattice, state: int) -> str:
     return f"({', '.join(counts)}{where})"
 
 
-def _point_mass(box: Lattice, state: int) -> np.ndarray:
-    return 1.0 * (np.arange(len(box.states)) == state)
-
-
 def _long_run_law(box: Lattice, start: int | None) -> np.ndarray:
     factors = Elimination(box)
     roots = _closed_classes(box, factors, start)
     if start is None or len(roots) == 1:
         return factors.law(roots[0])
-    chances = factors.solve(_point_mass(box, start))[roots]
+    chances = factors.solve(box.point_mass(start))[roots]
     if not abs(chances.sum() - 1) < 1e-9:
         raise ValueError(
             "The process takes longer to settle than a float can hold; "
@@ -156,7 +152,7 @@ def _quasi_stationary_law(box: Lattice, start: int | None) -> np.ndarray:
     _require_a_mode(box)
     factors = Elimination(box)
     roots = _closed_classes(box, factors, start)
-    law = factors.law(roots[0]) if start is None or len(roots) == 1 else _point_mass(box, start)
+    law = factors.law(roots[0]) if start is None or len(roots) == 1 else box.point_mass(start)
     del factors
     exits = _exit_rates(box)
     if not exits.any():
@@ -210,7 +206,7 @@ def passage_time(model: Model, *, x0: Start, to: Start, environment0: str | int 
         if len(factors.roots) and not at_cutoff(box, factors.roots).all():
             total = math.inf  # a trap on the way
             return factors.law(factors.roots[~at_cutoff(box, factors.roots)][0])
-        times = factors.solve(_point_mass(box, start))
+        times = factors.solve(box.point_mass(start))
         total = float(times.sum())
         if not total < _LONGEST_TIME:
             raise ValueError(
