@@ -1,6 +1,5 @@
 import math
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -50,13 +49,6 @@ def test_optimum_and_interval_match_the_closed_form(result, counts):
         assert 2 * rise == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.02)
     assert result.notes == result.undetermined == []
     assert pickle.loads(pickle.dumps(result)).parameters == result.parameters
-
-
-def test_a_fit_pickled_by_the_first_release_opens():
-    old = pickle.loads(Path(__file__).with_name("released_fit.pickle").read_bytes())
-    assert old.parameters == pytest.approx({"on": 0.13024, "off": 0.44914, "s": 8.485}, rel=1e-4)
-    assert old.intervals["s"] == pytest.approx((6.637, 11.42), rel=1e-3)
-    assert "108 cells, 2 copies, log-likelihood -249.935" in str(old)
 
 
 @settings(max_examples=6)

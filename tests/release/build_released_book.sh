@@ -1,8 +1,9 @@
 #!/usr/bin/env bash
-# A copy of the book made by the `switchlib init` of release c0c44b4 builds with today's library.
-# This takes minutes, so .ci/run calls it and `make test` does not. The argument is a Python.
+# A copy of the book made by the `switchlib init` of a release builds with today's library.
+# This takes minutes, so .ci/run calls it and `make test` does not.
+# The arguments are a Python and the commit of the release.
 set -euo pipefail
-release=c0c44b4
+release=$2
 python="$(cd "$(dirname "$1")" && pwd)/$(basename "$1")"
 checkout="$(cd "$(dirname "$0")/../.." && pwd)"
 

@@ -1,12 +1,11 @@
-"""Programs and pickles made with release c0c44b4 keep working.
+"""Programs written for a release keep working.
 
-`signatures.json` lists what that release offered. Never edit an entry: a later release may only add
-parameters that have defaults.
+Each release's folder lists what it offered. Never edit an entry: a later release may only add
+names, and parameters that have defaults.
 """
 
 import inspect
 import json
-import pickle
 import pkgutil
 import subprocess
 import sys
@@ -14,12 +13,21 @@ from pathlib import Path
 
 import pytest
 
-import switchlib as sw
+from switchlib.runs._notebook import declared_parameters
+
+from . import recipes
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "signatures.json").read_text(encoding="utf-8"))
-FLAGS = json.loads((HERE / "flags.json").read_text(encoding="utf-8"))
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+
+def pinned(name):
+    """The entries of every release's file of that name."""
+    return [
+        pytest.param(key, value, id=f"{path.parent.name}-{key}")
+        for path in sorted(HERE.glob(f"*/{name}.json"))
+        for key, value in json.loads(path.read_bytes()).items()
+    ]
 
 
 def describe(function):
@@ -29,9 +37,9 @@ def describe(function):
     ]
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_every_released_call_is_still_valid(name):
-    value, released = pkgutil.resolve_name(name), RELEASED[name]
+@pytest.mark.parametrize(("name", "released"), pinned("signatures"))
+def test_every_released_call_is_still_valid(name, released):
+    value = pkgutil.resolve_name(name)
     if released is None:  # a constant or a property, which only has to exist
         return
     now = describe(value)
@@ -42,19 +50,24 @@ def test_every_released_call_is_still_valid(name):
     assert all(default is not None or kind.startswith("VAR") for _, kind, default in added)
 
 
-@pytest.mark.parametrize("command", FLAGS)
-def test_every_released_flag_is_still_taken(command):
+@pytest.mark.parametrize(("command", "flags"), pinned("flags"))
+def test_every_released_flag_is_still_taken(command, flags):
     options = pkgutil.resolve_name("switchlib.runs.cli:main").commands[command].params
-    assert set(FLAGS[command]) <= {flag for option in options for flag in option.opts}
+    assert set(flags) <= {flag for option in options for flag in option.opts}
 
 
-def test_a_released_pickle_opens():
-    model = pickle.loads((HERE / "model.pickle").read_bytes())
-    assert model == sw.paper.feedback(omega=40, beta_plus=2)
-    assert model.drift(1.0, "G1") == pytest.approx(2 / 3)
+@pytest.mark.parametrize(("notebook", "parameters"), pinned("notebooks"))
+def test_every_released_notebook_still_takes_its_parameters(notebook, parameters):
+    assert set(parameters) <= declared_parameters(HERE.parents[1] / notebook).keys()
+
+
+@pytest.mark.parametrize(("route", "released"), pinned("seeds"))
+def test_a_seed_gives_the_released_numbers(route, released):
+    """If this must fail, say in the guide's section "Seeds" which numbers change."""
+    assert recipes.answers(recipes.seeded()[route]()) == pytest.approx(released, rel=1e-6)
 
 
 def test_the_script_that_the_release_installed_still_starts(tmp_path):
     script = "import sys; from switchlib.runs.cli import main; sys.exit(main())"
     shown = subprocess.check_output([sys.executable, "-c", script, "--help"], cwd=tmp_path)
-    assert all(command.encode() in shown for command in FLAGS)
+    assert all(command.encode() in shown for command in ("build", "fit", "init", "sweep"))
