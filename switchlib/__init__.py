@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from switchlib import paper
-from switchlib._common.limits import limits
+from switchlib._common.checks import limits
 from switchlib.distribution import Distribution, kl_divergence, total_variation
 from switchlib.model import Model
 from switchlib.trajectory import Trajectory

@@ -1,14 +1,16 @@
-"""Checks on plain values, with messages that say what would be right.
+"""Checks on plain values and on the size of a problem, with messages that say what would be right.
 
-Each takes a value as people hold it (a NumPy scalar of any width, a list, a pandas Series) and
-returns the one plain type that the rest of the library works with.
+Each check takes a value as people hold it (a NumPy scalar of any width, a list, a pandas Series)
+and returns the one plain type that the rest of the library works with.
 """
 
 import copy
 import difflib
 import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,14 +18,10 @@ from numpy.typing import ArrayLike
 
 Seed = int | np.random.Generator | np.random.SeedSequence | np.random.RandomState | None
 
-#: Counts pass through floats, which hold whole numbers exactly up to about here.
-LARGEST_COUNT = 1e15
-#: A concentration times Ω may miss the whole count that it stands for by this share of it.
-COUNT_ROUNDING = 1e-13
 #: Just short of the largest float, so that whatever passes `number` can still be rounded up.
-_LARGEST_NUMBER = 1e308
+_MAX_NUMBER = 1e308
 #: A name is offered as a correction if it shares this much with the one typed.
-_LEAST_LIKENESS = 0.5
+_MIN_LIKENESS = 0.5
 #: The entropy that NumPy itself gathers for a seed.
 _SEED_BYTES = 16
 
@@ -32,7 +30,7 @@ def suggest(name: object, known: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest match, and the choices."""
     known = list(known)
     folded = {choice.casefold(): choice for choice in known}
-    close = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=_LEAST_LIKENESS)
+    close = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=_MIN_LIKENESS)
     hint = f"Did you mean {folded[close[0]]!r}? " if close else ""
     return f"{hint}The choices are: {', '.join(known) or 'none'}."
 
@@ -45,7 +43,7 @@ def number(what: str, value: Any, *, positive: bool = False) -> float:
         checked = float(plain) if real else math.nan
     except OverflowError:
         checked = math.inf
-    if not 0 <= checked < _LARGEST_NUMBER or (positive and checked == 0):
+    if not 0 <= checked < _MAX_NUMBER or (positive and checked == 0):
         bound = "greater than 0" if positive else "of 0 or more"
         raise ValueError(f"{what} must be a finite number {bound}, not {value!s:.60}.")
     return checked
@@ -112,3 +110,66 @@ def output_times(times: ArrayLike) -> np.ndarray:
     if (np.diff(checked) < 0).any():
         raise ValueError("times are out of order; sort them into increasing order.")
     return checked
+
+
+def output_folder(name: object) -> Path:
+    """A folder that exists or can be made. papermill passes one called 2024 as a number."""
+    folder = Path(str(name)).expanduser()
+    if any(path.is_file() for path in (folder, *folder.parents)):
+        raise ValueError(f"output_dir '{folder}' is or lies in a file. Name a folder.")
+    return folder
+
+
+# Limits -------------------------------------------------------------------------------------------
+
+
+class TooLargeError(ValueError):
+    """The problem passes one of `switchlib.limits`."""
+
+
+@dataclass(slots=True)
+class Limits:
+    """The library's limits. Raise one by assignment: ``sw.limits.states = 50_000_000``.
+
+    Attributes
+    ----------
+    states
+        States (counts and environment) of a master equation or a histogram.
+    memory
+        Bytes in any one large array: a factorised master equation or a set of paths.
+    events
+        Reactions, or integration steps, in one simulated path or histogram.
+    reactions
+        Reaction lines in one model.
+    expression
+        Characters in one reaction line.
+    nesting
+        Depth of brackets and powers in one rate.
+
+    Examples
+    --------
+    >>> import switchlib as sw
+    >>> sw.Model(["-> A; 1"] * 6000)  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    switchlib._common.checks.TooLargeError: The model has too many reactions: 6e+03 is past ...
+    """
+
+    states: float = 2e7
+    memory: float = 2e9
+    events: float = 1e11
+    expression: float = 2000
+    nesting: float = 30
+    reactions: float = 5000
+
+
+limits = Limits()
+
+
+def require(setting: str, needed: float, what: str, advice: str = "") -> None:
+    """Refuse `what` if it needs more than the limit called `setting`."""
+    allowed = getattr(limits, setting)
+    if needed > allowed:
+        raise TooLargeError(
+            f"{what}: {needed:.3g} is past the limit of {allowed:.3g}. "
+            f"{advice + ' ' if advice else ''}To go on regardless, raise sw.limits.{setting}."
+        )

@@ -1,20 +1,44 @@
-"""The book's Sphinx extension: its sliders, verdicts, figures and solutions, and their scripts."""
+"""The book's Sphinx extension: it executes the notebooks, and adds the book's directives.
 
+The sources hold no outputs, and a build never writes to them. It puts the executed notebooks and
+their files in a folder of results, at the same paths. Sphinx reads the sources, and is led to the
+results wherever a page is a notebook, or names a file that a notebook saved.
+"""
+
+import os
+import shutil
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path, PurePosixPath
 from typing import Any
 
+from docutils import nodes  # type: ignore[import-untyped, unused-ignore]
 from sphinx.application import Sphinx
+from sphinx.config import Config
+from sphinx.directives.patches import CSVTable
+from sphinx.environment import BuildEnvironment
+from sphinx.util import logging
 
-from switchlib._sphinx._figures import FigureFrom, lift_figure
-from switchlib._sphinx._notebooks import show_notebooks
+from switchlib._sphinx._pages import FigureFrom, lift_figure, run_solutions
 from switchlib._sphinx._sliders import Sliders
-from switchlib._sphinx._solutions import run_solutions
 from switchlib._sphinx._verdict import Verdict, VerdictTable, fill_tables
+from switchlib.runs._book import (
+    BUILD,
+    EXECUTED_VARIABLE,
+    OUTPUT,
+    RESULTS,
+    link_options,
+    missing_parts,
+    read_settings,
+    read_sources,
+)
+from switchlib.runs._files import digest, environment_digest, only_one
 
 _BEFORE_COLLECTORS = 400  # Sphinx gathers a page's contents and downloads at priority 500
 
 
 def setup(app: Sphinx) -> dict[str, bool]:
-    show_notebooks(app)
+    _show_notebooks(app)
     app.add_directive("sliders", Sliders)
     app.add_directive("verdict", Verdict)
     app.add_directive("verdict-table", VerdictTable)
@@ -37,3 +61,101 @@ def _drop_repeated_scripts(app: Sphinx, page: str, template: str, context: Any, 
     """Thebe's inline script is added twice, and declaring its constants again is an error."""
     scripts = context["script_files"]
     scripts[:] = {each.filename or each.attributes["body"]: each for each in scripts}.values()
+
+
+# Executing the notebooks --------------------------------------------------------------------------
+
+
+_QUICK_BANNER = "Quick build: the figures use a tenth of the stated sampling."
+_FIRST = 100  # a priority ahead of Sphinx's default of 500, so other handlers see the results
+_NOT_PAGES = [".*", "**/.*", f"book/{OUTPUT}", f"book/**/{OUTPUT}"]
+
+
+def _show_notebooks(app: Sphinx) -> None:
+    """Connect the steps below, if the project is laid out as the book is."""
+    if missing_parts(Path(app.srcdir)):
+        return
+    # When a value of the kind "env" changes, Sphinx reads every page again.
+    app.add_config_value("switchlib_fingerprint", "", "env")
+    app.add_directive("csv-table", _SavedTable, override=True)
+    app.connect("config-inited", _prepare, priority=_FIRST)
+    app.connect("builder-inited", _redirect_files, priority=_FIRST)
+    app.connect("source-read", _read_executed, priority=_FIRST)
+    app.connect("build-finished", _offer_executed, priority=_FIRST)
+
+
+def _prepare(app: Sphinx, config: Config) -> None:
+    executed = os.environ.get(EXECUTED_VARIABLE)
+    try:
+        settings = read_settings(Path(app.srcdir, "_config.yml"))
+        config.html_theme_options |= link_options(settings)
+        if not executed:
+            config.switchlib_fingerprint = _execute(app)
+    except ValueError as error:
+        # Jupyter Book would bury any other exception under tracebacks of its own.
+        raise SystemExit(f"Error: {error}") from None
+    if executed == "quick":
+        config.html_theme_options["announcement"] = _QUICK_BANNER
+    config.exclude_patterns = [*config.exclude_patterns, *_NOT_PAGES]
+
+
+def _execute(app: Sphinx) -> str:
+    """Update the results, keep other builds off them, and return their fingerprint."""
+    from switchlib.runs._book.build import update_results
+
+    root = Path(app.srcdir)
+    with ExitStack() as stack:
+        stack.enter_context(only_one("build", root / BUILD))
+        results = update_results(root, read_sources(root))
+        lock = stack.pop_all()
+    app.connect("build-finished", lambda app, error: lock.close())
+    # Some directives compute, so the pages depend on the library as well.
+    return digest([results, environment_digest()])
+
+
+def _redirect_files(app: Sphinx) -> None:
+    # Images, downloads, links and includes all find their files through this one method.
+    app.env.relfn2path = partial(_find_file, app.env)  # type: ignore[method-assign]
+
+
+def _find_file(env: BuildEnvironment, filename: str, docname: str | None = None) -> tuple[str, str]:
+    """As Sphinx's `relfn2path`, but a file that a notebook saves is sought among the results."""
+    name, path = BuildEnvironment.relfn2path(env, filename, docname)
+    result = f"{RESULTS}/{name}"
+    # Whatever lies in an output folder of the sources was left by a run in Jupyter.
+    in_output = OUTPUT in PurePosixPath(name).parts
+    saved = Path(env.srcdir, result).is_file() and not name.endswith(".ipynb")
+    if name.startswith("book/") and (in_output or saved):
+        return result, str(Path(env.srcdir, result))
+    return name, path
+
+
+class _SavedTable(CSVTable):
+    """The directive ``csv-table``, which unlike the others does not ask Sphinx for its file."""
+
+    def run(self) -> list[nodes.Node]:
+        if "file" in self.options:
+            name, _ = self.state.document.settings.env.relfn2path(self.options["file"])
+            if name.startswith(RESULTS):
+                self.options["file"] = f"/{name}"
+        return super().run()
+
+
+def _read_executed(app: Sphinx, docname: str, source: list[str]) -> None:
+    name = str(app.env.doc2path(docname, base=False))
+    if not name.endswith(".ipynb"):
+        return
+    if (executed := Path(app.srcdir, RESULTS, name)).is_file():
+        source[0] = executed.read_text(encoding="utf-8")
+    else:
+        message = "Only the notebooks in book/ are executed. Move this one there."
+        logging.getLogger(__name__).warning(message, location=docname)
+
+
+def _offer_executed(app: Sphinx, error: Exception | None) -> None:
+    """Give each page's download button the executed notebook, in place of its source."""
+    offered = Path(app.outdir, "_sources")
+    for copy in offered.rglob("*.ipynb"):
+        executed = Path(app.srcdir, RESULTS, copy.relative_to(offered))
+        if executed.is_file():
+            shutil.copyfile(executed, copy)

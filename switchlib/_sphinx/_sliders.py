@@ -23,12 +23,12 @@ from switchlib import Distribution, Model, lna, master, paper, pdmp, total_varia
 # The plot is some 700 pixels wide, and a page holds about sixty settings.
 _LINE_POINTS = 240
 _PDMP_POINTS = 120
-_MOST_DOTS = 70
+_MAX_DOTS = 70
 _DECIMALS = 3  # finer than a pixel
 _UNSEEN = 1e-3  # share of the peak below which a tail is left undrawn
 _PDMP_TAIL = 1e-9  # probability left undrawn at each end, where the density may be infinite
 
-_Range = tuple[float, float] | None
+_Within = tuple[float, float] | None
 _Curves = dict[str, Any]  # [x, y] by the method's name, and the approximations' "distances"
 
 
@@ -102,7 +102,10 @@ def _column_slider(table: pd.DataFrame, label: str, column: str, start: float) -
 
 
 def _from_model(
-    model: Model, sliders: Mapping[str, Any], axis: float, modes: Mapping[str, _Range] | None = None
+    model: Model,
+    sliders: Mapping[str, Any],
+    axis: float,
+    modes: Mapping[str, _Within] | None = None,
 ) -> str:
     controls = [_parameter_slider(model, label, **slider) for label, slider in sliders.items()]
     modes = modes or {"": None}
@@ -129,7 +132,7 @@ def _each_setting(model: Model, sliders: Sequence[_Slider]) -> Iterator[Model]:
         yield model.replace(**changes)
 
 
-def _curves(model: Model, within: _Range, axis: float) -> _Curves:
+def _curves(model: Model, within: _Within, axis: float) -> _Curves:
     """The three densities, and the distances of the theory and the PDMP from the exact law."""
     exact = master.stationary(model, within=within)
     infinite = pdmp.stationary(model, within=within)
@@ -139,7 +142,7 @@ def _curves(model: Model, within: _Range, axis: float) -> _Curves:
         theory = lna.stationary(model, within=within)
 
     visible = _visible_lattice(exact, axis)
-    dots = visible[:: 1 + (len(visible) - 1) // _MOST_DOTS]
+    dots = visible[:: 1 + (len(visible) - 1) // _MAX_DOTS]
     line = np.linspace(visible[0], visible[-1], _LINE_POINTS)
     return {
         "exact": _rounded(dots, exact.pdf(dots)),

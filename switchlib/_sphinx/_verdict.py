@@ -31,7 +31,7 @@ _DIGITS = 3  # significant digits shown: more would be sampling noise in the sim
 _TIMES_TEN = "\N{NO-BREAK SPACE}×\N{NO-BREAK SPACE}10"
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
-_Outcome = Literal["met", "missed", "skipped"]
+_Status = Literal["met", "missed", "skipped"]
 
 
 class _Check(NamedTuple):
@@ -39,7 +39,7 @@ class _Check(NamedTuple):
 
     label: str
     value: str
-    outcome: _Outcome
+    outcome: _Status
     test: str
 
 
@@ -157,7 +157,7 @@ def _badge(checks: list[_Check]) -> nodes.strong:
     return nodes.strong(text=verdict, classes=[nodes.make_id(verdict)])
 
 
-def _verdict(outcomes: list[_Outcome]) -> str:
+def _verdict(outcomes: list[_Status]) -> str:
     if not outcomes or "skipped" in outcomes:
         return "Undecided"
     if "missed" not in outcomes:

@@ -1,11 +1,24 @@
 """Molecule counts of single cells, from the files in which they were saved."""
 
 import os
-from collections.abc import Mapping
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
-from switchlib.counts._column import IF_GENES_IN_ROWS
-from switchlib.counts._selection import Selection
+import numpy as np
+
+from switchlib.counts._columns import (
+    ABSENT,
+    Column,
+    expand,
+    groups_of,
+    is_named_like_a_condition,
+    is_pooled,
+    matching,
+    suspects,
+)
+from switchlib.counts._sheet import IF_GENES_IN_ROWS, Name, Sheet, TurnedSheet, abridged, warn
 
 __all__ = ["read_counts"]
 
@@ -72,28 +85,186 @@ def read_counts(
     >>> folder.cleanup()
     """
     asked = [name for name in (column, frequencies) if name is not None]
-    selection = Selection(path, asked, where, by, genes_in_rows, frequencies is not None)
+    selection = _Selection(path, asked, where, by, genes_in_rows, frequencies is not None)
     weights = None if frequencies is None else selection.sheet.find(frequencies)
-    index = _only_column(selection, weights) if column is None else selection.sheet.find(column)
+    index = selection.only_column(weights) if column is None else selection.sheet.find(column)
     if index == weights:
         raise ValueError("column and frequencies must be two different columns.")
     selection.load([index] if weights is None else [index, weights])
     return selection.counts(index, weights)
 
 
-def _only_column(selection: Selection, weights: int | None) -> int:
-    """The one column of numbers that has no other use."""
-    sheet, taken = selection.sheet, {weights, *selection.conditions}
-    choices = [i for i in range(len(sheet.names)) if i not in taken and sheet.holds_numbers(i)]
-    if len(choices) == 1:
-        return choices[0]
-    if not choices:
-        raise ValueError(f"{sheet.table.path} has no {sheet.noun} of counts. {sheet.listing()}")
-    advice = ""
-    if weights is None and len(choices) == 2:
-        advice = " If it is a histogram, give as frequencies the column with the number of cells."
-    if sheet.noun == "column" and not sheet.holds_numbers(0):
-        advice += f" {IF_GENES_IN_ROWS}"
-    raise ValueError(
-        f"{sheet.table.path}: say which {sheet.noun} holds the counts. {sheet.listing()}{advice}"
-    )
+# The cells that were asked for --------------------------------------------------------------------
+
+
+#: The counts of one gene: an array, or with `by` an array for each value of that column.
+GeneCounts = np.ndarray | dict[Any, np.ndarray]
+_CELL_LABELS = re.compile(
+    r"(cell)?[ _.]?(id|index|number|no\.?|barcode)?|unnamed: 0", re.IGNORECASE
+)
+
+
+class NotAGeneError(ValueError):
+    """A column of numbers that seems to describe the cells."""
+
+
+class _Selection:
+    """A table, with the conditions that choose and group its cells."""
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        asked: Collection[Name],
+        where: Mapping[Any, Any] | None,
+        by: Name | None,
+        genes_in_rows: bool,
+        histogram: bool = False,
+    ) -> None:
+        if not isinstance(where, Mapping | None):
+            raise ValueError("where must map columns to values, as in where={'Replica': 1}.")
+        where = where or {}
+        conditions = [*where] if by is None else [*where, by]
+        asked = [*asked, *conditions]
+        self.sheet = TurnedSheet(path) if genes_in_rows else Sheet(path, asked, histogram)
+        self._where = [(self.sheet.find(name), value) for name, value in where.items()]
+        self._by = None if by is None else self.sheet.find(by)
+        #: The columns named in `where` or `by`.
+        self.conditions = {self.sheet.find(name) for name in conditions}
+
+    def only_column(self, weights: int | None) -> int:
+        """The one column of numbers that has no other use."""
+        sheet, taken = self.sheet, {weights, *self.conditions}
+        choices = [i for i in range(len(sheet.names)) if i not in taken and sheet.holds_numbers(i)]
+        if len(choices) == 1:
+            return choices[0]
+        if not choices:
+            raise ValueError(f"{sheet.table.path} has no {sheet.noun} of counts. {sheet.listing()}")
+        advice = ""
+        if weights is None and len(choices) == 2:
+            advice = (
+                " If it is a histogram, give as frequencies the column with the number of cells."
+            )
+        if sheet.noun == "column" and not sheet.holds_numbers(0):
+            advice += f" {IF_GENES_IN_ROWS}"
+        raise ValueError(
+            f"{sheet.table.path}: say which {sheet.noun} holds the counts. {sheet.listing()}{advice}"
+        )
+
+    def load(self, indices: Sequence[int]) -> None:
+        """Read these columns, with the conditions, and warn of anything left out or pooled."""
+        doubtful = suspects(self.sheet, {*indices, *self.conditions})
+        order = list(dict.fromkeys([*indices, *self.conditions, *doubtful]))
+        cells = self.sheet.read(order)
+        lines = np.broadcast_to(cells.lines, cells.codes.shape)
+        self._columns = {
+            index: Column(self.sheet.table, self._title(index), cells.texts, codes, own_lines)
+            for index, codes, own_lines in zip(order, cells.codes.T, lines.T, strict=True)
+        }
+        self._rows = np.ones(len(cells.codes), bool)
+        for index, value in self._where:
+            self._rows &= matching(self._columns[index], value)
+        if self._where and not self._rows.any():
+            raise ValueError(f"{self.sheet.table.path}: no cell meets all of where at once.")
+        self._groups = self._group()
+        self._empty_lines = [] if self.conditions else cells.left_out.empty
+        if commented := cells.left_out.commented:
+            warn(
+                f"{self.sheet.table.path}: left out {_number_of(len(commented), 'row', 'rows')} "
+                f"behind a # (first on line {commented[0]}). If that is a label, remove the #."
+            )
+        self._warn_of_pooling([self._columns[index] for index in doubtful])
+
+    def counts(self, index: int, weights: int | None = None, name: str = "") -> GeneCounts:
+        """The counts in a loaded column. In a histogram, `weights` holds the numbers of cells."""
+        column = self._columns[index]
+        counts = column.counts(self._rows)
+        if weights is None:
+            given = counts != ABSENT
+            found = {key: counts[rows & given] for key, rows in self._groups.items()}
+        else:
+            cells = self._columns[weights].counts(self._rows)
+            given = cells != ABSENT
+            found = {k: expand(column, counts, cells, r & given) for k, r in self._groups.items()}
+        found = {key: group for key, group in found.items() if group.size}
+        path = self.sheet.table.path
+        if not found:
+            raise ValueError(
+                f"{path} has no counts in that {self.sheet.noun}. {self.sheet.listing()}"
+            )
+        missing = column.lines[self._rows & ~given].tolist()
+        if missing := missing + self._empty_lines * (weights is None):
+            entries = _number_of(len(missing), "missing entry", "missing entries")
+            warn(
+                f"{path}: left out {entries}{name and ' of '}{name} (first on line {min(missing)});"
+                f" {sum(map(len, found.values()))} cells remain."
+            )
+        return found[None] if self._by is None else found
+
+    def _title(self, index: int) -> str:
+        return self.sheet.names[index] or f"{self.sheet.noun} {index}"
+
+    def _group(self) -> dict[Any, np.ndarray]:
+        if self._by is None:
+            return {None: self._rows}
+        column = self._columns[self._by]
+        groups = groups_of(column, self._rows)
+        grouped = np.zeros_like(self._rows)
+        for rows in groups.values():
+            grouped |= rows
+        if (lines := column.lines[self._rows & ~grouped]).size:
+            warn(
+                f"{column.table.path}: left out {_number_of(lines.size, 'cell', 'cells')} with no "
+                f"{column.name} (first on line {lines[0]})."
+            )
+        self._rows = grouped
+        return groups
+
+    def _warn_of_pooling(self, doubtful: list[Column]) -> None:
+        pooled = [column for column in doubtful if is_pooled(column, self._groups.values())]
+        if pooled:
+            values = abridged(list(pooled[0].distinct(self._rows).values()))
+            warn(
+                f"{self.sheet.table.path}: cells that differ in "
+                f"{' and '.join(repr(column.name) for column in pooled)} are pooled "
+                f"({pooled[0].name}: {values}). Choose among them with where (--where), or "
+                "keep them apart with by (--time). To pool them, list the values in where."
+            )
+
+
+def _number_of(number: int, one: str, many: str) -> str:
+    return f"{number} {one if number == 1 else many}"
+
+
+def read_genes(
+    path: str | os.PathLike[str], where: Mapping[Any, Any], by: Name | None, genes_in_rows: bool
+) -> Iterator[tuple[str, GeneCounts | ValueError]]:
+    """Each gene's name, with its counts or the reason why they cannot be read.
+
+    A gene is a column of numbers that is no condition in `where` or `by`, and does not just
+    number the cells. A name that comes again is followed by its position.
+    """
+    selection = _Selection(path, [], where, by, genes_in_rows)
+    sheet = selection.sheet
+    if not any(sheet.names):
+        raise ValueError(f"{path} needs a header that names the genes.")
+    indices = [
+        index
+        for index, name in enumerate(sheet.names)
+        if sheet.holds_numbers(index)
+        and index not in selection.conditions
+        and not _CELL_LABELS.fullmatch(name)
+    ]
+    genes = {index for index in indices if not is_named_like_a_condition(sheet.names[index])}
+    if not genes:
+        raise ValueError(f"{path} has no {sheet.noun} of counts. {sheet.listing()}")
+    selection.load(sorted(genes))
+    uses = Counter(sheet.names)
+    for index in indices:
+        name = sheet.names[index]
+        name = name if uses[name] == 1 else f"{name} ({index})"
+        try:
+            if index not in genes:
+                raise NotAGeneError("It is named like a condition. To fit it, use --column.")
+            yield name, selection.counts(index, name=name)
+        except ValueError as error:
+            yield name, error

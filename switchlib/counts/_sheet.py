@@ -1,6 +1,7 @@
 """A table seen as named columns with an entry for each cell, whichever way round it was saved."""
 
 import inspect
+import math
 import os
 import re
 import warnings
@@ -11,14 +12,15 @@ from numbers import Integral
 import numpy as np
 
 from switchlib._common.checks import suggest
-from switchlib._common.table import Cells, Row, Table, is_numeric, is_word
-from switchlib.counts._column import IF_GENES_IN_ROWS
+from switchlib._common.table import Cells, Table
+from switchlib._common.table._layout import Row, is_numeric, is_word
 
 Name = str | int
+IF_GENES_IN_ROWS = "If each row is a gene, give genes_in_rows=True (--genes-in-rows)."
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|median):?", re.IGNORECASE)
-_GENES = re.compile(r"(gene|feature)s?[ _.]?(id|name|symbol)?s?|symbol", re.IGNORECASE)
-_MOST_LISTED = 30  # names in a message
+_GENE_HEADING = re.compile(r"(gene|feature)s?[ _.]?(id|name|symbol)?s?|symbol", re.IGNORECASE)
+_MAX_LISTED = 30  # names in a message
 
 
 class Sheet:
@@ -47,7 +49,7 @@ class Sheet:
         cells = self.table.columns(indices)
         for row in cells.last_rows:
             self._refuse_summary(row, "Put # before it.")
-        if _GENES.fullmatch(self.names[0]) and all(map(is_word, self.sample[0])):
+        if _GENE_HEADING.fullmatch(self.names[0]) and all(map(is_word, self.sample[0])):
             warn(f"{self.table.path}: each row is taken as a cell. {IF_GENES_IN_ROWS}")
         return cells
 
@@ -150,7 +152,7 @@ def _settle_numeric_header(table: Table, asked: Collection[Name]) -> None:
     top = table.sample[0]
     if len(table.sample) < 2 or len(set(top.cells)) < len(top.cells):
         return
-    values = np.array([[_value(cell) for cell in row.cells] for row in table.sample])
+    values = np.array([[as_number(cell) for cell in row.cells] for row in table.sample])
     rising = table.width > 1 and all(a < b for a, b in pairwise(values[0]))
     unlike = rising and _first_row_stands_out(values)
     where = f"{table.path}, line {top.line}"
@@ -181,17 +183,18 @@ def _first_row_stands_out(values: np.ndarray) -> bool:
     return bool(rare or (outside & counted).any())
 
 
-def _value(cell: str) -> float:
+def as_number(text: str) -> float:
+    """NaN, which equals nothing, where the text is no number."""
     try:
-        return float(cell.replace(",", "."))
+        return math.nan if "_" in text else float(text.replace(",", ".").replace("−", "-"))
     except ValueError:
-        return np.nan
+        return math.nan
 
 
 def abridged(items: Sequence[str]) -> str:
     """A list for a message, which may leave out the end."""
-    more = f" and {len(items) - _MOST_LISTED} more" if len(items) > _MOST_LISTED else ""
-    return ", ".join(items[:_MOST_LISTED]) + more
+    more = f" and {len(items) - _MAX_LISTED} more" if len(items) > _MAX_LISTED else ""
+    return ", ".join(items[:_MAX_LISTED]) + more
 
 
 def warn(message: str) -> None:

@@ -7,18 +7,18 @@ simulation or a PDMP, a sample; and for the theory, a sample with a Gaussian abo
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from switchlib._common.checks import COUNT_ROUNDING, species_index
-from switchlib.distribution._base import Distribution
-from switchlib.distribution._counts import Counts
+from switchlib._common import COUNT_ROUNDING, ROUNDING
+from switchlib._common.checks import species_index
+from switchlib.distribution import Distribution
+from switchlib.distribution._marginals import Counts
 from switchlib.model import Model
 
 #: A direction with less than this share of the largest variance is a conserved total.
 _CONSERVED = 1e-10
-#: A species may vanish along the path, so each Gaussian gets this share of the whole variance.
-_RIDGE = 1e-12
 
 
 @dataclass
@@ -29,6 +29,10 @@ class Cloud:
     environment: np.ndarray  # the index of each point's environment
     weights: np.ndarray  # they sum to 1
     covariances: np.ndarray | None = None  # by (point, species, species)
+
+    def weights_by_environment(self, model: Model) -> np.ndarray:
+        """The weights by (point, environment)."""
+        return np.eye(len(model.environments) or 1)[self.environment] * self.weights[:, None]
 
     def covariance(self) -> np.ndarray:
         """The covariance between the points, plus the mean of that about each of them."""
@@ -50,6 +54,9 @@ class Joint(Distribution):
         super().__init__(first.model, first.method, first.occupancy, means, covariance)
         self.discrete = first.discrete
         self._mean_error = np.array([law.standard_error() for law in marginals])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, cloud=state.get("cloud") or state["_cloud"])  # from version 0.1.0
 
     @classmethod
     def on_counts(
@@ -104,11 +111,17 @@ class Joint(Distribution):
             return self.omega ** x.shape[1] * self._pmf(np.floor(x * self.omega + 0.5), chosen)
         if np.linalg.matrix_rank(self._covariance, rtol=_CONSERVED) < x.shape[1]:
             raise ValueError("A conserved total leaves no joint density; use .marginal(name).")
-        covariances = self.cloud.covariances + np.diag(_RIDGE * np.diag(self._covariance))
+        # A species may vanish along the path, so no Gaussian is left without width.
+        covariances = self.cloud.covariances + np.diag(ROUNDING * np.diag(self._covariance))
         return _gaussian_density(x, self.cloud.points, covariances, self._weights(chosen))
 
     def _extent(self) -> tuple[float, float]:
         raise ValueError("Several species have no single range; use .marginal(name).")
+
+
+def joined(marginals: list[Distribution], cloud: Cloud) -> Distribution:
+    """The law of all the species, which for one is its marginal."""
+    return marginals[0] if len(marginals) == 1 else Joint(marginals, cloud)
 
 
 class Histogram(Joint):

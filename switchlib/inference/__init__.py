@@ -1,9 +1,310 @@
 """Maximum-likelihood fits of one-species models to counts from single cells.
 
-`_experiment` holds the counts and predicts their law, and `_likelihood` scores it. `_search`
-descends from the `_starts`. `_uncertainty`, `_goodness` and `_bursts` then judge the best point.
+`_experiment` holds the counts and predicts their law, and `_likelihood` scores it. `_search` runs
+`_trust_region` descents from many starts. `_uncertainty` and `_goodness` then judge the best point.
 """
 
-from switchlib.inference._fit import Fit, fit
+import math
+import textwrap
+import warnings
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from switchlib._common.checks import number
+from switchlib.inference import _display
+from switchlib.inference._experiment import Experiment, checked_counts, checked_experiment
+from switchlib.inference._goodness import Goodness, goodness_of_fit
+from switchlib.inference._likelihood import Likelihood, Point
+from switchlib.inference._roles import burst_values, free_names, unit_of_time
+from switchlib.inference._search import FINE, find_optima
+from switchlib.inference._trust_region import descend
+from switchlib.inference._uncertainty import BetterOptimumError, Uncertainty, assess
+from switchlib.model import Model
 
 __all__ = ["Fit", "fit"]
+
+_LOOSE = math.log(100) / 2  # a standard deviation of a logarithm, of which two make a factor of 100
+
+
+def fit(
+    model: Model,
+    counts: ArrayLike | Mapping[Any, ArrayLike],
+    *,
+    free: Iterable[str],
+    copies: int = 1,
+    capture: float = 1.0,
+    x0: Any = None,
+    environment0: str | int = 0,
+) -> "Fit":
+    """Fit a one-species model to counts, by maximising ln L = Σ ln P(n) over the cells.
+
+    P is the exact solution of the master equation: the stationary law, or the law at the time when
+    the cell was counted. The search starts from the model's values and from others suggested by
+    the data, and gives the same answer every time. See "Fitting a model to counts".
+
+    Parameters
+    ----------
+    model
+        The reactions, with the values of the fixed parameters.
+    counts
+        The number of molecules in each cell: whole counts, whatever the model's `omega`. For a time
+        course, a mapping from each time to the counts of the cells taken then.
+    free
+        Names of the parameters to estimate.
+    copies
+        Each count is the sum over this many independent copies of the whole model.
+    capture
+        Each molecule is seen with this probability, independently of the others.
+    x0, environment0
+        Where each copy starts at time 0, in a time course: a concentration and an environment, or
+        a `Distribution` on counts. By default it is the stationary law of ``model.at(0)``.
+
+    Returns
+    -------
+    Fit
+        The estimates, with their intervals and a test of the fit.
+
+    Raises
+    ------
+    ValueError
+        If the counts are not whole numbers, if a rate depends on ``t`` and the counts have no
+        times, or if the model rules out the counts at all values tried.
+
+    Examples
+    --------
+    A Poisson law, of which half the molecules are seen:
+
+    >>> import switchlib as sw
+    >>> model = sw.Model(["-> A; k", "A -> ; 1"], parameters={"k": 1})
+    >>> result = sw.fit(model, [4, 5, 6], free=["k"], capture=0.5)
+    >>> round(result.parameters["k"], 2)
+    10.0
+    >>> [round(end, 1) for end in result.intervals["k"]]
+    [5.8, 16.0]
+    """
+    names = free_names(model, free)
+    experiment = checked_experiment(model, counts, copies, capture, x0, environment0)
+    if len(experiment.histograms) > 1 and not experiment.evolves(model):
+        warnings.warn(
+            "No rate depends on t and there is no x0, so the model has the same stationary law at "
+            "every time. To follow a change, give x0, or a rate such as k*step(t).",
+            stacklevel=2,
+        )
+    return Fit(model, names, experiment)
+
+
+class Fit:
+    """The result of `fit`. Printing it shows the estimates, their intervals and the notes.
+
+    The intervals of a time course that took over a minute or so are printed only once `intervals`
+    has been read, since they take far longer than the fit.
+
+    Examples
+    --------
+    >>> import switchlib as sw
+    >>> model = sw.Model(["-> A; k", "A -> ; 1"], parameters={"k": 1})
+    >>> result = sw.fit(model, [0] * 50 + [6] * 50, free=["k"])
+    >>> round(result.parameters["k"], 2), result.p_value < 0.001
+    (3.0, True)
+    """
+
+    def __init__(self, model: Model, free: list[str], experiment: Experiment) -> None:
+        self._free, self._experiment = free, experiment
+        # The times of a course fix the unit of time.
+        self._held, self._timed = (
+            (None, []) if experiment.evolves(model) else unit_of_time(model, free)
+        )
+        if self._held:
+            model = model.replace(**{self._held: model.parameters[self._held] or 1})
+        names = [name for name in free if name != self._held]
+        self._likelihood = Likelihood(model, names, experiment)
+        with self._likelihood.watched("fit"):
+            self._best, self._rivals, self._cut_short = find_optima(self._likelihood)
+        if cells := self._likelihood.unresolved(self._best):
+            warnings.warn(
+                f"{cells} of the cells have counts so unlikely under the best fit that their "
+                "probabilities are not resolved. The log-likelihood and the estimates are "
+                "approximate. Look for outliers, or use a model with a wider law.",
+                stacklevel=3,
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain values only, since what the solver keeps for reuse holds compiled code."""
+        return {
+            "free": (self._free, self._held, self._timed),
+            "problem": (self._likelihood.model, self._likelihood.names, self._experiment),
+            "optima": [(point.at, point.cost) for point in (self._best, *self._rivals)],
+            "cut_short": self._cut_short,
+            "uncertainty": vars(self).get("_uncertainty"),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = state if "problem" in state else _from_first_release(state)
+        self._free, self._held, self._timed = state["free"]
+        self._likelihood, self._cut_short = Likelihood(*state["problem"]), state["cut_short"]
+        self._experiment = self._likelihood.experiment
+        (best, _), *rivals = state["optima"]
+        self._best = self._likelihood(best)
+        self._rivals = [Point(at, cost, np.empty(0)) for at, cost in rivals]
+        if state["uncertainty"]:
+            vars(self)["_uncertainty"] = state["uncertainty"]
+
+    @property
+    def model(self) -> Model:
+        """The model of one copy, at the estimates. It holds all the molecules, seen or not."""
+        return self._likelihood.model_at(self._best.at)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The estimate of each free parameter."""
+        values = self.model.parameters
+        return {name: values[name] for name in self._free}
+
+    @property
+    def log_likelihood(self) -> float:
+        """ln L at the estimates."""
+        return -self._best.cost
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion 2k − 2 ln L, for k free parameters, less a free unit of time."""
+        return 2 * len(self._best.at) + 2 * self._best.cost
+
+    @property
+    def p_value(self) -> float:
+        """The chance of so poor a fit if the model were true, by Pearson's χ² test.
+
+        It is small where the best fit still misses the data, and about uniform under the true
+        model. With too few cells or distinct counts to test the model, it is near 1.
+        """
+        return self._goodness.p_value
+
+    @property
+    def intervals(self) -> dict[str, tuple[float, float]]:
+        """95% profile-likelihood intervals, which end at 0 or ``inf`` where the data set no limit.
+
+        They are computed on first use. If that turns up a higher likelihood, the estimates move
+        there, with a warning.
+        """
+        found = self._uncertainty.intervals
+        return {name: found[name] for name in self._free}
+
+    @property
+    def bursts(self) -> dict[str, tuple[float, float, float]]:
+        """For the telegraph gene, the bursts' estimates and 95% intervals as (value, low, high).
+
+        ``"size"`` is the mean number of molecules made in a burst, synthesis/off. ``"frequency"``
+        is the rate of switching on in units of the decay rate. For other models this is empty.
+        """
+        intervals = self._uncertainty.bursts
+        values = burst_values(self.model)
+        return {name: (values[name], *interval) for name, interval in intervals.items()}
+
+    @property
+    def undetermined(self) -> list[str]:
+        """The parameters that could be a hundred times larger or smaller, and fit about as well.
+
+        This is a quick judgement from the curvature of ln L. `intervals` is the thorough one.
+        """
+        spreads = dict(zip(self._likelihood.names, self._goodness.spreads, strict=True))
+        return [name for name in self._free if name in self._timed or spreads[name] > _LOOSE]
+
+    @property
+    def notes(self) -> list[str]:
+        """Sentences on what the counts leave undetermined. Empty if they bound every parameter."""
+        notes = list(self._uncertainty.notes)
+        if self._held:
+            notes.append(
+                "Stationary counts never fix the unit of time, so the rates "
+                f"({', '.join(self._timed)}) are not determined, only their ratios. Here "
+                f"{self._held} was held at {self.parameters[self._held]:g}. For intervals in that "
+                "unit, leave it out of the free parameters."
+            )
+        return notes
+
+    def pmf(self, n: ArrayLike, time: float | None = None) -> Any:
+        """The fitted probability of counting `n` molecules in a cell, with its copies and capture.
+
+        A time course needs the `time`, which need not be one of those measured.
+        """
+        if time is None and self._likelihood.evolves:
+            raise ValueError("The law of a time course changes. Give the time, as in pmf(n, 10).")
+        counts = checked_counts(np.ravel(n))
+        experiment = self._experiment if time is None else self._experiment.at(number("time", time))
+        logs = experiment.predict(self.model, int(counts.max())).logs[0]
+        return np.exp(logs[counts]).reshape(np.shape(n))[()]
+
+    def plot(self, ax: Any = None, *, data: bool = True, **style: Any) -> Any:
+        """Draw the fitted law over a histogram of the counts, and return the axes.
+
+        A time course has a panel for each time. It takes and returns an array of axes, and by
+        default makes a new figure. ``data=False`` leaves out the histograms. Other keywords style
+        the line.
+        """
+        import matplotlib.pyplot as plt
+
+        def laws(largest: int) -> np.ndarray:
+            return np.exp(experiment.predict(self.model, largest).logs)
+
+        experiment = self._experiment
+        if experiment.times is None:
+            return _display.draw_one(ax or plt.gca(), experiment.histograms[0], laws, data, style)
+        axes = _display.new_panels(plt.figure(), len(experiment.times)) if ax is None else ax
+        return _display.draw_course(axes, experiment, laws, data, style)
+
+    def __repr__(self) -> str:
+        if self._cut_short and "_uncertainty" not in vars(self):
+            intervals, bursts = {}, {}
+            notes = [*_display.undetermined(self.undetermined), _display.NO_INTERVALS]
+        else:  # first, since they may move the estimates
+            intervals, bursts, notes = self.intervals, self.bursts, self.notes
+        notes += [_display.CUT_SHORT] if self._cut_short else []
+        summary = (
+            f"{_display.set_up(self._experiment)}, log-likelihood {self.log_likelihood:.3f}, "
+            f"AIC {self.aic:.3f}, p-value {self.p_value:.2g}"
+        )
+        sentences = [textwrap.fill(text, 80) for text in _display.verdict(self._goodness) + notes]
+        lines = _display.table(self.parameters, intervals, bursts)
+        return "\n".join([*lines, "", summary, *sentences])
+
+    @cached_property
+    def _goodness(self) -> Goodness:
+        return goodness_of_fit(self._likelihood, self._best)
+
+    @cached_property
+    def _uncertainty(self) -> Uncertainty:
+        best, rivals = self._best, list(self._rivals)
+        with self._likelihood.watched("intervals"):
+            while True:
+                try:
+                    found = assess(self._likelihood, best, rivals, self._timed)
+                    break
+                except BetterOptimumError as better:
+                    rivals.append(best)
+                    best = descend(self._likelihood, better.args[0], FINE)
+        if best is not self._best:
+            warnings.warn(
+                f"The intervals led to a better fit (log-likelihood {-best.cost:.3f}, up from "
+                f"{self.log_likelihood:.3f}). The estimates have changed, so read them again.",
+                stacklevel=4,
+            )
+            self._best = best
+            vars(self).pop("_goodness", None)
+        return found
+
+
+def _from_first_release(state: dict[str, Any]) -> dict[str, Any]:
+    """The state of a pickle from version 0.1.0, which held the attributes as they were then."""
+    old = state["_likelihood"]
+    experiment = Experiment(old.histogram[None], copies=old.copies)
+    return {
+        "free": (state["_free"], state["_held"], state["_timed"]),
+        "problem": (old.model, old.names, experiment),
+        "optima": [(point.at, point.cost) for point in (state["_best"], *state["_rivals"])],
+        "cut_short": False,
+        "uncertainty": None,
+    }

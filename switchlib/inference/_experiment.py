@@ -1,18 +1,22 @@
-"""The counts, how they were taken, and the law that a model predicts for them."""
+"""The counts, how they were taken, and the law that a model predicts for them.
+
+Capture thins the law of one copy binomially, and independent copies convolve it. Both are sums of
+positive terms, so they keep their relative accuracy. Laws are held as ln P(n), and the few sums
+that underflow are done again in logarithms, so that an outlying cell is unlikely but not impossible.
+"""
 
 import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._common.checks import environment_index, number, whole_number
-from switchlib._common.limits import require
-from switchlib.inference._observation import captured, molecules_needed, require_room, summed
-from switchlib.master._logarithms import Course, StationaryLogs, course, stationary_logs
+from switchlib._common.checks import environment_index, number, require, whole_number
+from switchlib.master._log_probabilities import Course, StationaryLogs, course, stationary_logs
 from switchlib.model import Model
 from switchlib.model._process import Process
 
@@ -56,7 +60,7 @@ class Experiment:
 
     def evolves(self, model: Model) -> bool:
         """Whether the model's law changes from one time to the next."""
-        return self.times is not None and (self.x0 is not None or Process(model).driven)
+        return self.times is not None and (self.x0 is not None or Process(model).time_dependent)
 
     def predict(
         self, model: Model, largest: int, most: float = math.inf, like: Any = None
@@ -70,7 +74,7 @@ class Experiment:
         else:
             solution = stationary_logs(model, needed, most, like)
         rows = np.atleast_2d(solution.logs)
-        logs = [summed(captured(row, largest, self.capture), self.copies) for row in rows]
+        logs = [_summed(_captured(row, largest, self.capture), self.copies) for row in rows]
         # A stationary law serves for every time.
         return Prediction(np.array(logs * (len(self.histograms) // len(logs))), solution)
 
@@ -87,7 +91,7 @@ def checked_experiment(
     histograms, times = _as_histograms(counts)
     if (share := number("capture", capture, positive=True)) > 1:
         raise ValueError(f"capture is a probability, such as 0.3 for 30%, and cannot be {share:g}.")
-    require_room(histograms.shape[1] - 1, share)
+    _require_room_for_capture(histograms.shape[1] - 1, share)
     if x0 is None and environment_index(model.environments, environment0):
         raise ValueError("environment0 counts only together with x0. Give both, or neither.")
     if times is None:
@@ -144,3 +148,71 @@ def checked_counts(counts: ArrayLike, what: str = "counts") -> np.ndarray:
         )
     require("states", float(values.max()), "The largest count is too large to fit")
     return values.astype(np.int64, copy=False)
+
+
+# From molecules to what is counted ----------------------------------------------------------------
+
+
+_LOG_UNDERFLOW = -600.0  # a sum with a lower logarithm may have lost terms below 1e-308
+_MISSED = 28.0  # −ln 1e-12: the most probability that molecules left out can add to any count
+
+
+def molecules_needed(largest: int, capture: float) -> int:
+    """The count above which a cell all but never shows as few as `largest` molecules.
+
+    This is Chernoff's bound on the binomial law. What it leaves out can only lower a likelihood.
+    """
+    if capture == 1:
+        return largest
+    return math.ceil((largest + _MISSED + math.sqrt(_MISSED * (_MISSED + 2 * largest))) / capture)
+
+
+def _captured(logs: np.ndarray, largest: int, capture: float) -> np.ndarray:
+    """ln Σₙ P(n) C(n, m) pᵐ (1 − p)ⁿ⁻ᵐ for m up to `largest`, where p is the `capture`."""
+    if capture == 1:
+        return logs
+    log_chances, chances = _binomial(largest, len(logs) - 1, capture)
+    with np.errstate(divide="ignore"):
+        seen = np.log(chances @ np.exp(logs))
+    if (faint := seen < _LOG_UNDERFLOW).any():
+        from scipy.special import logsumexp
+
+        seen[faint] = logsumexp(log_chances[faint] + logs, axis=1)
+    return seen
+
+
+def _require_room_for_capture(largest: int, capture: float) -> None:
+    """Refuse a capture whose table of binomial chances would not fit in memory."""
+    if capture < 1:
+        size = 16.0 * (largest + 1) * molecules_needed(largest, capture)
+        require("memory", size, "So low a capture of such high counts takes too many bytes")
+
+
+@lru_cache(maxsize=1)  # one fit asks for the same table at every step
+def _binomial(most_seen: int, most_present: int, capture: float) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.special import gammaln
+
+    present, seen = np.arange(most_present + 1), np.arange(most_seen + 1)[:, None]
+    log_factorials = gammaln(present + 1)
+    missed = np.maximum(present - seen, 0)
+    logs = log_factorials - log_factorials[seen] - log_factorials[missed]
+    logs += seen * math.log(capture) + missed * math.log1p(-capture)
+    logs[seen > present] = -np.inf
+    return logs, np.exp(logs)
+
+
+def _summed(logs: np.ndarray, copies: int) -> np.ndarray:
+    """The law of the sum of independent copies, by repeated doubling."""
+    if copies == 1:
+        return logs
+    half = _summed(logs, copies // 2)
+    total = _convolve(half, half)
+    return _convolve(total, logs) if copies % 2 else total
+
+
+def _convolve(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        total = np.log(np.convolve(np.exp(first), np.exp(second))[: len(first)])
+    for n in np.flatnonzero(total < _LOG_UNDERFLOW):
+        total[n] = np.logaddexp.reduce(first[: n + 1] + second[n::-1])
+    return total

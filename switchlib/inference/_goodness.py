@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from switchlib._common import ROUNDING
 from switchlib.inference._likelihood import Likelihood, Point
 
-_FEWEST_EXPECTED = 5  # cells in a bin, for its number to be about normal
+_MIN_EXPECTED = 5  # cells in a bin, for its number to be about normal
 # The information in a logarithm below which a direction counts as open: a factor of e then changes
 # ln L by less than 0.005.
 _NO_INFORMATION = 0.01
@@ -45,7 +46,9 @@ def goodness_of_fit(likelihood: Likelihood, best: Point) -> Goodness:
         binned += (slopes / expected) @ slopes.T
         freedom += len(expected) - 1
     whole = likelihood.information(best, scores)
-    whole += np.diag(_NO_INFORMATION + 1e-12 * whole.diagonal())  # which rounding must not swallow
+    whole += np.diag(
+        _NO_INFORMATION + ROUNDING * whole.diagonal()
+    )  # which rounding must not swallow
     covariance = np.linalg.inv(whole)
     freedom -= np.trace(covariance @ binned)
     # With less than one degree left, the χ² law would make much of a trifling misfit.
@@ -65,9 +68,9 @@ def _bin_starts(expected: np.ndarray, cells: int) -> list[int]:
     for count, number in enumerate(expected.tolist()):
         inside += number
         above = cells - below - inside
-        if above < _FEWEST_EXPECTED:
+        if above < _MIN_EXPECTED:
             break
-        if inside >= max(_FEWEST_EXPECTED, min(usual, below, above)):
+        if inside >= max(_MIN_EXPECTED, min(usual, below, above)):
             starts.append(count + 1)
             below, inside = below + inside, 0.0
     return starts

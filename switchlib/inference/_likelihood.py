@@ -13,15 +13,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from switchlib._common.work import Progress, run_jobs
-from switchlib.inference._experiment import Experiment
-from switchlib.inference._observation import molecules_needed
+from switchlib._common.computing import Progress, run_jobs
+from switchlib.inference._experiment import Experiment, molecules_needed
 from switchlib.model import Model
 
 _DIFFERENCE = 1e-6  # in a logarithm: small beside any interval, and large beside rounding
 # A law that reaches this far beyond the data fits them badly, and is slow to solve.
 _REACH_FACTOR, _REACH_MARGIN = 60, 5000
-_LEAST_TAIL = 1e-9  # below this, the mass beyond the largest count is mostly rounding
+_MIN_TAIL = 1e-9  # below this, the mass beyond the largest count is mostly rounding
 
 
 class Point(NamedTuple):
@@ -73,7 +72,7 @@ class Likelihood:
     def watched(self, label: str) -> Iterator[None]:
         """Show progress, and on Ctrl-C say how far the search had got."""
         try:
-            with Progress(label, None) as self._progress:
+            with Progress(label) as self._progress:
                 yield
         except KeyboardInterrupt as stop:
             if self._lowest:
@@ -100,7 +99,7 @@ class Likelihood:
 
         # A stationary solve is too short to repay a thread.
         threads = None if self.evolves else 1
-        run_jobs(map(fill, scores, axes), self._progress or Progress("fit", None), threads)
+        run_jobs(map(fill, scores, axes), self._progress or Progress("fit"), threads)
         self._count(point, len(axes))
         return scores
 
@@ -108,7 +107,7 @@ class Likelihood:
         """The Fisher information, with all counts above the largest as one more outcome."""
         laws, cells = np.exp(point.logs), self.experiment.cells
         weighted = (scores * np.sqrt(cells[:, None] * laws)).reshape(len(scores), laws.size)
-        beyond = np.maximum(1 - laws.sum(axis=1), _LEAST_TAIL)
+        beyond = np.maximum(1 - laws.sum(axis=1), _MIN_TAIL)
         tails = (scores * laws).sum(axis=2) * np.sqrt(cells / beyond)
         return weighted @ weighted.T + tails @ tails.T
 

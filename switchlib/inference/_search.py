@@ -1,4 +1,4 @@
-"""The global search: descents from the given values, and from the best of many random starts.
+"""Multistart search: descents from the given values, and from the best of many random starts.
 
 It ends once enough descents have met at the lowest point. That makes a higher peak unlikely, and
 cannot rule one out. A costly time course ends sooner, when its budget is spent. The starts are
@@ -6,15 +6,16 @@ seeded and the budget counts work, not seconds, so the answer is the same every 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from switchlib._common.limits import TooLargeError
-from switchlib.inference._descent import descend
+from switchlib._common.checks import TooLargeError
 from switchlib.inference._likelihood import Likelihood, Point
-from switchlib.inference._starts import draw_starts
+from switchlib.inference._roles import rates_at
+from switchlib.inference._trust_region import descend
+from switchlib.model._process import Process
 
 #: Log-likelihoods closer than this are the same optimum.
 TIE = 1e-3
@@ -22,11 +23,11 @@ TIE = 1e-3
 RISE = 3.841458820694124 / 2
 #: Gains in ln L at which a descent ends: one of many, and the last.
 ROUGH, FINE = 1e-4, 1e-7
-_STARTS_PER_PARAMETER = 20
+_STARTS_PER_PARAMETER = 20  # each costs one solve, and only the best few are descended from
 _NEARLY_ZERO = 1e-3  # stands for a given value of 0, which has no logarithm
 # After this much work, about a minute of one core, no new descent begins. Choosing the random
 # starts may use the given share of it.
-_BUDGET, _SHARE_FOR_STARTS = 2.5e8, 0.25
+_SEARCH_BUDGET, _SHARE_FOR_STARTS = 2.5e8, 0.25
 
 
 class Optima(NamedTuple):
@@ -51,13 +52,13 @@ def find_optima(likelihood: Likelihood) -> Optima:
         optima.append(end)
         lowest = min(lowest, end.cost)
         agreed = sum(optimum.cost < lowest + TIE for optimum in optima) > max(len(given), 2)
-        if agreed or likelihood.work > _BUDGET:
+        if agreed or likelihood.work > _SEARCH_BUDGET:
             break
     if not optima:
         raise _explain_failure(likelihood, failures)
     ranks = [(max(p.cost, lowest + TIE / 2), np.linalg.norm(p.at - given)) for p in optima]
     best = optima.pop(ranks.index(min(ranks)))
-    if not agreed and likelihood.work > _BUDGET:
+    if not agreed and likelihood.work > _SEARCH_BUDGET:
         return Optima(best, optima, cut_short=True)
     return Optima(descend(likelihood, best, FINE), optima)
 
@@ -66,10 +67,10 @@ def _starts(likelihood: Likelihood, given: np.ndarray) -> Iterator[Point]:
     """The given point, and then the random ones that fit best."""
     first = likelihood(given)
     yield first
-    size, limit = len(given), likelihood.work + _SHARE_FOR_STARTS * _BUDGET
+    size, limit = len(given), likelihood.work + _SHARE_FOR_STARTS * _SEARCH_BUDGET
     if not size:
         return
-    drawn = draw_starts(likelihood, _STARTS_PER_PARAMETER * size, np.random.default_rng(0))
+    drawn = _draw_starts(likelihood, _STARTS_PER_PARAMETER * size, np.random.default_rng(0))
     points = [likelihood(at, near=first) for at in drawn if likelihood.work < limit]
     yield from sorted(points, key=lambda point: point.cost)[: 2 + size**2]
 
@@ -91,3 +92,61 @@ def _explain_failure(likelihood: Likelihood, points: list[Point]) -> ValueError:
             "data. Check omega and the fixed parameters, or free more of them."
         )
     return next(p.refusal for p in points if p.refusal and not isinstance(p.refusal, TooLargeError))
+
+
+# Random starts ------------------------------------------------------------------------------------
+
+
+# Standard deviations of the logarithms: factors of about 2 and 5.
+_SPREAD_OF_SHAPES, _SPREAD_OF_RATES = 0.7, 1.7
+_DOMINANT = 1e6  # a value at which a factor outweighs whatever is added to it
+
+Values = dict[str, np.ndarray]
+
+
+def _draw_starts(likelihood: Likelihood, number: int, rng: np.random.Generator) -> np.ndarray:
+    """Logarithms of the free parameters, by (start, parameter), at which every reaction matters.
+
+    That is so when a switch fires about once, and any other reaction about once for each molecule seen,
+    in the time set by the fixed rates or by the times of the counts. A parameter that is not a factor
+    of a rate, such as a threshold or a delay, is drawn near its given value, 1, or a typical
+    concentration or time or its inverse.
+    """
+    model, experiment, process = likelihood.model, likelihood.experiment, Process(likelihood.model)
+    jumps = np.maximum(abs(process.stoichiometry[..., 0]), 1)
+    count = max(round(experiment.typical_count), 2 * jumps.max())
+    natural = np.where(process.switches, 1, count / jumps)
+    times, scales = None, [1, 1, count / model.omega, model.omega / count]
+    if likelihood.evolves and experiment.times is not None:
+        times = rng.choice(experiment.times, number)
+        if len(later := times[times > 0]):
+            scales += [later.min(), np.median(later), 1 / np.median(later)]
+
+    values: Values = {}
+    for name in likelihood.names:
+        sizes = [model.parameters[name] or 1, *scales]
+        values[name] = rng.choice(sizes, number) * rng.lognormal(0, _SPREAD_OF_SHAPES, number)
+
+    def paces(changes: dict[str, np.ndarray | float]) -> np.ndarray:
+        """Each rate over its natural size, by (start, channel)."""
+        rates = rates_at(
+            model, np.full(number, count), values | changes, 0 if times is None else times
+        )
+        return (rates / natural).reshape(number, -1)
+
+    factors = {name: _is_factor(paces, name) for name in values}
+    fixed = paces({name: np.where(factors[name], 0, values[name]) for name in values})
+    if times is not None:
+        fixed = np.column_stack([fixed, 1 / np.where(times > 0, times, np.inf)])
+    units = np.array([rng.choice(row[row > 0]) if row.any() else 1.0 for row in fixed])
+    for name, factor in factors.items():
+        slopes = (paces({name: _DOMINANT}) - paces({name: 0})).max(axis=1) / _DOMINANT
+        wanted = units * rng.lognormal(0, _SPREAD_OF_RATES, number)
+        np.divide(wanted, slopes, out=values[name], where=factor & (slopes > 0))
+    return np.log(list(values.values())).reshape(len(values), number).T
+
+
+def _is_factor(paces: Callable[..., np.ndarray], name: str) -> np.ndarray:
+    """At each start, whether some rate grows with the parameter, and all are linear in it."""
+    none, some, more = (paces({name: value}) for value in (0, _DOMINANT, 2 * _DOMINANT))
+    return (some > none).any(axis=1) & (abs(more + none - 2 * some) <= 1e-9 * some).all(axis=1)

@@ -1,28 +1,25 @@
 """The stationary law in the linear-noise approximation: which route a model takes."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from switchlib._common.checks import Seed
-from switchlib._common.mixing import NotMixedError
+from switchlib._common.convergence import NotMixedError
+from switchlib._common.renamed import find_moved
 from switchlib.distribution import Distribution
-from switchlib.distribution._joint import Cloud
-from switchlib.distribution._mixture import Components
-from switchlib.lna import _conditioned, _path_average
-from switchlib.lna._at_rest import resting_cloud
 from switchlib.lna._closed_form import closed_form
-from switchlib.lna._feedback import has_feedback, variance_errors, warn_of_feedback
+from switchlib.lna._general import general_law
+from switchlib.lna._general.conditioned import conditioned_law
+from switchlib.lna._validity import as_cloud, variance_errors, warn_of_feedback
 from switchlib.model import Model
-from switchlib.model._arguments import Start, Within
-from switchlib.pdmp import _sampling
-from switchlib.pdmp._chains import Effort, Samples
-from switchlib.pdmp._flow import WHAT_WORKS
-from switchlib.pdmp._linearised import TRACE
-from switchlib.pdmp._request import Request, read_request, require_method
-from switchlib.pdmp._rest import Rest, resting_point
-from switchlib.pdmp._starts import Starts, same_reactions, starts_for
+from switchlib.model._arguments import Start, Within, read_request, require_method
+from switchlib.model._process import TRACE
+from switchlib.pdmp._modes import mode_for
+
+__getattr__ = partial(find_moved, __name__)
 
 
 def stationary(
@@ -85,63 +82,23 @@ def stationary(
     [50.0, 500.0]
     """
     require_method(method, ("auto", "paths", "conditioned"))
-    request = read_request(
-        model, within, rng, x0, environment0, duration, period, along_paths=method != "auto"
-    )
-    process = request.process
-    if method == "conditioned" and has_feedback(process):  # without it, the two theories are one
-        return _conditioned_law(request)
-    if request.closed_form and request.mode is not None:
-        law, gaussians = closed_form(process, request.mode)
-        if has_feedback(process):
-            warn_of_feedback(process, variance_errors(process, _as_cloud(gaussians)))
+    request = read_request(model, within, rng, x0, environment0, duration, period)
+    process, mode = request.process, mode_for(request, bounded=method == "auto")
+    has_feedback = process.network.has_feedback
+    if method == "auto" and mode is not None and mode.has_closed_form:
+        law, gaussians = closed_form(process, mode)
+        if has_feedback:
+            warn_of_feedback(process, variance_errors(process, as_cloud(gaussians)))
         return law
-    cloud, samples = _along_paths(request)
-    average = _path_average.law_of(process, cloud, samples)
-    if has_feedback(process) and not process.driven:
+    if method == "conditioned" and has_feedback:  # without feedback, the two theories are one
+        return conditioned_law(request, mode)
+    average, cloud = general_law(request, mode)
+    if has_feedback and not process.time_dependent:
         warn_of_feedback(process, variance_errors(process, cloud), average.sampling_error)
-    elif has_feedback(process):  # the quick estimate needs constant rates, so measure the error
+    elif has_feedback:  # the quick estimate needs constant rates, so measure the error
         with suppress(NotMixedError):
-            better = _conditioned_law(request)
+            better = conditioned_law(request, mode)
             errors = np.atleast_1d(average.var() / np.maximum(better.var(), TRACE) - 1)
             sampling_error = average.sampling_error + better.sampling_error
             warn_of_feedback(process, np.where(better.var() > TRACE, errors, 0), sampling_error)
     return average
-
-
-def _along_paths(request: Request) -> tuple[Cloud, Samples | None]:
-    process, starts = request.process, starts_for(request)
-    if (rest := _resting_point(request, starts)) is not None:
-        return resting_cloud(process, rest), None
-    _path_average.require_few_species(process)
-    samples = _sampling.sample(request, starts, _path_average.noise_equations, Effort())
-    _sampling.confine(request, samples)
-    return _path_average.cloud_of(process, samples), samples
-
-
-def _resting_point(request: Request, starts: Starts) -> Rest | None:
-    """A flow that nothing drives must come to rest, or it does not damp a shift along its path."""
-    process, rest = request.process, resting_point(request, starts)
-    if rest is None and not process.driven and same_reactions(process, starts.reachable):
-        raise ValueError(
-            "The theory does not apply: the flow does not settle on a stable point, so the linear "
-            "noise keeps growing. It has a limit cycle or a closed orbit for each x0, is all but "
-            f"undamped, or starts on an unstable point. {WHAT_WORKS}"
-        )
-    return rest
-
-
-def _conditioned_law(request: Request) -> Distribution:
-    process, theory = request.process, _conditioned.conditioned_equations
-    _path_average.require_few_species(process)
-    samples = _sampling.sample(request, starts_for(request), theory, _conditioned.EFFORT)
-    # The mean m carries some of the noise, so it may leave the mode for a while.
-    _sampling.require_inside(request, samples.states[..., : len(process.species)].mean(axis=1))
-    return _conditioned.conditioned_law(process, samples)
-
-
-def _as_cloud(gaussians: Components) -> Cloud:
-    centres, widths, weights = gaussians
-    nodes, environments = np.nonzero(weights.T)[::-1]
-    variances = widths[nodes, None, None] ** 2
-    return Cloud(centres[nodes, None], environments, weights[nodes, environments], variances)

@@ -1,6 +1,6 @@
 """The variance of the linear noise ξ at a given φ: the paper's closure, exact, and measured.
 
-The closure assumes that the variance is the same in both environments, and is then a formula. The
+The closure, in `_closed_form`, assumes that the variance is the same in both environments. The
 exact variances solve two linear differential equations, by Chebyshev collocation on more and more
 points until six digits agree. The measurement simulates, as the paper does for its Fig. 6.
 """
@@ -14,24 +14,18 @@ from numpy.typing import ArrayLike
 from switchlib import pdmp
 from switchlib._common import checks
 from switchlib._common.checks import Seed
+from switchlib.lna._closed_form import closure, no_variance, variance_at_point
 from switchlib.model import Model
 from switchlib.model._arguments import Within
 from switchlib.model._process import Process
-from switchlib.pdmp._density import Axis, Local
-from switchlib.pdmp._flow import WHAT_WORKS, switching_rates_at
-from switchlib.pdmp._modes import Mode
-from switchlib.pdmp._request import closed_mode
-from switchlib.pdmp._stationary import resting_shares
+from switchlib.pdmp._density import Axis
+from switchlib.pdmp._modes import Mode, closed_form_mode
 
 #: `phi` may pass an end of the mode by this share of its size, since a user types it rounded.
-_END_SLACK = 1e-6
-#: Where the closure's denominator cancels to this share, it is taken this far inside the mode.
-_CANCELLED, _INSIDE = 1e-6, 3e-6
-#: A slope below this share of noise/φ is zero but for the rounding of a double root.
-_NO_DAMPING = 1e-7
-#: The numbers of collocation points to try, and the agreement sought on `_PROBES`.
-_COLLOCATION_SIZES, _AGREEMENT = (24, 48, 96, 192, 384, 768), 1e-6
-_PROBES = np.cos(np.linspace(0, np.pi, 101))
+_PHI_SLACK = 1e-6
+#: The numbers of collocation points to try, and the agreement sought on `_TEST_POINTS`.
+_COLLOCATION_SIZES, _COLLOCATION_ERROR = (24, 48, 96, 192, 384, 768), 1e-6
+_TEST_POINTS = np.cos(np.linspace(0, np.pi, 101))
 #: A measurement discards this share of its duration first, and then records ξ this many times.
 _BURN_IN, _RECORDS = 0.1, 50_000
 
@@ -78,18 +72,18 @@ def variance(
     >>> [round(float(sw.lna.variance(dimer, 1, environment=e)), 4) for e in (None, "G0", "G1")]
     [0.75, 0.7149, 0.7901]
     """
-    x, mode = np.asarray(phi, float), closed_mode(model, within, "variance")
+    x, mode = np.asarray(phi, float), closed_form_mode(model, within, "variance")
     index = None
     if environment is not None:
         index = checks.environment_index(model.environments, environment)
         if index not in mode.environments:
             raise ValueError(f"Environment {environment!r} is never visited in the long run.")
-    slack = _END_SLACK * mode.high
+    slack = _PHI_SLACK * mode.high
     if not ((mode.low - slack <= x) & (x <= mode.high + slack)).all():
         raise ValueError(f"phi must lie in the mode {mode}, since the PDMP goes nowhere else.")
     x = np.clip(x, mode.low, mode.high)
     if mode.is_point:
-        return np.full(x.shape, resting_variance(Process(model), mode, index))[()]
+        return np.full(x.shape, variance_at_point(Process(model), mode, index))[()]
     axis = Axis(model, mode)
     if index is None:
         axis.require_valid_rates()
@@ -97,62 +91,16 @@ def variance(
     return _conditional(axis)[mode.environments.index(index)](x)[()]
 
 
-def closure(axis: Axis, local: Local) -> np.ndarray:
-    """The paper's s², which must be positive."""
-    (v0, v1), (dv0, dv1), (w0, w1) = _off_shared_roots(axis, local)
-    with np.errstate(all="ignore"):
-        result = (w0 * v1 - w1 * v0) / (2 * (v0 * dv1 - v1 * dv0))
-    if (wrong := ~((result >= 0) & (result < np.inf))).any():
-        raise _no_variance(np.median(local.phi[wrong]))
-    return result
-
-
-def _off_shared_roots(axis: Axis, local: Local) -> np.ndarray:
-    """v, v′ and w, taken a little inside where the closure is 0/0: at a root of both drifts."""
-    values = np.array([local.drift, local.slope, local.noise])
-    first, second = local.drift * local.slope[::-1]
-    margin = _INSIDE * axis.width
-    inside = np.clip(local.phi, axis.mode.low + margin, axis.mode.high - margin)
-    lost = (abs(first - second) < _CANCELLED * abs(first)) & (inside != local.phi)
-    return np.where(lost, axis.coefficients(inside)[:3], values) if lost.any() else values
-
-
-def resting_variance(process: Process, mode: Mode, environment: int | None = None) -> float:
-    """On a mode that is a single point: the closure, or the exact variance in one environment."""
-    members = list(mode.environments)
-    shares = resting_shares(process, mode)[members]
-    _, slope, noise, _ = np.array([process.coefficients(mode.low, e) for e in members]).T
-    if mode.low == 0 and not noise.any():  # the species has died out, and nothing more happens
-        return 0.0
-    least_damping = _NO_DAMPING * abs(noise).max() / (mode.low or 1)
-    if not (-shares @ slope > least_damping and shares @ noise > 0):
-        raise _no_variance(mode.low)
-    if environment is None:
-        return float(shares @ noise / (-2 * shares @ slope))
-    hops = switching_rates_at(process, mode.low)[np.ix_(members, members)]
-    moments = np.linalg.solve(np.diag(hops.sum(axis=1) - 2 * slope) - hops.T, shares * noise)
-    if not (moments > 0).all():
-        raise _no_variance(mode.low)
-    return float((moments / shares)[members.index(environment)])
-
-
-def _no_variance(where: float) -> ValueError:
-    return ValueError(
-        f"The theory does not apply: its variance s² is not positive at φ = {where:.6g}, "
-        f"where the flow does not damp fluctuations, or there are none. {WHAT_WORKS}"
-    )
-
-
 def _conditional(axis: Axis) -> list[chebyshev.Chebyshev]:
     """Both s²_σ, as series on the mode."""
-    mode, previous = axis.mode, np.zeros((2, len(_PROBES)))
+    mode, previous = axis.mode, np.zeros((2, len(_TEST_POINTS)))
     for size in _COLLOCATION_SIZES:
         series = _collocate(axis, size)
-        current = chebyshev.chebval(_PROBES, series.T)
-        if abs(current - previous).max() < _AGREEMENT * abs(current).max():
-            if current.min() < -_AGREEMENT * current.max():
-                lowest = _PROBES[current.min(axis=0).argmin()]
-                raise _no_variance(mode.low + axis.width * (1 + lowest) / 2)
+        current = chebyshev.chebval(_TEST_POINTS, series.T)
+        if abs(current - previous).max() < _COLLOCATION_ERROR * abs(current).max():
+            if current.min() < -_COLLOCATION_ERROR * current.max():
+                lowest = _TEST_POINTS[current.min(axis=0).argmin()]
+                raise no_variance(mode.low + axis.width * (1 + lowest) / 2)
             return [chebyshev.Chebyshev(row, (mode.low, mode.high)) for row in series]
         previous = current
     raise ValueError(
@@ -216,7 +164,7 @@ def measure_variance(
     >>> bool((abs(found.variance - found.phi) < 5 * found.error).all())  # here s² = φ
     True
     """
-    mode = closed_mode(model, within, "measure_variance")
+    mode = closed_form_mode(model, within, "measure_variance")
     bins, runs = checks.whole_number("bins", bins), checks.whole_number("runs", runs)
     if mode.is_point or runs < 2:
         raise ValueError("measure_variance needs two or more runs, and a mode wider than a point.")

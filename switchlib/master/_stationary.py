@@ -1,20 +1,14 @@
 """The exact law at long times."""
 
-from functools import partial
-
-from switchlib._states.conservation import require_no_conservation
+from switchlib._analysis.conservation import require_no_conservation
 from switchlib.distribution import Distribution
-from switchlib.master._cutoff import solve_on_enough_states
-from switchlib.master._guess import Question
-from switchlib.master._periodic import periodic_law
-from switchlib.master._quasi_stationary import quasi_stationary_law
-from switchlib.master._result import as_distribution
-from switchlib.master._settling import Settling
+from switchlib.master._fsp import FSPProblem
+from switchlib.master._fsp.periodic import periodic_law
+from switchlib.master._fsp.steady_state import SteadyStateSolver
 from switchlib.model import Model
 from switchlib.model import _arguments as arguments
-from switchlib.model._arguments import Start, Within
+from switchlib.model._arguments import Start, Within, checked_period
 from switchlib.model._process import Process
-from switchlib.model._time import checked_period
 
 
 def stationary(
@@ -30,7 +24,7 @@ def stationary(
     It solves P*Q = 0, where Q holds the rates of the master equation in
     "From reactions to drift and noise". Choose this whenever the states fit in memory: one species
     up to millions of molecules, two up to a thousand or so each, or three up to a hundred. The
-    states are chosen automatically, and grow until the cut-off cannot matter.
+    states are chosen by finite state projection: they grow until the truncation cannot matter.
 
     Parameters
     ----------
@@ -41,15 +35,15 @@ def stationary(
         of paths which have stayed in the range for a long time.
     x0, environment0
         The start, needed only where the answer depends on it: conserved totals, parity classes or
-        several traps. `environment0` counts only together with `x0`.
+        several closed classes. `environment0` counts only together with `x0`.
     period
         For rates that repeat after this time, the long-run law averaged over one period.
 
     Returns
     -------
     Distribution
-        The law on whole counts. Its `cutoff_mass` bounds what the cut-off can have changed,
-        including all the probability that meets it on the way to a trap.
+        The law on whole counts. Its `cutoff_mass` bounds what the truncation can have changed,
+        including all the probability that is lost on the way to an absorbing state.
 
     Raises
     ------
@@ -74,12 +68,10 @@ def stationary(
     process = Process(model)
     period = checked_period(process, period)
     start = arguments.stationary_start(model, within, x0, environment0)
-    question = Question(process, process.changes, *start)
-    if x0 is None:
+    if x0 is None and len(process.species) > 1:
         require_no_conservation(process)
+    problem = FSPProblem(process, process.stoichiometry, *start)
     if period is not None:
-        return periodic_law(question, period, confined=within is not None)
-    settling = Settling(question)
-    solve = settling.law if within is None else partial(quasi_stationary_law, settling)
-    solved = solve_on_enough_states(question, settling.region, settling.checked(solve))
-    return as_distribution(solved.lattice, solved.answer, solved.risk)
+        return periodic_law(problem, period, confined=within is not None)
+    result = SteadyStateSolver(problem, confined=within is not None).solve()
+    return result.space.distribution(result.answer, result.error_bound)

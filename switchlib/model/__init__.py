@@ -9,9 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from switchlib._common.checks import environment_index, number, suggest
-from switchlib.model._network import BUILT_IN, TIME, Network, ReactionError, network_for
 from switchlib.model._parsing import NAME
-from switchlib.model._process import Process
+from switchlib.model._process import (
+    BUILT_IN,
+    DRIFT,
+    NOISE,
+    TIME,
+    Network,
+    Process,
+    ReactionError,
+    network_for,
+)
 
 #: What people write for the built-in names, in lower case.
 _SPELLINGS = {"t": TIME, "time": TIME, "pi": "pi", "π": "pi"}
@@ -66,7 +74,6 @@ class Model:
     parameters: Mapping[str, float]
     omega: float
     species: tuple[str, ...]
-    _network: Network
 
     def __init__(
         self,
@@ -81,7 +88,7 @@ class Model:
         _require_values(network, values)
         _require_uses(network, values)
         vars(self).update(reactions=lines, environments=names, species=network.species)
-        vars(self).update(_checked_values(values, omega), _network=network)
+        vars(self).update(_checked_values(values, omega))
 
     def replace(self, /, **changes: float) -> "Model":
         """A copy with other values of `omega` or of parameters. Nothing is compiled again.
@@ -106,7 +113,7 @@ class Model:
         for name in changes:
             if name not in self.parameters:
                 advice = suggest(name, [*self.parameters, "omega"])
-                if name == TIME and Process(self).driven:
+                if name == TIME and Process(self).time_dependent:
                     advice = "To freeze the rates at one time, use model.at(time)."
                 raise ValueError(f"The model has no parameter {name!r}. {advice}")
         copy = object.__new__(type(self))
@@ -134,7 +141,7 @@ class Model:
         [2, 20]
         """
         frozen = {**self.parameters, TIME: number("time", time)}
-        if not Process(self).driven:
+        if not Process(self).time_dependent:
             return self
         return Model(self.reactions, self.environments, frozen, self.omega)
 
@@ -163,8 +170,7 @@ class Model:
         array([2., 1., 0.])
         """
         index = environment_index(self.environments, environment)
-        drift, _, _, _ = self._constant_process("drift").coefficients(x, index)
-        return drift
+        return self._constant_process("drift").coefficients(x, index)[DRIFT]
 
     def noise(self, x: ArrayLike, environment: str | int = 0) -> np.ndarray:
         r"""The noise strength of a one-species model: x gains the variance w/Ω in unit time.
@@ -180,8 +186,7 @@ class Model:
         array([2., 3., 4.])
         """
         index = environment_index(self.environments, environment)
-        _, _, noise, _ = self._constant_process("noise").coefficients(x, index)
-        return noise
+        return self._constant_process("noise").coefficients(x, index)[NOISE]
 
     def switching_rate(self, x: ArrayLike, source: str | int, target: str | int) -> np.ndarray:
         """The rate λ(x) from one environment to another, in a one-species model.

@@ -6,30 +6,34 @@ or as a list, tuple or array in the order of `model.species`. `by_species` reads
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from switchlib._common import COUNT_ROUNDING, MAX_COUNT
 from switchlib._common.checks import (
-    COUNT_ROUNDING,
-    LARGEST_COUNT,
+    Seed,
     as_printed,
     environment_index,
+    generator,
     number,
     output_times,
+    require,
     species_index,
     suggest,
     whole_number,
 )
-from switchlib._common.limits import require
 from switchlib.model import Model
 from switchlib.model._process import Process
+from switchlib.model._time import require_periodic
 
 Range = tuple[float, float]
 Start = float | Mapping[str, float] | Any  # the rest: a list, an array or a Series
 Within = Range | Mapping[str, Range] | Sequence[Range | None] | np.ndarray
 
+#: A concentration may pass an end of a range by this share, since a user types it rounded.
+END_SLACK = 1e-9
 #: Besides its record, a run keeps about this many numbers for each species: its seed and state.
 _NUMBERS_PER_RUN = 8
 
@@ -83,7 +87,7 @@ def start(model: Model, x0: Start) -> np.ndarray:
 
 def _require_sources(model: Model, named: Mapping[str, float]) -> None:
     """Refuse a species that is neither made nor given, which is most often a misspelling."""
-    made = Process(model).changes.max(axis=(0, 1)) > 0
+    made = Process(model).stoichiometry.max(axis=(0, 1)) > 0
     for name, is_made in zip(model.species, made, strict=True):
         if not is_made and name not in named:
             others = [other for other in model.species + model.environments if other != name]
@@ -96,8 +100,8 @@ def _require_sources(model: Model, named: Mapping[str, float]) -> None:
 def start_counts(model: Model, x0: Start) -> np.ndarray:
     """The whole counts nearest to the initial concentrations."""
     counts = np.floor(start(model, x0) * model.omega + 0.5)
-    if counts.max() > LARGEST_COUNT:
-        raise ValueError(f"x0 times omega must be at most {LARGEST_COUNT:g} molecules.")
+    if counts.max() > MAX_COUNT:
+        raise ValueError(f"x0 times omega must be at most {MAX_COUNT:g} molecules.")
     return counts.astype(np.int64)
 
 
@@ -145,13 +149,11 @@ def _checked_range(pair: Any) -> Range:
     return max(low, 0), high
 
 
-def count_bounds(model: Model, within: Within | None) -> np.ndarray:
+def count_bounds(model: Model, within: Within | None = None) -> np.ndarray:
     """The lowest and highest whole counts within the range, ends included."""
-    if within is None:
-        return np.array([[0] * len(model.species), [LARGEST_COUNT] * len(model.species)], np.int64)
     low, high = bounds(model, within) * model.omega
     ends = np.ceil(low * (1 - COUNT_ROUNDING)), np.floor(high * (1 + COUNT_ROUNDING))
-    lowest, highest = np.minimum(ends, LARGEST_COUNT)
+    lowest, highest = np.minimum(ends, MAX_COUNT)
     if (lowest > highest).any():
         raise ValueError(f"within={within} holds no whole count at omega = {model.omega:g}.")
     return np.array([lowest, highest], np.int64)
@@ -183,3 +185,64 @@ def blank_paths(
     require("memory", size, "The paths take too many bytes", "Ask for fewer runs or times.")
     environment = np.empty((paths, len(t)), np.int64)
     return t, environment, np.empty((paths, len(t), len(model.species)), dtype)
+
+
+def checked_period(process: Process, period: float | None) -> float | None:
+    """The `period` of a stationary solver, or None if the rates are constant."""
+    if period is None:
+        process.require_constant(
+            "A stationary law",
+            "If the rates repeat, give period=; otherwise follow them with simulate or evolve.",
+        )
+        return None
+    period = number("period", period, positive=True)
+    if not process.time_dependent:
+        return None
+    require_periodic(process, period)
+    return period
+
+
+class Request(NamedTuple):
+    """What `pdmp.stationary` or `lna.stationary` was asked for."""
+
+    process: Process
+    within: Within | None
+    allowed: np.ndarray  # `within`, as rows of lowest and highest concentrations
+    x0: np.ndarray | None
+    environment0: int
+    rng: np.random.Generator
+    duration: float | None
+    period: float | None  # None if the rates are constant
+
+    def allows(self, x: ArrayLike) -> bool:
+        """Whether all these concentrations, by (..., species), are inside `within`."""
+        low, high = self.allowed
+        return bool(((low * (1 - END_SLACK) <= x) & (x <= high * (1 + END_SLACK))).all())
+
+
+def read_request(
+    model: Model,
+    within: Within | None,
+    rng: Seed = 0,
+    x0: Start | None = None,
+    environment0: str | int = 0,
+    duration: float | None = None,
+    period: float | None = None,
+) -> Request:
+    process = Process(model)
+    return Request(
+        process=process,
+        period=checked_period(process, period),
+        within=within,
+        allowed=bounds(model, within),
+        x0=None if x0 is None else start(model, x0),
+        environment0=environment_index(model.environments, environment0),
+        rng=generator(rng),
+        duration=None if duration is None else number("duration", duration, positive=True),
+    )
+
+
+def require_method(method: str, choices: tuple[str, ...]) -> None:
+    if method not in choices:
+        listed = f"{', '.join(map(repr, choices[:-1]))} or {choices[-1]!r}"
+        raise ValueError(f"method must be {listed}, not {method!r}.")

@@ -11,10 +11,10 @@ from collections.abc import Container
 import yaml
 
 from switchlib._common.checks import number, suggest
-from switchlib._common.table import read_text
+from switchlib._common.table._text import read_text
 from switchlib.model import Model
-from switchlib.model._network import TIME, ReactionError
 from switchlib.model._parsing import NAME, names_in, parse_number
+from switchlib.model._process import TIME, ReactionError
 
 _EXAMPLES = {
     "reactions": "one on each line, as in '- A -> B; k'",

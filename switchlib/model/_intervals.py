@@ -1,99 +1,386 @@
-"""Bounds on a rate over ranges of its arguments, by interval arithmetic (Moore, 1966).
+"""Interval arithmetic on rates: bounds over ranges of their arguments, and what can never fire.
 
-Each operation maps the ranges of its arguments to a range that holds all its values, so the result
-holds every value of the rate, however narrow a pulse in it may be. It can be too wide where a name
-occurs twice, by an amount that shrinks with the ranges. Ends are not rounded outwards, so a bound
-holds to within rounding. The cost is a few NumPy calls for each node of the expression.
+A `Program` turns expressions into a list of instructions on *registers*, each of which holds a
+number and a range. `enclose` maps the ranges of an instruction's arguments to one that holds all
+its values. So the result holds every value of the rate, however narrow a pulse in it may be. It can
+be too wide where a name occurs twice, by an amount that shrinks with the ranges. Ends are not
+rounded outwards, so a bound holds to within rounding. NaN means that the rate may be undefined.
+
+A reaction whose upper bound is zero provably cannot fire, which is how `find_closed_sets` works.
+Programs are data, so no model needs compiling. `ssa` runs them on single values too.
+
+References
+----------
+Moore (1966), Interval Analysis, Prentice-Hall.
 """
 
-from collections.abc import Callable
-from functools import reduce
-from typing import Any
+import math
+from collections.abc import Container, Iterable
+from functools import cached_property, lru_cache, partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 import sympy
+from numpy.typing import ArrayLike
 
-from switchlib.model._functions import IfPositive
+from switchlib._common import CACHED_MODELS, HUGE
+from switchlib._common.computing import Record, entry_point, fields, inline, subroutine
+from switchlib.model import _formulas
+from switchlib.model._formulas import Formulas, distinct_parts
+from switchlib.model._parsing import symbol
+from switchlib.model._process import OMEGA, TIME, Network, Process
 
-#: The least and the greatest value: numbers, or arrays that broadcast together.
-Interval = tuple[Any, Any]
+_REGISTER = fields(f8="value low high")
+#: ``result = operation(left, right)`` on registers. A function of one argument has it twice.
+_INSTRUCTION = fields(u4="operation left right result")
+ADD, MULTIPLY, DIVIDE, SQUARE, POWER, IF_POSITIVE, SIN, COS, ABSOLUTE = range(9)
+EXP, LOG, SQRT, TANH, MINIMUM, MAXIMUM = range(9, 15)
+#: A sum this much smaller than its terms is zero but for rounding, as in 1 - 49*(1/49). Left as it
+#: is, it would open a way out of an absorbing state.
+_CANCELLED_SUM = 2 * math.ulp(1.0)
 
 
-def enclose(expression: sympy.Expr, known: dict[sympy.Expr, Interval]) -> Interval:
-    """Bounds on `expression`, given those of its symbols in `known`.
+class Program:
+    """Instructions that compute expressions from the species and the time.
 
-    The bounds of all its parts are added to `known`, so later calls share them. A bound is NaN
-    where the expression may be undefined.
+    Species i is in register i, the time is in register `clock`, and those after it are for
+    constants and results. Whole powers up to `max_product` become products, which are faster.
     """
-    with np.errstate(all="ignore"):
-        return _enclose(expression, known)
+
+    def __init__(
+        self, network: Network, clock: int, time_dependent: bool, max_product: int = 0
+    ) -> None:
+        self.inputs = {variable: i for i, variable in enumerate(network.variables)}
+        self.inputs |= {symbol(TIME): clock} if time_dependent else {}
+        self.code: list[tuple[int, ...]] = []
+        self.size = clock + 1
+        self._network, self._max_product = network, max_product
+        self._constants: dict[sympy.Expr, int] = {}
+
+    def fill_constants(self, registers: np.ndarray, process: Process) -> np.ndarray:
+        """Give the finished program's constants their values in `process`, and return `registers`."""
+        constants = self._constant_values(np.empty(0), 0, process.values)
+        for field in ("value", "low", "high"):
+            registers[field][list(self._constants.values())] = constants
+        return registers
+
+    @cached_property
+    def instructions(self) -> np.ndarray:
+        """The finished program, as kernels read it."""
+        return np.array(self.code, _INSTRUCTION)
+
+    @cached_property
+    def _constant_values(self) -> Formulas:
+        return self._network.formulas([list(self._constants)])
+
+    def compile(self, expression: sympy.Expr, counts: Container[sympy.Expr] = ()) -> int:
+        """Write the code for an expression in concentrations, and return its register.
+
+        The species in `counts` have counts in their registers, and are divided by Ω first.
+        """
+        done: dict[sympy.Expr, int] = {}
+        for node in distinct_parts([expression]):
+            if node in counts:
+                done[node] = self.emit(DIVIDE, self.inputs[node], self.constant(OMEGA))
+            elif node in self.inputs:
+                done[node] = self.inputs[node]
+            elif any(argument in done for argument in node.args):
+                done[node] = self._operation(node, done)
+        return done[expression] if expression in done else self.constant(expression)
+
+    def emit(self, operation: int, left: int, right: int) -> int:
+        """Add an instruction, and return the register of its result."""
+        self.code.append((operation, left, right, self.size))
+        self.size += 1
+        return self.size - 1
+
+    def combine(self, operation: int, registers: Iterable[int]) -> int:
+        """The sum or the product of several registers."""
+        return reduce(partial(self.emit, operation), registers)
+
+    def constant(self, expression: sympy.Expr | int) -> int:
+        """The register of an expression in the parameters alone."""
+        if expression not in self._constants:
+            self._constants[expression] = self.size
+            self.size += 1
+        return self._constants[expression]
+
+    def _operation(self, node: sympy.Expr, done: dict[sympy.Expr, int]) -> int:
+        if node.is_Add or node.is_Mul:
+            parts = [done[argument] for argument in node.args if argument in done]
+            if constants := [argument for argument in node.args if argument not in done]:
+                parts.append(self.constant(node.func(*constants)))
+            return self.combine(ADD if node.is_Add else MULTIPLY, parts)
+        if node.is_Pow and node.exp.is_Integer and abs(node.exp) <= self._max_product:
+            return self._whole_power(done[node.base], int(node.exp))
+        parts = [done[part] if part in done else self.constant(part) for part in node.args]
+        if type(node) is _formulas.step:
+            return self.emit(IF_POSITIVE, parts[0], self.constant(1))
+        operation = POWER if node.is_Pow else globals()[type(node).__name__.upper()]
+        return self.emit(operation, parts[0], parts[-1])
+
+    def _whole_power(self, base: int, exponent: int) -> int:
+        if exponent < 0:
+            return self.emit(DIVIDE, self.constant(1), self._whole_power(base, -exponent))
+        if exponent == 1:
+            return base
+        root = self._whole_power(base, exponent // 2)
+        square = self.emit(SQUARE, root, root)
+        return self.emit(MULTIPLY, square, base) if exponent % 2 else square
 
 
-def _enclose(node: sympy.Expr, known: dict[sympy.Expr, Interval]) -> Interval:
-    if node not in known:
-        known[node] = _apply(node, [_enclose(argument, known) for argument in node.args])
-    return known[node]
+# The rules ----------------------------------------------------------------------------------------
 
 
-def _apply(node: sympy.Expr, parts: list[Interval]) -> Interval:
-    if node.is_Atom:
-        value = np.float64(float(node) if node.is_extended_real else np.nan)
+@inline
+def _add(x: float, y: float) -> float:
+    return 0.0 if abs(x + y) < _CANCELLED_SUM * abs(x) else x + y
+
+
+@subroutine
+def operate(operation: int, x: float, y: float) -> float:
+    if operation == ADD:
+        return _add(x, y)
+    if operation == MULTIPLY or operation == SQUARE:  # noqa: SIM109  (a tuple is slower here)
+        return x * y
+    if operation == DIVIDE:
+        return x / y
+    if operation == POWER:
+        return x**y
+    if operation == IF_POSITIVE:
+        return y if x > 0 else 0.0
+    if operation == SIN:
+        return np.sin(x)
+    if operation == COS:
+        return np.cos(x)
+    if operation == ABSOLUTE:
+        return abs(x)
+    if operation == EXP:
+        return np.exp(x)
+    if operation == LOG:
+        return np.log(x)
+    if operation == SQRT:
+        return np.sqrt(x)
+    if operation == TANH:
+        return np.tanh(x)
+    return np.minimum(x, y) if operation == MINIMUM else np.maximum(x, y)
+
+
+@inline
+def hull(a: float, b: float, c: float, d: float) -> tuple[float, float]:
+    if math.isnan(a) or math.isnan(b) or math.isnan(c) or math.isnan(d):
+        return np.nan, np.nan
+    return min(a, b, c, d), max(a, b, c, d)
+
+
+@inline
+def enclose(code: np.ndarray, start: int, stop: int, registers: np.ndarray) -> None:
+    """Run a stretch of code on the ranges in the registers."""
+    for i in range(start, stop):
+        step, result = code[i], registers[code[i].result]
+        x, y = registers[step.left], registers[step.right]
+        result.low, result.high = _enclose(step.operation, x.low, x.high, y.low, y.high)
+
+
+@subroutine
+def _enclose(operation: int, a: float, b: float, c: float, d: float) -> tuple[float, float]:
+    """Bounds on an operation whose arguments range from a to b, and from c to d."""
+    if a == b and c == d:
+        value = operate(operation, a, c)
         return value, value
-    if node.is_Add:
-        return sum(low for low, _ in parts), sum(high for _, high in parts)
-    if node.is_Mul:
-        return reduce(_product, parts)
-    if node.is_Pow:
-        return _power(*parts)
-    if isinstance(node, IfPositive):
-        return _if_positive(*parts)
-    name = type(node).__name__
-    if name in _RULES:
-        return _RULES[name](*parts)
-    rising = type(node).numeric  # all the other functions rise with each of their arguments
-    return rising(*(low for low, _ in parts)), rising(*(high for _, high in parts))
+    if operation == ADD:
+        return _add(a, c), _add(b, d)
+    if operation == MULTIPLY:
+        return hull(a * c, a * d, b * c, b * d)
+    if operation == DIVIDE:
+        return (np.nan, np.nan) if c <= 0 <= d else hull(a / c, a / d, b / c, b / d)
+    if operation == IF_POSITIVE:
+        if b <= 0:
+            return 0.0, 0.0
+        return (c, d) if a > 0 else hull(c, d, 0.0, 0.0)
+    if operation == POWER:  # monotonic in each argument, on either side of a base of zero
+        if a < 0 and c < d:
+            return np.nan, np.nan
+        if a < 0 <= b and c < 0:
+            return -np.inf, np.inf
+        low, high = hull(a**c, a**d, b**c, b**d)
+        return hull(low, high, 0.0, 0.0) if a < 0 < b else (low, high)
+    first, last = operate(operation, a, c), operate(operation, b, d)
+    low, high = hull(first, last, first, last)
+    if operation == SIN or operation == COS:  # noqa: SIM109
+        shift = 0.25 if operation == SIN else 0.0  # in turns, so that peaks are at whole numbers
+        start, stop = a * (0.5 / np.pi) - shift, b * (0.5 / np.pi) - shift
+        has_peak, has_trough = np.floor(stop) >= start, np.floor(stop - 0.5) >= start - 0.5
+        return -1.0 if has_trough else low, 1.0 if has_peak else high
+    if (operation == SQUARE or operation == ABSOLUTE) and a < 0 < b:  # noqa: SIM109
+        return 0.0, high
+    return low, high
 
 
-def _hull(*values: Any) -> Interval:
-    return reduce(np.minimum, values), reduce(np.maximum, values)
+# Bounds on expressions ----------------------------------------------------------------------------
 
 
-def _product(first: Interval, second: Interval) -> Interval:
-    return _hull(*(a * b for a in first for b in second))
+def rate_bounds(
+    process: Process, expressions: Iterable[sympy.Expr], times: ArrayLike, boxes: np.ndarray
+) -> np.ndarray:
+    """The least and greatest values of some parts of the rates, by (2, expression, box, range).
+
+    `times` holds ranges of time by (2, range), and `boxes` concentrations by (2, species, box).
+    """
+    program, results = _compiled(process.network, process.time_dependent, tuple(expressions))
+    times = np.array(times, float, order="C")
+    found = np.empty((2, len(results), boxes.shape[2], times.shape[1]))
+    registers = program.fill_constants(np.zeros(program.size, _REGISTER), process)
+    _bound_all(program.instructions, registers, results, times, boxes.astype(float, "C"), found)
+    return found
 
 
-def _power(base: Interval, exponent: Interval) -> Interval:
-    """A power is monotonic in each argument, on either side of a base of zero."""
-    low, high = _hull(*(np.power(x, y) for x in base for y in exponent))
-    crosses = (base[0] < 0) & (base[1] >= 0)
-    pole = crosses & (exponent[0] < 0)
-    low = np.where(crosses & (exponent[1] > 0), np.minimum(low, 0), low)
-    return np.where(pole, -np.inf, low), np.where(pole, np.inf, high)
+@lru_cache(maxsize=CACHED_MODELS)
+def _compiled(
+    network: Network, time_dependent: bool, expressions: tuple[sympy.Expr, ...]
+) -> tuple[Program, np.ndarray]:
+    program = Program(network, len(network.species), time_dependent)
+    return program, np.array([program.compile(expression) for expression in expressions], int)
 
 
-def _absolute(x: Interval) -> Interval:
-    return np.maximum(np.maximum(x[0], -x[1]), 0), np.maximum(-x[0], x[1])
+@entry_point
+def _bound_all(
+    code: np.ndarray,
+    registers: np.ndarray,
+    results: np.ndarray,
+    times: np.ndarray,
+    boxes: np.ndarray,
+    found: np.ndarray,
+) -> None:
+    clock = registers[boxes.shape[1]]
+    for box in range(boxes.shape[2]):
+        for i in range(boxes.shape[1]):
+            registers[i].low, registers[i].high = boxes[0, i, box], boxes[1, i, box]
+        for k in range(times.shape[1]):
+            clock.low, clock.high = times[0, k], times[1, k]
+            enclose(code, 0, len(code), registers)
+            for i in range(len(results)):
+                result = registers[results[i]]
+                found[0, i, box, k], found[1, i, box, k] = result.low, result.high
 
 
-def _cosine(x: Interval, peak: float = 0.0) -> Interval:
-    """Bounds on cos(x − peak)."""
-    function = np.sin if peak else np.cos
-    low, high = _hull(function(x[0]), function(x[1]))
-    first, last = ((end - peak) / (2 * np.pi) for end in x)  # in turns, so peaks are whole numbers
-    has_peak, has_trough = np.floor(last) >= first, np.floor(last - 0.5) >= first - 0.5
-    return np.where(has_trough, -1.0, low), np.where(has_peak, 1.0, high)
+# Which reactions can still fire -------------------------------------------------------------------
+
+#: A channel, with the stretch of code whose `result` is positive wherever it can fire.
+_FIRING_TEST = fields(i8="source target index start stop result moves_start moves_stop")
 
 
-def _if_positive(condition: Interval, value: Interval) -> Interval:
-    sometimes, always = condition[1] > 0, condition[0] > 0
-    low = np.where(always, value[0], np.minimum(value[0], 0))
-    high = np.where(always, value[1], np.maximum(value[1], 0))
-    return np.where(sometimes, low, 0.0), np.where(sometimes, high, 0.0)
+class ClosedSets(NamedTuple):
+    """Sets of states that paths provably never leave: each a box of counts, in some environments."""
+
+    low: np.ndarray  # by (set, species)
+    high: np.ndarray  # the same, and `HUGE` where there is no limit
+    environments: np.ndarray  # a mask by (set, environment)
+    can_fire: np.ndarray  # a mask by (set, environment, channel)
 
 
-_RULES: dict[str, Callable[..., Interval]] = {
-    "absolute": _absolute,
-    "cos": _cosine,
-    "sin": lambda x: _cosine(x, np.pi / 2),
-    "power": _power,
-}
+def find_closed_sets(
+    process: Process,
+    low: ArrayLike,
+    high: ArrayLike,
+    environments: ArrayLike,
+    *,
+    switching: bool = True,
+    one_sided: bool = False,
+) -> ClosedSets:
+    """For each box from `low` to `high` in some `environments`, a closed set that holds it.
+
+    Whatever a reaction with a positive bound would change, at any time, loses its limits. That is
+    repeated until nothing more does. With `one_sided`, a count keeps each limit that no reaction
+    can cross. Without `switching`, no switch fires.
+    """
+    program, tests, moves = _firing_tests(process.network, process.time_slot >= 0)
+    low, high = (np.array(end, float, ndmin=2, order="C") for end in (low, high))
+    entered = np.empty((len(low), process.environment_count), bool)
+    entered[:] = environments
+    sets = ClosedSets(low, high, entered, np.zeros((len(low), *process.targets.shape), bool))
+    registers = program.fill_constants(np.zeros(program.size, _REGISTER), process)
+    registers["high"][len(process.species)] = HUGE  # the time
+    tests = tests if switching else tests[tests["source"] == tests["target"]]
+    _widen_all(program.instructions, registers, tests, moves, sets, one_sided)
+    return sets
+
+
+@lru_cache(maxsize=CACHED_MODELS)
+def _firing_tests(network: Network, time_dependent: bool) -> tuple[Program, np.ndarray, np.ndarray]:
+    """The code, the `_FIRING_TEST` of each channel, and all their moves as (species, change)."""
+    program = Program(network, len(network.species), time_dependent)
+    tests, counts = [], set(network.variables)
+    moves: list[tuple[int, int]] = []
+    for channels in network.channels:
+        for index, channel in enumerate(channels):
+            start = len(program.code)
+            factors = [program.compile(f, counts) for f in sympy.Mul.make_args(channel.law)]
+            # A factor of zero, or too few reactants, settles it even if the rest is undefined.
+            needed = [program.emit(ABSOLUTE, factor, factor) for factor in factors]
+            needed += [
+                program.compile(symbol(name) - s + 1) for name, s in channel.reactants.items()
+            ]
+            result = program.combine(MULTIPLY, factors)
+            for condition in needed:
+                result = program.emit(IF_POSITIVE, condition, result)
+            stretches = (
+                start,
+                len(program.code),
+                result,
+                len(moves),
+                len(moves) + len(channel.moves),
+            )
+            tests.append((channel.source, channel.target, index, *stretches))
+            moves += channel.moves
+    return program, np.array(tests, _FIRING_TEST), np.array(moves, int).reshape(-1, 2)
+
+
+@entry_point
+def _widen_all(
+    code: np.ndarray,
+    registers: np.ndarray,
+    tests: np.ndarray,
+    moves: np.ndarray,
+    sets: ClosedSets,
+    one_sided: bool,
+) -> None:
+    for k in range(len(sets.low)):
+        for i in range(sets.low.shape[1]):
+            registers[i].low, registers[i].high = sets.low[k, i], sets.high[k, i]
+        widened = True
+        while widened:
+            widened = False
+            for test in tests:
+                if sets.environments[k, test.source] and _can_fire(code, registers, test):
+                    widened |= not sets.environments[k, test.target]
+                    sets.environments[k, test.target] = True
+                    sets.can_fire[k, test.source, test.index] = True
+                    for i in range(test.moves_start, test.moves_stop):
+                        widened |= _widen(code, registers, test, moves[i], one_sided)
+        for i in range(sets.low.shape[1]):
+            sets.low[k, i], sets.high[k, i] = registers[i].low, registers[i].high
+
+
+@inline
+def _widen(
+    code: np.ndarray, registers: np.ndarray, test: Record, move: np.ndarray, one_sided: bool
+) -> bool:
+    """Remove the limits of a count that a reaction changes. Returns whether it had any to lose."""
+    count, change = registers[move[0]], move[1]
+    low, high, down, up = count.low, count.high, True, True
+    if one_sided:  # only counts within one jump of a limit can cross it
+        if change > 0:
+            count.low = max(low, high - change + 1)
+        else:
+            count.high = min(high, low - change - 1)
+        crosses = _can_fire(code, registers, test)
+        down, up = crosses and change < 0, crosses and change > 0
+    count.low, count.high = 0.0 if down else low, HUGE if up else high
+    return count.low != low or count.high != high
+
+
+@subroutine
+def _can_fire(code: np.ndarray, registers: np.ndarray, test: Record) -> bool:
+    enclose(code, test.start, test.stop, registers)
+    return not registers[test.result].high <= 0

@@ -11,12 +11,11 @@ from itertools import combinations, islice
 
 import sympy
 
-from switchlib.model._network import OMEGA, Channel
 from switchlib.model._parsing import names_in, parse_rate, split_reaction, symbol
-from switchlib.model._process import Process
+from switchlib.model._process import OMEGA, Channel, Process
 
 #: Rows in one table: more than any model of the book has, and few enough to typeset at once.
-_MOST_ROWS = 30
+_MAX_ROWS = 30
 #: Parameter values on one row, which then fits a phone.
 _VALUES_IN_A_ROW = 3
 #: The last character there is. SymPy sorts a product by name, and so puts such symbols at its end.
@@ -36,12 +35,14 @@ def _table(columns: str, rows: list[str], left_out: str = "") -> str:
 
 def _reactions(process: Process) -> str:
     lines = process.model.reactions
-    rows = [r"\text{reaction} & \text{propensity" + (" at time } t" if process.driven else "}")]
-    for line in lines[:_MOST_ROWS]:
+    rows = [
+        r"\text{reaction} & \text{propensity" + (" at time } t" if process.time_dependent else "}")
+    ]
+    for line in lines[:_MAX_ROWS]:
         left, right, _ = split_reaction(line)
         propensity = _formula(process, _propensity(process, line), "n")
         rows.append(rf"{_side(left)} \to {_side(right)} & \displaystyle {propensity}")
-    more = len(lines) - _MOST_ROWS
+    more = len(lines) - _MAX_ROWS
     return _table("ll", rows, f"{more} more in model.reactions" if more > 0 else "")
 
 
@@ -56,19 +57,23 @@ def _propensity(process: Process, line: str) -> sympy.Expr:
 
 
 def _moments(process: Process) -> str:
-    if len(process.model.reactions) > _MOST_ROWS:  # one drift could have a term for each
+    if len(process.model.reactions) > _MAX_ROWS:  # one drift could have a term for each
         return r"\text{The drift and noise are too long to show.}"
-    rows = list(islice(_moment_rows(process), _MOST_ROWS + 1))
-    return _table("ll", rows[:_MOST_ROWS], "further terms" if len(rows) > _MOST_ROWS else "")
+    rows = list(islice(_moment_rows(process), _MAX_ROWS + 1))
+    return _table("ll", rows[:_MAX_ROWS], "further terms" if len(rows) > _MAX_ROWS else "")
 
 
 def _moment_rows(process: Process) -> Iterator[str]:
     """The drift v of each species, then the noise w of each and of each pair that has any."""
     indices = range(len(process.species))
     pairs = sorted([*((i, i) for i in indices), *combinations(indices, 2)])
+    environments = range(process.environment_count)
+    tables = [
+        process.network.jump_moments(e, 1) | process.network.jump_moments(e, 2)
+        for e in environments
+    ]
     for species in [*((i,) for i in indices), *pairs]:
-        environments = range(process.environment_count)
-        moments = [process.network.jump_moment(e, *species) for e in environments]
+        moments = [table[species] for table in tables]
         if len(set(species)) > 1 and all(moment == 0 for moment in moments):
             continue
         letter = "v" if len(species) == 1 else "w"
@@ -81,7 +86,7 @@ def _moment_rows(process: Process) -> Iterator[str]:
 
 def _values(process: Process) -> str:
     parameters = process.model.parameters
-    shown = list(islice(parameters.items(), _MOST_ROWS))
+    shown = list(islice(parameters.items(), _MAX_ROWS))
     values = [f"{_name(name)} = {_number(f'{value:.4g}')}" for name, value in shown]
     values.append(rf"\Omega = {_number(f'{process.omega:g}')}")
     starts = range(0, len(values), _VALUES_IN_A_ROW)

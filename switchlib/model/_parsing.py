@@ -22,9 +22,8 @@ from typing import Any, NamedTuple
 
 import sympy
 
-from switchlib._common.checks import suggest
-from switchlib._common.limits import require
-from switchlib.model import _functions
+from switchlib._common.checks import require, suggest
+from switchlib.model import _formulas
 
 NAME = r"[^\W\d]\w*"
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
@@ -35,20 +34,20 @@ _TYPOGRAPHY = str.maketrans("−×·", "-**")
 #: Ways to write a side that holds no molecules.
 _NOTHING = ("", "0", "∅", "Ø", "⌀")
 #: Fractions stay exact, as they were typed, while both their terms are at most this.
-_LARGEST_EXACT = 100
+_MAX_EXACT = 100
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(_functions, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")},
-    "ln": _functions.log,
-    "log2": lambda x: _functions.log(x) / math.log(2),
-    "log10": lambda x: _functions.log(x) / math.log(10),
-    "abs": _functions.absolute,
-    "step": _functions.step,
-    "min": lambda *xs: reduce(_functions.minimum, xs),
-    "max": lambda *xs: reduce(_functions.maximum, xs),
+    **{name: getattr(_formulas, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")},
+    "ln": _formulas.log,
+    "log2": lambda x: _formulas.log(x) / math.log(2),
+    "log10": lambda x: _formulas.log(x) / math.log(10),
+    "abs": _formulas.absolute,
+    "step": _formulas.step,
+    "min": lambda *xs: reduce(_formulas.minimum, xs),
+    "max": lambda *xs: reduce(_formulas.maximum, xs),
 }
 
 
-class Line(NamedTuple):
+class ParsedLine(NamedTuple):
     """The amounts on each side of a reaction, environments included, and the text of its rate."""
 
     left: Counter[str]
@@ -67,13 +66,13 @@ def names_in(rate: str) -> list[str]:
     return [name for name, after in pairwise(tokens) if re.fullmatch(NAME, name) and after != "("]
 
 
-def split_reaction(line: str) -> Line:
+def split_reaction(line: str) -> ParsedLine:
     """Take a reaction apart.
 
     Examples
     --------
     >>> split_reaction("2 A -> B; k")
-    Line(left=Counter({'A': 2}), right=Counter({'B': 1}), rate='k')
+    ParsedLine(left=Counter({'A': 2}), right=Counter({'B': 1}), rate='k')
     """
     require("expression", len(line), "too many characters")
     if line.count(";") != 1 or not line.partition(";")[2].strip():
@@ -82,7 +81,7 @@ def split_reaction(line: str) -> Line:
     sides = _ARROW.split(scheme)
     if len(sides) != 2 or "<" in scheme:
         raise ValueError("write one arrow '->'; a reversible reaction takes two lines.")
-    return Line(_read_side(sides[0]), _read_side(sides[1]), rate.strip())
+    return ParsedLine(_read_side(sides[0]), _read_side(sides[1]), rate.strip())
 
 
 def _read_side(side: str) -> Counter[str]:
@@ -129,7 +128,7 @@ def _tame(expression: sympy.Expr) -> sympy.Expr:
         size = abs(float(number))
         if math.isinf(size) or (size == 0 and not number.is_zero):
             raise ValueError("the rate holds a number too large or too small for a float.")
-        if number.is_Rational and max(abs(number.p), number.q) > _LARGEST_EXACT:
+        if number.is_Rational and max(abs(number.p), number.q) > _MAX_EXACT:
             floats[number] = sympy.Float(float(number))
     return expression.xreplace(floats) if floats else expression
 
@@ -182,7 +181,7 @@ class _RateReader:
             if self.accept("**", "^"):
                 exponent = self.power()
                 whole = exponent.is_Integer  # SymPy would reason at length about any other power
-                result = _tame(result**exponent if whole else _functions.power(result, exponent))
+                result = _tame(result**exponent if whole else _formulas.power(result, exponent))
         self.depth -= 1
         return result
 

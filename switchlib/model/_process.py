@@ -1,19 +1,335 @@
-"""A model as the solvers see it: species, jumps, and rates as functions of state and time."""
+"""The one definition of the process: what reaction lines mean, to every solver.
 
+Each line becomes a `Channel` in every environment where it can fire. A channel knows its jump and
+two forms of its rate: the propensity in counts, for the exact solvers, and the limit of large Ω in
+concentrations, for the theory. A `Network` holds the channels, and makes formulas from them only
+when a solver first asks. A `Process` is a network with its parameter values.
+"""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
+import sympy
 from numpy.typing import ArrayLike
 
-from switchlib._common.compiling import kernel
-from switchlib.model._codegen import Formulas
-from switchlib.model._network import BUILT_IN, TIME, Network, ReactionError, network_for
+from switchlib._common import CACHED_MODELS, HUGE, ROUNDING
+from switchlib._common.checks import require, suggest
+from switchlib._common.computing import kernel
+from switchlib.model._formulas import Formulas, IfPositive
+from switchlib.model._parsing import ParsedLine, names_in, parse_rate, split_reaction, symbol
 
 if TYPE_CHECKING:
     from switchlib.model import Model
 
-#: Rounding can leave a rate that should vanish this far below zero, as a share of the total rate.
-ROUNDING = 1e-12
+#: Ω, and 1/Ω as a value of its own, since a product is faster than a division.
+OMEGA, PER_OMEGA = sympy.Dummy("Omega"), sympy.Dummy("per_Omega")
+TIME = "t"
+#: Names that a rate may use without declaring them, with their values at the start.
+BUILT_IN = {TIME: 0.0, "pi": math.pi}
+#: The first rows of `Process.coefficients`.
+DRIFT, SLOPE, NOISE = range(3)
+#: Each reactant molecule is a factor of the propensity. No elementary reaction comes near this.
+_MAX_REACTANTS = 20
+#: Stands in for a concentration of zero, at which A/(A + B) or x ln x would be undefined.
+ALMOST_ZERO = 1 / HUGE
+#: Anything below this stems from that stand-in, even through a square root.
+TRACE = math.sqrt(ALMOST_ZERO)
+#: A rate is wrong by more than rounding if it is still wrong after these relative changes of the
+#: concentrations and of the time.
+_NUDGES = ((1, 1), (1 - 1e-5, 1 + 1e-7), (1 + 1e-5, 1 + 1e-7))
+
+
+class ReactionError(ValueError):
+    """A fault in one reaction, which a model file can trace to its line."""
+
+    def __init__(self, line: str, problem: object) -> None:
+        super().__init__(line, str(problem))
+        self.line = line
+
+    def __str__(self) -> str:
+        shown = self.line if len(self.line) < 120 else self.line[:100] + "..."
+        return f"Reaction {shown!r}: {self.args[1]}"
+
+
+@contextmanager
+def _blaming(line: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ReactionError(line, error) from None
+
+
+@dataclass(frozen=True)
+class Channel:
+    """A reaction as it acts in one environment.
+
+    Attributes
+    ----------
+    line
+        The reaction as it was written.
+    reactants, change
+        The molecules that it needs, by name, and the change of each count, in order of species.
+    source, target
+        The environments before and after.
+    law, mass_action
+        What follows the ``;``, and whether that is a mass-action constant or the whole rate.
+    """
+
+    line: str
+    reactants: Counter[str]
+    change: tuple[int, ...]
+    source: int
+    target: int
+    law: sympy.Expr
+    mass_action: bool
+
+    @property
+    def switches(self) -> bool:
+        return self.target != self.source
+
+    @property
+    def moves(self) -> list[tuple[int, int]]:
+        """Each species that it changes, with the change."""
+        return [(species, change) for species, change in enumerate(self.change) if change]
+
+    @property
+    def rate(self) -> sympy.Expr:
+        """The limit of large Ω, in concentrations: the paper's r(x), or λ(x) for a switch."""
+        if not self.mass_action:
+            return self.law
+        powers = (symbol(name) ** s / math.factorial(s) for name, s in self.reactants.items())
+        return sympy.Mul(self.law, *powers)
+
+    def propensity(self, species: tuple[str, ...], for_display: bool = False) -> sympy.Expr:
+        """Firings in unit time, with each species' symbol standing for its count.
+
+        A whole rate is zero where there are too few reactants, unless this is `for_display`.
+        """
+        scale = sympy.S.One if self.switches else OMEGA
+        if self.mass_action:
+            per_omega = 1 / OMEGA if for_display else PER_OMEGA
+            ways = [
+                sympy.Mul(symbol(name) - i, per_omega, sympy.Rational(1, i + 1))
+                for name, s in self.reactants.items()
+                for i in range(s)
+            ]
+            return sympy.Mul(scale, self.law, *ways)
+        counts = [name for name in self.law.free_symbols if name.name in species]
+        value = scale * self.law.xreplace({count: count / OMEGA for count in counts})
+        if not for_display:
+            for name, s in self.reactants.items():
+                value = IfPositive(symbol(name) - (s - 1), value)
+        return value
+
+
+class Network:
+    """Species, channels and their formulas. Every copy of a model shares one.
+
+    Attributes
+    ----------
+    species, variables
+        Names in order of first appearance, and their symbols.
+    parameters
+        Every other name in the rates, with the first line that uses it.
+    slots
+        The symbol that each entry of `Process.values` stands for.
+    channels, all_channels
+        A list for each environment, in the order of the lines; and those lists joined.
+    stoichiometry, targets, switches
+        As in `Process`.
+    max_reactants
+        The most molecules that one reaction takes.
+    """
+
+    def __init__(self, lines: tuple[str, ...], environments: tuple[str, ...]) -> None:
+        require("reactions", len(lines), "The model has too many reactions")
+        self.environments = environments
+        parsed = {}
+        for line in lines:
+            with _blaming(line):
+                parsed[line] = split_reaction(line)
+        self.species = self._find_species(parsed)
+        self._positions = {name: index for index, name in enumerate(self.species)}
+        self.parameters = self._find_parameters(parsed)
+        self.variables = [symbol(name) for name in self.species]
+        self.slots = [*map(symbol, self.parameters), OMEGA, PER_OMEGA]
+        self.channels: list[list[Channel]] = [[] for _ in environments or [None]]
+        for line in lines:
+            with _blaming(line):
+                self._add_reaction(line, parsed[line])
+        self.all_channels = [channel for row in self.channels for channel in row]
+        self.stoichiometry, self.targets = self._tabulate_jumps()
+        self.switches = self.targets != np.arange(len(self.channels))[:, None]
+        self.max_reactants = max(self._reactants(line).total() for line in parsed.values())
+
+    def _find_species(self, parsed: dict[str, ParsedLine]) -> tuple[str, ...]:
+        spelling: dict[str, str] = {}
+        for line, (left, right, _) in parsed.items():
+            for name in [*left, *right]:
+                if name in self.environments:
+                    continue
+                other = spelling.setdefault(name.casefold(), name)
+                if other != name:
+                    problem = f"{name!r} and {other!r} differ only in case; mend or rename one."
+                    raise ReactionError(line, problem)
+        if not spelling:
+            raise ValueError("The reactions name no species; add one, as in '-> A; 1'.")
+        return tuple(spelling.values())
+
+    def _find_parameters(self, parsed: dict[str, ParsedLine]) -> dict[str, str]:
+        known = {*self.species, *self.environments}
+        first_use: dict[str, str] = {}
+        for line, parts in parsed.items():
+            for name in names_in(parts.rate):
+                if name not in known:
+                    first_use.setdefault(name, line)
+        return first_use
+
+    def _reactants(self, parts: ParsedLine) -> Counter[str]:
+        """The left side without its environment, in order of species."""
+        names = sorted(parts.left.keys() & self._positions.keys(), key=self._positions.__getitem__)
+        return Counter({name: parts.left[name] for name in names})
+
+    def _change(self, parts: ParsedLine) -> tuple[int, ...]:
+        change = [0] * len(self.species)
+        for name in [*parts.left, *parts.right]:
+            if name in self._positions:
+                change[self._positions[name]] = parts.right[name] - parts.left[name]
+        return tuple(change)
+
+    def _transitions(self, parts: ParsedLine) -> list[tuple[int, int]]:
+        """The environments in which a line can fire, each with the one that it leads to."""
+        before, after = (
+            Counter({i: side[name] for i, name in enumerate(self.environments) if name in side})
+            for side in (parts.left, parts.right)
+        )
+        if before.total() > 1 or before.total() != after.total():
+            raise ValueError(
+                "exactly one environment is present at a time, so name one on each side or "
+                f"none. The environments are: {', '.join(self.environments)}."
+            )
+        return list(zip(before, after, strict=True)) or [(i, i) for i in range(len(self.channels))]
+
+    def _add_reaction(self, line: str, parts: ParsedLine) -> None:
+        transitions = self._transitions(parts)
+        reactants, change = self._reactants(parts), self._change(parts)
+        if reactants.total() > _MAX_REACTANTS:
+            raise ValueError(f"a reaction takes at most {_MAX_REACTANTS} molecules.")
+        names = names_in(parts.rate)
+        mass_action = not any(name in self._positions for name in names)
+        # In a rate, an environment stands for 1 while it is present, and otherwise for 0.
+        named = {name: i for i, name in enumerate(self.environments) if name in names}
+        laws: dict[int | None, sympy.Expr] = {}
+        for source, target in transitions:
+            present = source if source in named.values() else None
+            if present not in laws:
+                law = parse_rate(parts.rate, {name: int(i == present) for name, i in named.items()})
+                if law.is_number and law < 0:
+                    raise ValueError("the rate is negative.")
+                if not mass_action:
+                    self._require_vanishing(law, reactants, parts.rate)
+                laws[present] = law
+            channel = Channel(line, reactants, change, source, target, laws[present], mass_action)
+            if channel.law != 0 and (channel.switches or channel.moves):
+                self.channels[source].append(channel)
+
+    def _require_vanishing(self, law: sympy.Expr, reactants: Counter[str], text: str) -> None:
+        """Refuse a whole rate that stays positive without one of its reactants."""
+        if not reactants:
+            return
+        names = {*law.free_symbols, *map(symbol, reactants)}
+        ordered = sorted(names, key=lambda name: (name.name in self._positions, name.name))
+        species = [name for name in ordered if name.name in self._positions]
+        parameters = ordered[: len(ordered) - len(species)]
+        formula = Formulas([[law]], species, parameters)
+        for name in reactants:  # at unremarkable values, where nothing cancels by chance
+            x = np.linspace([0.31, 0.31], [0.43, 0.43], len(species))
+            x[species.index(symbol(name))] = ALMOST_ZERO**2, 0  # for a ratio, and for a step
+            near, at = abs(formula(x, 0, np.linspace(1.9, 0.7, len(parameters)))[0])
+            if near > TRACE and at != 0:  # which admits powers down to a quarter
+                raise ValueError(
+                    f"a rate that names a species is the whole rate, so it must vanish when "
+                    f"{name} is absent. Did you mean '{name}*({text})'?"
+                )
+
+    def _tabulate_jumps(self) -> tuple[np.ndarray, np.ndarray]:
+        """Changes and targets by (environment, channel), padded with channels that never fire."""
+        shape = (len(self.channels), max(1, *map(len, self.channels)))
+        size = 8.0 * math.prod(shape) * len(self.species)
+        require("memory", size, "The model's reactions in all its environments take too many bytes")
+        stoichiometry = np.zeros((*shape, len(self.species)), np.int64)
+        targets = np.repeat(np.arange(shape[0]), shape[1]).reshape(shape)
+        for environment, channels in enumerate(self.channels):
+            for index, channel in enumerate(channels):
+                stoichiometry[environment, index] = channel.change
+                targets[environment, index] = channel.target
+        return stoichiometry, targets
+
+    def formulas(
+        self, expressions: list[list[sympy.Expr]], variables: list[sympy.Symbol] | None = None
+    ) -> Formulas:
+        """Functions of the species (or `variables`) and of `Process.values`."""
+        return Formulas(expressions, variables or self.variables, self.slots)
+
+    @cached_property
+    def propensities(self) -> Formulas:
+        """Each channel's firings in unit time, as a function of the counts."""
+        return self.formulas([[c.propensity(self.species) for c in row] for row in self.channels])
+
+    @cached_property
+    def rates(self) -> Formulas:
+        """Each channel's rate in the limit of large Ω, as a function of the concentrations."""
+        return self.formulas([[channel.rate for channel in row] for row in self.channels])
+
+    def jump_moments(self, environment: int, order: int) -> dict[tuple[int, ...], sympy.Expr]:
+        """The drift v = Σ S r for order 1, or the noise W = Σ S Sᵀ r for 2, by indices of species.
+
+        A switch moves O(1) molecules, not O(Ω), so it adds to neither.
+        """
+        terms = defaultdict(list)
+        for channel in (c for c in self.channels[environment] if not c.switches):
+            for factors in product(channel.moves, repeat=order):
+                species, changes = zip(*factors, strict=True)
+                terms[species].append(math.prod(changes) * channel.rate)
+        return defaultdict(sympy.Add, {key: sympy.Add(*some) for key, some in terms.items()})
+
+    @cached_property
+    def has_feedback(self) -> bool:
+        """Whether the rate of a switch depends on a species, or a switch moves molecules."""
+        return any(
+            c.switches and (c.moves or c.rate.has(*self.variables)) for c in self.all_channels
+        )
+
+    @cached_property
+    def coefficients(self) -> Formulas:
+        """For one species: v, v′, w and the total rate of switching away."""
+        rows = []
+        for environment, channels in enumerate(self.channels):
+            drift = self.jump_moments(environment, 1)[0,]
+            noise = self.jump_moments(environment, 2)[0, 0]
+            leaving = sympy.Add(*(channel.rate for channel in channels if channel.switches))
+            rows.append([drift, drift.diff(self.variables[0]), noise, leaving])
+        return self.formulas(rows)
+
+    def explain_unknown(self, name: str, given: list[str]) -> ReactionError:
+        """The error for a name in a rate that is none of the `given` parameters."""
+        choices = suggest(name, [*given, *self.species, *self.environments])
+        problem = f"{name!r} is not a parameter, species or environment. {choices}"
+        return ReactionError(self.parameters[name], problem)
+
+
+#: Models with the same lines share a network, and so its formulas and their machine code.
+network_for = lru_cache(maxsize=CACHED_MODELS)(Network)
+
+
+# With parameter values ----------------------------------------------------------------------------
 
 
 class Process:
@@ -32,11 +348,11 @@ class Process:
         The rates as symbolic expressions and compiled formulas, shared by all parameter values.
     values
         The vector of parameters that those formulas take.
-    driven
+    time_dependent
         Whether a rate depends on the time.
     time_slot
-        Where the time goes in `values`, if `driven`. A kernel sets it in a copy of its own.
-    changes
+        Where the time goes in `values`, or else -1. A kernel sets it in a copy of its own.
+    stoichiometry
         The change of each count, by (environment, channel, species).
     targets
         The environment after the jump, by (environment, channel).
@@ -49,18 +365,18 @@ class Process:
         self.species, self.environments = model.species, model.environments
         self.environment_count = len(model.environments) or 1
         self.network: Network = network_for(model.reactions, model.environments)
-        self.changes, self.targets = self.network.changes, self.network.targets
+        self.stoichiometry, self.targets = self.network.stoichiometry, self.network.targets
         self.switches = self.network.switches
         names, bound = list(self.network.parameters), BUILT_IN | dict(model.parameters)
         self.values = np.array([*(bound[name] for name in names), model.omega, 1 / model.omega])
-        self.driven = TIME in names and TIME not in model.parameters
-        self.time_slot = names.index(TIME) if self.driven else -1
+        self.time_dependent = TIME in names and TIME not in model.parameters
+        self.time_slot = names.index(TIME) if self.time_dependent else -1
 
     def evaluate(
         self, formulas: Formulas, x: np.ndarray, environment: int, time: ArrayLike = 0.0
     ) -> np.ndarray:
         """Values by (formula, ...) at `x` by (species, ...). `time` broadcasts with the points."""
-        if not self.driven:
+        if not self.time_dependent:
             return formulas(x, environment, self.values)
         values = list(self.values)
         values[self.time_slot] = np.asarray(time, float)
@@ -79,12 +395,19 @@ class Process:
         rates = np.empty((counts.shape[1], self.environment_count, formulas.width))
         valid = np.empty(rates.shape[:2], np.bool_)
         for environment in range(self.environment_count):
-            _screen(self.evaluate(formulas, x, environment, time), environment, rates, valid)
+            values = self.evaluate(formulas, x, environment, time)
+            valid[:, environment] = screen_rates(values.T, rates[:, environment])
         return rates, valid
 
     def rates(self, x: np.ndarray, environment: int, time: ArrayLike = 0.0) -> np.ndarray:
         """The limit of large Ω by (channel, ...), at concentrations by (species, ...)."""
         return self.evaluate(self.network.rates, x, environment, time)
+
+    def usable_rates(self, formulas: Formulas, x: np.ndarray, time: ArrayLike = 0.0) -> np.ndarray:
+        """For estimates: rates by (environment, channel, ...), with 0 for an impossible one."""
+        environments = range(self.environment_count)
+        rates = np.array([self.evaluate(formulas, x, e, time) for e in environments])
+        return np.where((rates > 0) & (rates < np.inf), rates, 0)
 
     def coefficients(self, x: ArrayLike, environment: int, time: ArrayLike = 0.0) -> np.ndarray:
         """For one species, the rows v, v′, w and the rate of leaving the environment."""
@@ -100,8 +423,8 @@ class Process:
             )
 
     def require_constant(self, what: str, instead: str = "") -> None:
-        """Refuse a driven model. `instead` is a sentence that names what would take it."""
-        if self.driven:
+        """Refuse time-dependent rates. `instead` is a sentence that names what would take it."""
+        if self.time_dependent:
             raise ValueError(
                 f"{what} needs constant rates, and {self.network.parameters[TIME]!r} depends on "
                 f"the time t. {instead + ' ' if instead else ''}"
@@ -114,7 +437,7 @@ class Process:
         """The error for a process that reaches `x`, where one of `rates` is impossible."""
         channel = int(np.argmin(np.where(np.isfinite(rates), rates, -np.inf)))
         amounts = [f"{name} = {value:g}" for name, value in zip(self.species, x, strict=True)]
-        place = ", ".join([f"t = {time:.6g}", *amounts] if self.driven else amounts)
+        place = ", ".join([f"t = {time:.6g}", *amounts] if self.time_dependent else amounts)
         place += f" in {self.environments[environment]}" if self.environments else ""
         kind = "negative" if rates[channel] < 0 else "not finite"
         return ReactionError(
@@ -122,6 +445,17 @@ class Process:
             f"the rate is {kind} ({rates[channel]:.3g}) at {place}, where the process goes. "
             "Change its parameters or bound it, for example with max(0, ...).",
         )
+
+    def require_valid_rates(self, x: np.ndarray, environment: int, time: float = 0.0) -> None:
+        """Refuse a rate that is impossible at `x`, by (species, point), and not by rounding."""
+        wrong: np.ndarray | bool = True
+        for in_amount, in_time in _NUDGES:
+            rates = self.rates(x * in_amount, environment, time * in_time)
+            wrong = wrong & (~np.isfinite(rates) | (rates < 0))
+            if not np.any(wrong):
+                return
+        point = x[:, np.argmax(np.any(wrong, axis=0))]
+        raise self.bad_rate(point, environment, self.rates(point, environment, time), time)
 
     def bad_propensity(self, counts: np.ndarray, environment: int, time: float = 0.0) -> ValueError:
         """The same error for a state of whole counts."""
@@ -135,14 +469,25 @@ class Process:
         return f"({', '.join(amounts)}{where})"
 
 
+def longest_jumps(stoichiometry: np.ndarray) -> np.ndarray:
+    """The largest change of each count, and at least 1."""
+    return abs(stoichiometry).max(axis=(0, 1), initial=1)
+
+
 @kernel
-def _screen(values: np.ndarray, environment: int, rates: np.ndarray, valid: np.ndarray) -> None:
-    for point in range(values.shape[1]):
+def screen_rates(rates: np.ndarray, screened: np.ndarray) -> np.ndarray:
+    """Whether all the `rates` of each state, by (state, channel), are finite and not negative.
+
+    They are copied to `screened`, as zeros where not. Rounding can leave a rate that should vanish
+    just below zero, which does not count.
+    """
+    valid = np.empty(len(rates), np.bool_)
+    for state in range(len(rates)):
         total, least = 0.0, 0.0
-        for channel in range(values.shape[0]):
-            total += abs(values[channel, point])
-            least = min(least, values[channel, point])
-        fine = total < np.inf and least >= -ROUNDING * total
-        valid[point, environment] = fine
-        for channel in range(values.shape[0]):
-            rates[point, environment, channel] = max(values[channel, point], 0.0) if fine else 0.0
+        for channel in range(rates.shape[1]):
+            total += abs(rates[state, channel])
+            least = min(least, rates[state, channel])
+        valid[state] = total < np.inf and least >= -ROUNDING * total
+        for channel in range(rates.shape[1]):
+            screened[state, channel] = max(rates[state, channel], 0.0) if valid[state] else 0.0
+    return valid

@@ -1,55 +1,62 @@
-"""The stationary density of one species in two environments, by quadrature of the closed form.
+"""The paper's stationary density of the PDMP, for one species in two environments:
 
-On a mode (a, b) it is Π*(φ, σ) = h/|v_σ|, with (ln h)′ = −λ₊/v₀ − λ₋/v₁ (Hufton et al., 2016). In
-the variable u = ln[(φ − a)/(b − φ)] the powers at both ends become plain exponentials, whatever
-their exponents. So ln h is integrated on Gauss panels in u, and the two tails are added exactly.
-Panels are halved until polynomials follow the integrands to nine digits, which takes about a
-thousand evaluations of the rates.
+    Π*(φ, σ) ∝ h(φ) / |v_σ(φ)|,    (ln h)′ = −λ₊/v₀ − λ₋/v₁.
+
+`Local.growth` is the second formula, and `Density._pdf` the first. The rest is quadrature. On a
+mode (a, b), in the variable u = ln[(φ − a)/(b − φ)], the powers at both ends become plain
+exponentials, whatever their exponents. So ln h is integrated on Gauss–Legendre panels in u, and the
+two tails are added exactly. Panels are halved until polynomials follow the integrands to nine
+digits, which takes about a thousand evaluations of the rates.
+
+References
+----------
+Hufton, Lin, Galla and McKane (2016), Physical Review E 93, 052119.
 """
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from switchlib.distribution import Distribution
 from switchlib.model import Model
-from switchlib.model._process import Process
-from switchlib.pdmp._flow import DRIFT, SLOPE, WHAT_WORKS, require_valid_rates
-from switchlib.pdmp._modes import Mode
+from switchlib.model._process import DRIFT, SLOPE, Process
+from switchlib.pdmp._modes import WHAT_WORKS, Mode
 
-_ORDER = 16
-_NODES, _WEIGHTS = legendre.leggauss(_ORDER)
+#: Enough for nine digits on a panel two units wide, over which an exponential is gentle.
+_PANEL_NODES = 16
+_NODES, _WEIGHTS = legendre.leggauss(_PANEL_NODES)
 # From values at the nodes to a Legendre series, and to that of their integral; and back again.
-_TO_SERIES = np.linalg.inv(legendre.legvander(_NODES, _ORDER - 1))
+_TO_SERIES = np.linalg.inv(legendre.legvander(_NODES, _PANEL_NODES - 1))
 _TO_INTEGRAL = legendre.legint(_TO_SERIES, lbnd=-1)
-_FROM_INTEGRAL = legendre.legvander(_NODES, _ORDER)
+_FROM_INTEGRAL = legendre.legvander(_NODES, _PANEL_NODES)
 _SHORT_NODES, _SHORT_WEIGHTS = legendre.leggauss(3)
 
 #: Beyond this |u|, φ is an end to within rounding.
-_TAIL = 42
+_MAX_U = 42
 #: An end is a root of a drift if it is this close to one, relative to its size.
 _AT_ROOT = 3e-11
 #: This close to a root the drift suffers from cancellation: as a share of the root, or of the
 #: mode's width if the root is zero.
 _NEAR_ROOT, _NEAR_ZERO = 1e-3, 1e-6
 #: The share of the mode's width that stands for a distance of zero, so that its logarithm exists.
-_LEAST_DISTANCE = 1e-140
+_MIN_DISTANCE = 1e-140
 #: A density that is this many times its mean at an end is taken to diverge there.
 _DIVERGENT = 1e3
 
 #: A panel is rough if the last terms of a series are more than this share of its values.
 _SERIES_ERROR = 1e-9
 #: A kink is never smooth, so rough panels are halved only down to this half-width.
-_NARROWEST = 1e-6
+_NARROWEST_PANEL = 1e-6
 #: On one panel the logarithm of the weight may vary by the first of these at the peak, and by the
 #: second far below it. Further below the peak than `_DEEPEST`, it does not matter.
 _SPREAD_AT_PEAK, _SPREAD_IN_TAIL, _DEEPEST = 3, 12, 100
 #: A peak between two nodes may stand above them by this share of the panel's spread.
 _HIDDEN_PEAK = 1 / 50
-_MOST_HALVINGS, _MOST_PANELS = 60, 20_000
+#: A density that needs more rounds of halving, or more panels, is refused.
+_MAX_HALVINGS, _MAX_PANELS = 60, 20_000
 
 
 class Local(NamedTuple):
@@ -64,7 +71,7 @@ class Local(NamedTuple):
 
     @property
     def growth(self) -> np.ndarray:
-        """d ln h/du."""
+        """d ln h/du = −(λ₊/v₀ + λ₋/v₁) dφ/du."""
         return -(self.leaving * (self.stretch / self.drift)).sum(axis=0)
 
     @property
@@ -100,7 +107,7 @@ class Axis:
 
     def logit(self, phi: np.ndarray) -> np.ndarray:
         """The value of u at φ."""
-        least = _LEAST_DISTANCE * self.width
+        least = _MIN_DISTANCE * self.width
         above, below = phi - self.mode.low, self.mode.high - phi
         return np.log(np.maximum(above, least) / np.maximum(below, least))
 
@@ -120,12 +127,12 @@ class Axis:
     def first_edges(self) -> np.ndarray:
         """Panels two units wide, out to where φ is each end to within rounding."""
         lowest = math.log(min(1, self.mode.low / self.width)) if self.mode.low else 0
-        return np.linspace(lowest - _TAIL, _TAIL, round(_TAIL - lowest / 2) + 1)
+        return np.linspace(lowest - _MAX_U, _MAX_U, round(_MAX_U - lowest / 2) + 1)
 
     def require_valid_rates(self) -> None:
         visited = self.position(_nodes(self.first_edges())[0])[0].reshape(1, -1)
         for environment in self.mode.environments:
-            require_valid_rates(Process(self.model), visited, environment)
+            Process(self.model).require_valid_rates(visited, environment)
 
 
 def bisect(edges: np.ndarray, chosen: np.ndarray) -> np.ndarray:
@@ -152,12 +159,12 @@ def _fit_shape(axis: Axis, also: Callable[[Local], np.ndarray] | None) -> _Shape
     """Halve the panels until polynomials follow the flow, and the weight where it matters."""
     edges = axis.first_edges()
     axis.require_valid_rates()
-    for _ in range(_MOST_HALVINGS):
+    for _ in range(_MAX_HALVINGS):
         u, half = _nodes(edges)
         local = axis.local(u)
         series, delay = _integrate(edges, half * local.growth), local.delay
         log_weight = series @ _FROM_INTEGRAL.T + np.log(delay.sum(axis=0))
-        if not np.isfinite(log_weight).all() or len(edges) > _MOST_PANELS:
+        if not np.isfinite(log_weight).all() or len(edges) > _MAX_PANELS:
             break
         integrands = np.array([*delay, *(delay * local.leaving), *([also(local)] if also else [])])
         split = _steep(log_weight) | _rough(integrands, half[:, 0])
@@ -194,7 +201,7 @@ def _rough(integrands: np.ndarray, half: np.ndarray) -> np.ndarray:
     """The panels on which a polynomial misses one of `integrands`, by (which, panel, node)."""
     last_terms = abs(integrands @ _TO_SERIES[-2:].T).sum(axis=2) * half
     missed = last_terms > _SERIES_ERROR * abs(integrands).max(axis=2)
-    return missed.any(axis=0) & (half > _NARROWEST)
+    return missed.any(axis=0) & (half > _NARROWEST_PANEL)
 
 
 class Density(Distribution):
@@ -217,7 +224,7 @@ class Density(Distribution):
         self.weights = weights = weights / weights.sum()
 
         # For the cdf: the mass in each tail, below each panel, and within it as a series.
-        inner = weights[1:-1].reshape(-1, _ORDER, weights.shape[1])
+        inner = weights[1:-1].reshape(-1, _PANEL_NODES, weights.shape[1])
         self._tails = weights[[0, -1]]
         self._below = np.cumsum(np.vstack([weights[0], inner.sum(axis=1)]), axis=0)
         self._mass_series = _TO_INTEGRAL / _WEIGHTS @ inner  # by (panel, term, environment)
@@ -225,6 +232,11 @@ class Density(Distribution):
         total, phi = weights.sum(axis=1), self.nodes.phi
         mean = total @ phi
         super().__init__(axis.model, "pdmp", weights.sum(axis=0), mean, total @ (phi - mean) ** 2)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "axis" not in state:  # version 0.1.0 kept the same panels in another form
+            Density.__init__(self, Axis(state["model"], state["_mode"]))
 
     def quadrature(self, edges: np.ndarray) -> tuple[Local, np.ndarray]:
         """Nodes, and weights by (node, environment). The first and last stand for the tails."""
@@ -243,7 +255,7 @@ class Density(Distribution):
         edges = np.union1d(self.edges, u)
         local, weights = self.quadrature(edges)
         out_of_first, out_of_second = local.leaving * weights[:, self._pair].T
-        return np.cumsum(out_of_second - out_of_first)[np.searchsorted(edges, u) * _ORDER]
+        return np.cumsum(out_of_second - out_of_first)[np.searchsorted(edges, u) * _PANEL_NODES]
 
     def _panel(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The panel, the place within it from -1 to 1, and the logarithm of any decay beyond."""
@@ -263,7 +275,7 @@ class Density(Distribution):
         low, high = self._extent()
         inside = (low <= x) & (x <= high)
         u, density = self.axis.logit(x[inside]), np.zeros(len(x))
-        speed = np.maximum(abs(self.axis.local(u).drift), _LEAST_DISTANCE**2)
+        speed = np.maximum(abs(self.axis.local(u).drift), _MIN_DISTANCE**2)
         density[inside] = chosen[self._pair] @ (self._flux(u) / speed)
         diverges = ((x == low) | (x == high)) & (density * self.axis.width > _DIVERGENT)
         return np.where(diverges, np.inf, density)

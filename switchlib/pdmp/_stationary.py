@@ -7,21 +7,16 @@ from numpy.typing import ArrayLike
 
 from switchlib._common.checks import Seed
 from switchlib.distribution import Distribution
-from switchlib.distribution._joint import Cloud, Joint
-from switchlib.distribution._mixture import Points
+from switchlib.distribution._joint import Cloud, joined
+from switchlib.distribution._marginals import Points
 from switchlib.model import Model
-from switchlib.model._arguments import Start, Within
-from switchlib.model._process import Process
-from switchlib.pdmp import _sampling
-from switchlib.pdmp._chains import Effort, Samples
+from switchlib.model._arguments import Start, Within, read_request, require_method
+from switchlib.pdmp._average import confine, sample_paths
 from switchlib.pdmp._density import Axis, Density
-from switchlib.pdmp._equations import flow_equations
-from switchlib.pdmp._flow import require_valid_rates, switching_rates_at
-from switchlib.pdmp._linearised import ALMOST_ZERO
-from switchlib.pdmp._modes import Mode, occupancy
-from switchlib.pdmp._request import closed_mode, read_request, require_method
-from switchlib.pdmp._rest import resting_point
-from switchlib.pdmp._starts import starts_for
+from switchlib.pdmp._modes import closed_form_mode, mode_for, occupancy_at_point
+from switchlib.pdmp._paths.ensemble import Effort, Samples, starts_for
+from switchlib.pdmp._paths.equations import flow_equations
+from switchlib.pdmp._steady import find_steady_state
 
 
 class Currents(NamedTuple):
@@ -86,45 +81,35 @@ def stationary(
     0.8002
     """
     require_method(method, ("auto", "paths"))
-    request = read_request(
-        model, within, rng, x0, environment0, duration, period, along_paths=method == "paths"
+    request = read_request(model, within, rng, x0, environment0, duration, period)
+    mode = mode_for(request, bounded=method == "auto")
+    if method == "auto" and mode is not None and mode.has_closed_form:
+        if mode.is_point:
+            return _point_mass(model, [mode.low], occupancy_at_point(request.process, mode))
+        return Density(Axis(model, mode))
+    starts = starts_for(request, mode)
+    if (steady := find_steady_state(request, starts)) is not None:
+        return _point_mass(model, steady.x, steady.occupancy)
+    samples = sample_paths(request, starts, flow_equations, Effort())
+    confine(request, mode, samples)
+    return _law_of(model, samples.cloud(len(model.species)), samples)
+
+
+def _point_mass(model: Model, x: ArrayLike, occupancy: np.ndarray) -> Distribution:
+    return _law_of(
+        model, Cloud(np.tile(x, (len(occupancy), 1)), np.arange(len(occupancy)), occupancy)
     )
-    if request.closed_form and (mode := request.mode) is not None:
-        if not mode.is_point:
-            return Density(Axis(model, mode))
-        return _point_law(model, np.array([mode.low]), resting_shares(request.process, mode))
-    starts = starts_for(request)
-    if (rest := resting_point(request, starts)) is not None:
-        return _point_law(model, rest.x, rest.shares)
-    samples = _sampling.sample(request, starts, flow_equations, Effort())
-    _sampling.confine(request, samples)
-    return _sampled_law(request.process, samples)
 
 
-def resting_shares(process: Process, mode: Mode) -> np.ndarray:
-    """The occupancy of the environments on a mode that is a single point."""
-    for environment in mode.environments:
-        require_valid_rates(process, np.array([[mode.low or ALMOST_ZERO]]), environment)
-    return occupancy(switching_rates_at(process, mode.low), mode.environments)
-
-
-def _point_law(model: Model, x: np.ndarray, shares: np.ndarray) -> Distribution:
-    marginals: list[Distribution] = [
-        Points(model, x[[index]], shares[None], name) for index, name in enumerate(model.species)
-    ]
-    cloud = Cloud(np.tile(x, (len(shares), 1)), np.arange(len(shares)), shares)
-    return marginals[0] if len(x) == 1 else Joint(marginals, cloud)
-
-
-def _sampled_law(process: Process, samples: Samples) -> Distribution:
-    points = samples.states.reshape(-1, len(process.species))
-    weights = samples.weights(process.environment_count)
+def _law_of(model: Model, cloud: Cloud, samples: Samples | None = None) -> Distribution:
     marginals: list[Distribution] = []
-    for index, name in enumerate(process.species):
-        marginals.append(Points(process.model, points[:, index], weights, name))
-        samples.record_error(marginals[-1], index, blur=1 / process.omega)  # one molecule
-    cloud = Cloud(points, samples.environments.ravel(), weights.sum(axis=1))
-    return marginals[0] if len(marginals) == 1 else Joint(marginals, cloud)
+    for index, name in enumerate(model.species):
+        marginals.append(
+            Points(model, cloud.points[:, index], cloud.weights_by_environment(model), name)
+        )
+        if samples is not None:
+            samples.record_error(marginals[-1], index, blur=1 / model.omega)  # one molecule
+    return joined(marginals, cloud)
 
 
 def currents(model: Model, phi: ArrayLike, *, within: Within | None = None) -> Currents:
@@ -152,7 +137,7 @@ def currents(model: Model, phi: ArrayLike, *, within: Within | None = None) -> C
     >>> flow.ravel().round(6).tolist(), switching.ravel().round(6).tolist()
     ([-0.25, 0.25], [-0.25, 0.25])
     """
-    mode = closed_mode(model, within, "currents")
+    mode = closed_form_mode(model, within, "currents")
     x = np.array(phi, float, ndmin=1)
     flow, switching = np.zeros((2, len(model.environments) or 1, *x.shape))
     if not mode.is_point:

@@ -1,6 +1,6 @@
 """Notebook runs, sweeps and the book's build.
 
-Notebooks import `Run`. For the rest, the ``switchlib`` command is the interface.
+Notebooks import `Run`. For the rest, the ``switchlib`` command in `cli` is the interface.
 
 The code has two sides. Inside a notebook's kernel, `Run` checks the parameters and writes the
 record. Outside, a sweep (`_sweep`) or a build (`_book`) turns each notebook and its values into a
@@ -8,6 +8,408 @@ job, which `_execution` hands to papermill. The sides share only the reading of 
 and the record that comes back in the executed notebook.
 """
 
-from switchlib.runs._run import Run
+import ast
+import json
+import re
+import symtable
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from functools import cache
+from numbers import Integral, Real
+from pathlib import Path
+from types import ModuleType
+from typing import Any, NamedTuple, cast
+
+import switchlib
+from switchlib._common.checks import output_folder
+from switchlib.runs._files import digest, find_input, versions
+from switchlib.runs._parameters import (
+    INJECTED_HEADING,
+    MODEL_PREFIX,
+    RECORD_KEY,
+    Parameter,
+    declarations,
+    declare,
+    model_parameters,
+    parse_cell,
+    read_values,
+)
 
 __all__ = ["Run"]
+
+
+class Run:
+    """One run of a notebook, under papermill or by hand.
+
+    Make it in a cell above the parameters, call `check_parameters` in the cell below them, and
+    call `record` at the end. A misspelt or impossible parameter then stops the notebook before it
+    computes, and a sweep finds its results. The guide's page on rerunning has the details.
+
+    Parameters
+    ----------
+    name : str
+        The notebook's name, without ``.ipynb``.
+
+    Attributes
+    ----------
+    model : Model or None
+        After the check, the model in ``model_file``, with any values that were passed for its
+        parameters or for ``omega``.
+
+    Raises
+    ------
+    ValueError
+        Outside a notebook.
+
+    Examples
+    --------
+    Each paragraph is one cell of a notebook, and the second is tagged ``parameters``.
+
+    >>> from switchlib.runs import Run
+    >>> run = Run("noise")  # doctest: +SKIP
+
+    >>> omega: float = 100  # system size, in (0, inf)
+    >>> output_dir: str = "output"  # folder for the results
+
+    >>> run.check_parameters()  # doctest: +SKIP
+
+    >>> run.record({"noise": omega**-0.5})  # doctest: +SKIP
+
+    Now ``output/noise.json`` holds ``{"omega": 100.0}`` under ``parameters``, and
+    ``{"noise": 0.1}`` under ``results``.
+    """
+
+    def __init__(self, name: str) -> None:
+        from IPython.core.getipython import get_ipython
+
+        shell = get_ipython()
+        if shell is None:
+            raise ValueError("Run works only in a notebook. Use Jupyter or papermill.")
+        self._shell = cast(Any, shell)
+        self.model: switchlib.Model | None = None
+        self._name = name
+        self._session = _session_of(self._shell)
+        self._first_cell = len(self._shell.history_manager.input_hist_raw) - 1
+        self._injected: dict[str, Any] = {}  # what papermill passed
+        self._variables: dict[str, Any] = {}  # the parameters, as the last check left them
+        self._record: dict[str, Any] = {}
+        self._stop_intercepting()
+        self._shell.input_transformers_cleanup.append(self._intercept)
+
+    def check_parameters(self) -> None:
+        """Give each parameter its declared type, and refuse unknown names and impossible values.
+
+        A line of the parameters cell reads ``omega: float = 150.0  # system size, in (0, inf)``,
+        where the interval is optional. A parameter named ``*_file`` is an input file. The
+        notebook's variables are replaced by the converted values, so ``"1/3"`` becomes a number.
+
+        Raises
+        ------
+        ValueError
+            If a name is unknown, a value is unreadable or out of range, or a file is missing.
+        """
+        namespace, declared = self._shell.user_ns, self._declared()
+        given = {name: namespace[name] for name in declared} | self._injected
+        own = read_values({name: given[name] for name in declared}, declared)
+        files = {
+            name: find_input(name, value, Path())
+            for name, value in own.items()
+            if name.endswith("_file") and value
+        }
+        model = switchlib.load_model(files["model_file"]) if "model_file" in files else None
+        of_model = model_parameters(model, declared) if model else {}
+        values = _checked_values(given, declared | of_model)
+        self._folder = output_folder(own.get("output_dir", "."))
+
+        changes = {name.removeprefix(MODEL_PREFIX): values[name] for name in of_model}
+        self.model = model.replace(**changes) if model else None
+        self._variables = own | {name: str(path) for name, path in files.items()}
+        namespace.update(self._variables)
+        self._record = {
+            "notebook": self._name,
+            "parameters": {name: value for name, value in values.items() if name != "output_dir"},
+            "seed": own.get("seed"),
+            "inputs": {name: digest(path.read_bytes()) for name, path in files.items()},
+            "versions": versions(),
+        }
+        self._start_watching(files, {name: values[name] for name in of_model})
+        # From now on the notebook's own parameters are whatever its variables hold.
+        self._injected = {name: v for name, v in self._injected.items() if name in of_model}
+        self._stop_intercepting()
+
+    def record(self, results: Mapping[str, Any]) -> None:
+        """Save the headline numbers, with the parameters, the seed and the package versions.
+
+        The record goes to ``NAME.json`` in ``output_dir``, and unseen into this cell's output.
+
+        Parameters
+        ----------
+        results : mapping
+            Numbers or short texts, by name. A later call adds to them.
+
+        Raises
+        ------
+        ValueError
+            If a result is neither, or if the record would not be true: a parameter or an input
+            file was changed, and the cells that depend on it have not all been run again.
+        """
+        from IPython.display import publish_display_data
+
+        if not self._record:
+            raise ValueError("Call check_parameters(), below the parameters cell, before record().")
+        self._session.require_fresh()
+        new = {str(name): _plain(name, value) for name, value in results.items()}
+        self._record["results"] = self._record.get("results", {}) | new
+        record = _strict_json(self._record | self._session.reassigned())
+        self._folder.mkdir(parents=True, exist_ok=True)
+        text = json.dumps(record, indent=1) + "\n"
+        (self._folder / f"{self._name}.json").write_text(text, encoding="utf-8")
+        publish_display_data({"text/html": ""}, {RECORD_KEY: record})
+
+    def _declared(self) -> dict[str, Parameter]:
+        """What the parameters cell declares.
+
+        A kernel sees no tags, so any cell of typed assignments could be that cell. Those count
+        that set a name known to be a parameter. Failing that all do, so that none is left out.
+        """
+        history = self._shell.history_manager.input_hist_raw
+        cells = list(filter(None, map(declarations, history[self._first_cell :])))
+        cells = cells or list(filter(None, map(declarations, history)))[-1:]
+        known = {"output_dir", *self._injected, *self._variables}
+        cells = [cell for cell in cells if known & cell.keys()] or cells
+        # The fullest cell has the last word on types and ranges, and of equals the latest.
+        declared = {name: each for cell in sorted(cells, key=len) for name, each in cell.items()}
+        declared = {name: each for name, each in declared.items() if name in self._shell.user_ns}
+        if not declared:
+            raise ValueError("Run the parameters cell first, with lines such as 'd: float = 1.0'.")
+        return declared
+
+    def _start_watching(self, files: dict[str, Path], of_model: dict[str, Any]) -> None:
+        """Tell the session which variables hold which parameters. This object holds the model's."""
+        contents = {name: {f"the file {name}": sha} for name, sha in self._record["inputs"].items()}
+        held = {name: {name: v} | contents.get(name, {}) for name, v in self._variables.items()}
+        in_model = {f"the model's {name}": value for name, value in of_model.items()}
+        for name, value in self._shell.user_ns.items():
+            if value is self:
+                held[name] = in_model | contents.get("model_file", {})
+        self._session.note_check(held, files)
+
+    def _intercept(self, lines: list[str]) -> list[str]:
+        """Hold back papermill's cell, where ``lambda = 2`` would fail and ``plt = 2`` do harm."""
+        cell = "".join(lines)
+        if not cell.startswith(INJECTED_HEADING) or declarations(cell):
+            return lines
+        _, *parts = re.split(r"(?m)^([^\s#][^=\n]*?) = ", cell)
+        self._injected = dict(zip(parts[::2], map(_literal, parts[1::2]), strict=True))
+        return ["pass\n"]
+
+    def _stop_intercepting(self) -> None:
+        """Remove the interception of this object, or of one that an earlier cell made."""
+        steps = self._shell.input_transformers_cleanup
+        steps[:] = [step for step in steps if not isinstance(getattr(step, "__self__", None), Run)]
+
+
+def _checked_values(given: Mapping[str, Any], known: Mapping[str, Parameter]) -> dict[str, Any]:
+    values = {name: each.default for name, each in known.items()} | read_values(given, known)
+    for name, value in values.items():
+        known[name].check(value)
+    return values
+
+
+def _literal(text: str) -> Any:
+    """The value that papermill wrote as `text`. It spells infinity as ``float('inf')``."""
+    try:
+        return ast.literal_eval(text.strip())
+    except (ValueError, SyntaxError):
+        return re.sub(r"""float\(['"](.*?)['"]\)""", r"\1", text.strip())
+
+
+def _plain(name: str, value: Any) -> Any:
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if value is None or isinstance(value, str | Integral):
+        return value
+    if not isinstance(value, Real):
+        raise ValueError(f"Result {name!r} must be one number or a text, not {value!r:.60}.")
+    return float(value)
+
+
+def _strict_json(content: Any) -> Any:
+    """`content` with text in place of all that JSON lacks, such as infinities and NaN."""
+    loose = json.dumps(content, default=repr)
+    return json.loads(loose, parse_constant=lambda word: str(float(word)))
+
+
+# Which parameters went into which variable --------------------------------------------------------
+
+
+_ADDING_METHODS = ("append", "extend", "update")
+
+
+class _Origin(NamedTuple):
+    """A parameter's value, which went into a variable."""
+
+    parameter: str
+    value: str  # as text, since the value itself could be changed in place
+
+
+class _Names(NamedTuple):
+    """The global variables of a cell."""
+
+    used: set[str]
+    used_by: dict[str, set[str]]  # by each function or class that it defines, when that is called
+    assigned: set[str]
+    amended: set[str]  # as in results["mean"] = …, which keeps what was there
+
+
+@cache
+def _session_of(shell: Any) -> "_Session":
+    """The one `_Session` of an IPython shell, which outlasts any `Run` that is made in it."""
+    return _Session(shell)
+
+
+class _Session:
+    """Keeps the origins of a kernel's variables up to date, before and after every cell.
+
+    A record must state the parameters that its results came from, in whatever order a person runs
+    the cells. That is taint tracking. Each variable carries its *origins*: the values of the
+    parameters that went into it. A cell hands the origins of all the variables that it reads to all
+    those that it sets or adds to. A variable is stale when one of its origins is not the value that
+    was last checked. This follows names, so it misses an object that a function changes in place.
+    """
+
+    def __init__(self, shell: Any) -> None:
+        self._shell = shell
+        self._cell = ""  # the code that is running
+        self._parameters: list[str] = []  # the variables of the parameters cell
+        self._checked: dict[str, str] = {}  # their values, and all else that the record states
+        self._origins: dict[str, set[_Origin]] = defaultdict(set)
+        self._used_by: dict[str, set[str]] = {}
+        self._files: dict[str, Path] = {}
+        self._file_dates: dict[str, int | None] = {}
+        shell.events.register("pre_run_cell", self._before_cell)
+        shell.events.register("post_run_cell", self._after_cell)
+
+    def note_check(
+        self, variables: Mapping[str, Mapping[str, Any]], files: Mapping[str, Path]
+    ) -> None:
+        """Start afresh from `variables`, each given with the parameter values that it holds."""
+        self._checked = {}
+        for name, values in variables.items():
+            texts = {parameter: _text(value) for parameter, value in values.items()}
+            self._origins[name] = {_Origin(*item) for item in texts.items()}
+            self._checked |= texts
+        self._parameters = [name for name in variables if name in self._checked]
+        self._files = {name: path.absolute() for name, path in files.items()}
+
+    def require_fresh(self) -> None:
+        """Raise a ValueError if the running cell would mix the checked values with others."""
+        self._note_parameters_set_by_hand()
+        if changed := self._stale(self._parameters):
+            raise ValueError(
+                f"{changed[0][0]} was changed after the parameters were checked. Set it in the "
+                "parameters cell, then rerun that cell and all those below it."
+            )
+        names = _global_names(self._cell)
+        if stale := self._stale(sorted(self._reached(names) - names.assigned)):
+            name, origin = stale[0]
+            raise ValueError(
+                f"{name!r} was computed before {origin.parameter} changed. Rerun the cells that "
+                f"lead to {name!r}, or choose 'Run All Cells'."
+            )
+
+    def reassigned(self) -> dict[str, dict[str, str]]:
+        """A note for the record on parameters for which the notebook has computed new values."""
+        now = {name: _text(self._shell.user_ns.get(name)) for name in self._parameters}
+        changed = {name: text for name, text in now.items() if text != self._checked[name]}
+        return {"reassigned": changed} if changed else {}
+
+    def _stale(self, names: Iterable[str]) -> list[tuple[str, _Origin]]:
+        return [
+            (name, origin)
+            for name in names
+            for origin in sorted(self._origins[name])
+            if self._checked.get(origin.parameter, origin.value) != origin.value
+        ]
+
+    def _before_cell(self, info: Any) -> None:
+        self._cell = info.raw_cell
+        for name, path in self._files.items():
+            if _date(path) != self._file_dates.get(name):  # it was edited between two cells
+                self._origins[name] = {_Origin(name, "an edited file")}
+
+    def _after_cell(self, result: Any) -> None:
+        self._file_dates = {name: _date(path) for name, path in self._files.items()}
+        self._note_parameters_set_by_hand()
+        self._pass_on_origins(_global_names(self._cell), finished=bool(result and result.success))
+        self._cell = ""  # an empty cell ends without having begun
+
+    def _pass_on_origins(self, names: _Names, finished: bool) -> None:
+        # A parameter keeps its origin, even if the cell also computes with it, as in n = int(n).
+        assigned = names.assigned.difference(self._parameters)
+        origins = set().union(*(self._origins[name] for name in self._reached(names) - assigned))
+        for name in names.amended.difference(self._parameters):
+            if not isinstance(self._shell.user_ns.get(name), ModuleType):  # as in np.append(…)
+                self._origins[name] |= origins
+        for name in assigned:
+            # A cell that failed may not have reached the assignment.
+            self._origins[name] = origins | (set() if finished else self._origins[name])
+            self._used_by[name] = names.used_by.get(name, set())
+
+    def _reached(self, names: _Names) -> set[str]:
+        """The variables that a cell uses, itself or through the notebook's functions."""
+        used_by, reached = self._used_by | names.used_by, set(names.used)
+        while more := set().union(*(used_by.get(name, ()) for name in reached)) - reached:
+            reached |= more
+        return reached
+
+    def _note_parameters_set_by_hand(self) -> None:
+        """Give new origins to those that the cell declares again, or sets to a constant."""
+        names = set(declarations(self._cell))
+        with suppress(SyntaxError, ValueError):
+            names |= {name for name, p in declare(self._cell).items() if p.default is not ...}
+        for name in names.intersection(self._parameters) & self._shell.user_ns.keys():
+            others = {origin for origin in self._origins[name] if origin.parameter != name}
+            self._origins[name] = others | {_Origin(name, _text(self._shell.user_ns[name]))}
+
+
+def _text(value: Any) -> str:
+    return repr(value).removesuffix(".0")  # 150 is no other value than 150.0
+
+
+def _date(path: Path) -> int | None:
+    return path.stat().st_mtime_ns if path.exists() else None
+
+
+def _global_names(cell: str) -> _Names:
+    tree = parse_cell(cell)
+    try:
+        top = symtable.symtable(ast.unparse(tree), "cell", "exec")
+    except (SyntaxError, RecursionError):
+        return _Names(set(), {}, set(), set())
+    assigned = {s.get_name() for s in top.get_symbols() if s.is_assigned() or s.is_imported()}
+    amended = {
+        target.id for target in map(_amended, ast.walk(tree)) if isinstance(target, ast.Name)
+    }
+    # Python counts `results |= …` as an assignment, though it too keeps what was there.
+    targets = [node.target for node in ast.walk(tree) if isinstance(node, ast.AugAssign)]
+    stored = (n for n in ast.walk(tree) if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store))
+    only_amended = amended - {node.id for node in stored if node not in targets}
+    definitions = [scope for scope in top.get_children() if scope.get_name() in assigned]
+    used_by = {scope.get_name(): _used(scope) for scope in definitions}
+    return _Names(_used(top, but=definitions), used_by, assigned - only_amended, amended)
+
+
+def _used(scope: symtable.SymbolTable, but: Sequence[symtable.SymbolTable] = ()) -> set[str]:
+    own = {s.get_name() for s in scope.get_symbols() if s.is_referenced() and s.is_global()}
+    return own.union(*(_used(inner) for inner in scope.get_children() if inner not in but))
+
+
+def _amended(node: ast.AST) -> ast.expr | None:
+    match node:
+        case ast.AugAssign(target=target) | ast.Subscript(value=target, ctx=ast.Store()):
+            return target
+        case ast.Attribute(value=target, attr=method) if method in _ADDING_METHODS:
+            return target
+    return None

@@ -1,12 +1,19 @@
-"""Folders as mappings from relative paths to bytes, written whole or not at all."""
+"""Files on disk: folders written whole or not at all, where inputs are, and their fingerprints."""
 
+import hashlib
+import json
 import os
+import platform
+import re
 import shutil
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from importlib import metadata
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+# Where lists are split at semicolons, a spreadsheet starts a new cell after each.
+_FORMULA = re.compile(r"(^|;)(?=[\s\"]*[-+=@])")
 
 
 def read_tree(
@@ -56,9 +63,88 @@ def remove(folder: Path) -> None:
 @contextmanager
 def only_one(what: str, folder: Path) -> Iterator[None]:
     """Keep other commands out of `folder`. The lock ends with the process, however that ends."""
+    from filelock import FileLock, Timeout  # which a notebook need not load
+
     folder.mkdir(parents=True, exist_ok=True)
     try:
         with FileLock(folder / ".lock", blocking=False):
             yield
     except Timeout:
         raise ValueError(f"Another {what} is running in {folder}. Wait for it to end.") from None
+
+
+def defuse_formulas(text: str) -> str:
+    """Text for a CSV file, with an apostrophe wherever a spreadsheet would see a formula."""
+    return _FORMULA.sub(r"\1'", text)
+
+
+def csv_encoding(text: str) -> str:
+    """Excel needs the byte-order mark to read anything but ASCII."""
+    return "utf-8" if text.isascii() else "utf-8-sig"
+
+
+# Where things are, and their fingerprints ---------------------------------------------------------
+
+
+SWEEP_MANIFEST = "sweep.json"  # marks a folder as the results of a sweep
+_PACKAGE = Path(__file__).parents[1]
+_DEPENDENCIES = ("numpy", "scipy", "numba", "sympy", "matplotlib", "pandas")
+
+
+def book_roots(start: Path) -> list[Path]:
+    """The books that `start` lies in, nearest first, and last the one that came with switchlib."""
+    start = start.resolve()
+    around = [folder for folder in (start, *start.parents) if (folder / "_toc.yml").is_file()]
+    return [*around, _PACKAGE / "_book" if (_PACKAGE / "_book").is_dir() else _PACKAGE.parent]
+
+
+def find_input(name: str, value: str, *starts: Path) -> Path:
+    """The file that a parameter names, from one of `starts`. ``book/…`` works anywhere."""
+    path = Path(value).expanduser()
+    for start in starts:
+        books = book_roots(start) if path.parts[:1] == ("book",) else []
+        for folder in (start, *books):
+            if (folder / path).is_file():
+                return folder / path
+    raise ValueError(f"Parameter {name!r} must name a file, and there is no {value!r}.")
+
+
+def digest(content: object) -> str:
+    """The SHA-256 of bytes, or of anything else as JSON."""
+    if not isinstance(content, bytes):
+        content = json.dumps(content, sort_keys=True, default=_describe).encode()
+    return hashlib.sha256(content).hexdigest()
+
+
+def _describe(value: object) -> str:
+    return digest(value) if isinstance(value, bytes) else repr(value)
+
+
+def library_digest() -> str:
+    """A fingerprint of switchlib's source, which is the same wherever that is installed."""
+    paths = {path.relative_to(_PACKAGE).as_posix(): path for path in _PACKAGE.rglob("[!.]*.py")}
+    return digest({name: path.read_text(encoding="utf-8") for name, path in paths.items()})
+
+
+def versions() -> dict[str, str]:
+    """The versions of everything that the numbers and figures depend on."""
+    from switchlib import __version__
+
+    ours = {"switchlib": __version__, "switchlib_source": library_digest()[:16]}
+    others = {name: metadata.version(name) for name in _DEPENDENCIES}
+    return ours | others | {"python": platform.python_version()}
+
+
+def differences(theirs: Mapping[str, str], ours: Mapping[str, str], where: str) -> str:
+    """List the `versions` that differ, as in ``numpy 2.0.0 (2.1.0 here)``."""
+    return ", ".join(
+        f"{name} {theirs.get(name)} ({version} {where})"
+        for name, version in ours.items()
+        if theirs.get(name) != version
+    )
+
+
+def environment_digest() -> str:
+    """A fingerprint of the library and of every package installed beside it."""
+    installed = {found.name for folder in sys.path for found in Path(folder).glob("*.dist-info")}
+    return digest([versions(), sorted(installed)])

@@ -13,9 +13,8 @@ from papermill.parameterize import parameterize_notebook
 from papermill.translators import PythonTranslator
 
 from switchlib._common.checks import suggest
-from switchlib.runs._cells import INJECTED_HEADING, RECORD_KEY
-from switchlib.runs._parameters import Parameter, declare
-from switchlib.runs._sources import book_roots, digest
+from switchlib.runs._files import book_roots, digest
+from switchlib.runs._parameters import INJECTED_HEADING, RECORD_KEY, Parameter, declare
 
 
 class Problem(NamedTuple):

@@ -1,4 +1,4 @@
-"""What a parameters cell declares, and the reading of values however they arrive."""
+"""What the cells of a notebook declare, and the reading of values however they arrive."""
 
 import ast
 import json
@@ -16,7 +16,7 @@ from switchlib.model import Model
 from switchlib.model._parsing import parse_number
 
 MODEL_PREFIX = "model."
-_INTERVAL = re.compile(r"\bin ([(\[])([-+.\de]+|-inf), ?([-+.\de]+|inf)([)\]])\s*$")
+_RANGE = re.compile(r"\bin ([(\[])([-+.\de]+|-inf), ?([-+.\de]+|inf)([)\]])\s*$")
 _KINDS = ("float", "int", "str", "bool", "list", "list[float]", "list[int]", "list[str]")
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True}
 _TRUTH |= {"false": False, "no": False, "off": False, "0": False}
@@ -48,7 +48,7 @@ class Parameter:
         if value == [] and self.default != []:
             raise ValueError(f"Parameter {self.name!r} needs at least one number.")
         text = self.interval or "in (-inf, inf)"
-        interval = _Interval.parse(text)
+        interval = _Range.parse(text)
         for number in value if isinstance(value, list) else [value]:
             if not interval.holds(number):
                 raise ValueError(
@@ -57,7 +57,7 @@ class Parameter:
                 )
 
 
-class _Interval(NamedTuple):
+class _Range(NamedTuple):
     low: float
     high: float
     includes_low: bool
@@ -65,7 +65,7 @@ class _Interval(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        ((opening, low, high, closing),) = _INTERVAL.findall(text)
+        ((opening, low, high, closing),) = _RANGE.findall(text)
         return cls(float(low), float(high), opening == "[", closing == "]")
 
     def holds(self, number: float) -> bool:
@@ -113,7 +113,7 @@ def _parameter(name: str, annotation: ast.expr | None, default: Any, comment: st
         kind = re.sub(r"^Optional\[(.*)\]$| \| None$", r"\1", ast.unparse(annotation))
     else:  # an unannotated 150 does not rule out 150.5
         kind = "number" if type(default) is int else type(default).__name__
-    interval = _INTERVAL.search(comment)
+    interval = _RANGE.search(comment)
     parameter = Parameter(
         name,
         kind if kind in (*_KINDS, "number") else "",
@@ -141,6 +141,14 @@ def read_values(given: Mapping[str, Any], known: Mapping[str, Parameter]) -> dic
         if name not in known:
             raise ValueError(f"There is no parameter {name!r}. {suggest(name, known)}")
     return {name: known[name].read(value) for name, value in given.items()}
+
+
+def split_assignment(option: str, text: str) -> tuple[str, str]:
+    """The two sides of a NAME=VALUE that was given to a command's `option`."""
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not (name and equals):
+        raise ValueError(f"Write {option} NAME=VALUE, with no spaces, not {option} {text}.")
+    return name, value
 
 
 def split_list(text: str) -> list[str]:
@@ -222,3 +230,18 @@ def _number(value: Any) -> int | float:
     if isinstance(value, str) and re.search(r"\d,\d", value):
         raise ValueError("give one number, with a decimal point and no comma, as in 0.5.")
     raise ValueError("give a number, such as 0.5, 1/3 or 1e3.")
+
+
+# Cells --------------------------------------------------------------------------------------------
+
+
+INJECTED_HEADING = "# Parameters\n"  # how papermill begins its cell of values
+RECORD_KEY = "switchlib"  # where a run's record is, in the metadata of an output
+
+
+def parse_cell(source: str) -> ast.Module:
+    """The syntax tree of a cell without IPython's magics. It is empty if that is not Python."""
+    try:
+        return ast.parse(re.sub(r"(?m)^([ \t]*)[%!][%!\w./].*", r"\1pass", source))
+    except (SyntaxError, ValueError):
+        return ast.Module([], [])

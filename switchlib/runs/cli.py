@@ -1,22 +1,15 @@
 """The ``switchlib`` command. Each command imports what it needs, so that --help is quick."""
 
 import io
-import signal
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import click
 
-from switchlib.runs._fit_command import fit
+from switchlib.runs._commands import jobs_option, plain_messages
+from switchlib.runs._commands.fit import fit
 
-_jobs = click.option(
-    "--jobs",
-    type=click.IntRange(min=1),
-    metavar="N",
-    help="Use N cores, one notebook on each.  [default: all]",
-)
+_KEPT = "What had finished is kept, and the same command goes on."
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -31,30 +24,13 @@ def main() -> None:
 main.add_command(fit)
 
 
-@contextmanager
-def _ending_plainly() -> Iterator[None]:
-    """Report bad input with no traceback, and treat a polite kill as Ctrl-C."""
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    except ValueError as error:
-        raise click.ClickException(str(error)) from error
-    except OSError as error:
-        raise click.ClickException(f"{error}. Mend that, and repeat the command.") from error
-    except KeyboardInterrupt:
-        click.echo("Stopped. What had finished is kept, and the same command goes on.", err=True)
-        raise SystemExit(130) from None
-    finally:
-        signal.signal(signal.SIGTERM, before)
-
-
 @main.command()
 @click.argument("folder", type=click.Path(path_type=Path))
 def init(folder: Path) -> None:
     """Make an editable copy of the book in FOLDER."""
     from switchlib.runs._book.build import init_book
 
-    with _ending_plainly():
+    with plain_messages(_KEPT):
         init_book(folder)
     click.echo(f"The book is in {folder}. Run 'switchlib build' there.")
 
@@ -62,7 +38,7 @@ def init(folder: Path) -> None:
 @main.command()
 @click.option("--quick", is_flag=True, help="Sample a tenth as much, for a noisier draft.")
 @click.option("--force", is_flag=True, help="Execute every notebook, changed or not.")
-@_jobs
+@jobs_option
 def build(quick: bool, force: bool, jobs: int | None) -> None:
     """Execute the notebooks that changed, and build the book.
 
@@ -71,7 +47,7 @@ def build(quick: bool, force: bool, jobs: int | None) -> None:
     """
     from switchlib.runs._book.build import build_book
 
-    with _ending_plainly():
+    with plain_messages(_KEPT):
         index = build_book(Path(), quick=quick, cores=jobs, force=force)
     click.echo(f"The book is ready: {index}")
 
@@ -101,7 +77,7 @@ def build(quick: bool, force: bool, jobs: int | None) -> None:
     metavar="SECONDS",
     help="Give up on a run after this long.",
 )
-@_jobs
+@jobs_option
 @click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address.")
 @click.option(
     "--if-changed",
@@ -130,11 +106,11 @@ def sweep(
     \b
     switchlib sweep fig07 --vary omega=50,150,500 --vary d=1,2 --out runs/dimer
     """
-    from switchlib.runs._sweep.sweep import plan_sweep, run_sweep
+    from switchlib.runs._sweep import plan_sweep, run_sweep
 
     if jobs and scheduler:
         raise click.UsageError("With --scheduler, the workers set the number of runs. Drop --jobs.")
-    with _ending_plainly():
+    with plain_messages(_KEPT):
         plans = plan_sweep(notebook, vary, fix, table, seed, timeout)
         entries = run_sweep(plans, out.expanduser(), jobs, scheduler, if_changed)
     click.echo(f"The results are in {out / 'results.csv'} and {out / 'index.html'}")

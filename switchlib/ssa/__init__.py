@@ -1,4 +1,7 @@
-"""Exact answers by stochastic simulation."""
+"""Exact answers by the stochastic simulation algorithm (SSA).
+
+`_kernels` draws the events of a path, and `_average` turns paths into a stationary law.
+"""
 
 from switchlib.ssa._simulate import simulate
 from switchlib.ssa._stationary import stationary

@@ -1,7 +1,8 @@
 """Exact sample paths.
 
 Each run has a random stream of its own, and reads the output times without acting on them. So a
-seed fixes the paths, whatever the times and threads. `_kernels` has the algorithms.
+seed fixes the paths, whatever the times and threads. `_kernels` has the algorithms, of which
+`rssa` is the general one.
 """
 
 from collections.abc import Iterator
@@ -11,22 +12,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from switchlib._common import checks
-from switchlib._common.checks import Seed
-from switchlib._common.limits import require
-from switchlib._common.work import Progress, run_jobs, thread_count
+from switchlib._common.checks import Seed, require
+from switchlib._common.computing import Progress, run_jobs, thread_count
 from switchlib.model import Model
 from switchlib.model import _arguments as arguments
 from switchlib.model._arguments import Start
 from switchlib.model._process import Process
-from switchlib.ssa._kernels import random
-from switchlib.ssa._kernels.runs import Batch
-from switchlib.ssa._system import Reactions
-from switchlib.ssa._walker import EVENTS_PER_CALL, Walker, new_batch
+from switchlib.ssa._kernels import EVENTS_PER_CALL, Simulator, new_batch, new_streams
+from switchlib.ssa._kernels.system import Batch, ReactionTable
 from switchlib.trajectory import Trajectory
 
-#: A driven rate may be high for a moment only, so it says nothing about the events still to come
-#: until a path has had this many.
-_DRIVEN_PATIENCE = 1 << 27
+#: A time-dependent rate may be high for a moment only, so it says nothing about the events still
+#: to come until a path has had this many.
+_EVENTS_BEFORE_FORECAST = 1 << 27
 
 
 def simulate(
@@ -88,29 +86,29 @@ def simulate(
     t, environment, counts = arguments.blank_paths(model, times, runs, np.int64)
     first = checks.environment_index(model.environments, environment0)
     states = np.tile(np.append(arguments.start_counts(model, x0), first), (len(counts), 1))
-    streams = random.streams(checks.generator(rng), len(counts))
+    streams = new_streams(checks.generator(rng), len(counts))
     switches = None if along is None else _imposed_switches(process, along, t[-1])
     if switches is not None:
         states[:, -1] = switches[1][0]
-    reactions = Reactions(process, switching=along is None)
-    shares = min(len(counts), checks.whole_number("threads", threads or thread_count()))
+    reactions = ReactionTable(process, switching=along is None)
+    shares = min(len(counts), thread_count(threads))
     jobs = []
     for start, stop in pairwise(np.linspace(0, len(counts), shares + 1).astype(int)):
         part = slice(start, stop)
         output = counts[part], environment[part]
         batch = new_batch(states[part], streams[part], t, output=output, switches=switches)
-        jobs.append(_watched(Walker(reactions), batch, process.driven))
+        jobs.append(_watched(Simulator(reactions), batch, process.time_dependent))
     with Progress("simulating", len(counts)) as progress:
         run_jobs(jobs, progress, threads)
     keep = 0 if runs is None else slice(None)
     return Trajectory(model, "ssa", t, environment[keep], counts[keep])
 
 
-def _watched(walker: Walker, batch: Batch, driven: bool) -> Iterator[float]:
+def _watched(simulator: Simulator, batch: Batch, time_dependent: bool) -> Iterator[float]:
     """Run a batch, yielding the progress in runs, and refuse a path that cannot end."""
     end, reported, earlier_rate = batch.times[-1], 0.0, np.inf
-    for cursor in walker.paths(batch):
-        if cursor["events"] >= (_DRIVEN_PATIENCE if driven else EVENTS_PER_CALL):
+    for cursor in simulator.paths(batch):
+        if cursor["events"] >= (_EVENTS_BEFORE_FORECAST if time_dependent else EVENTS_PER_CALL):
             now, rate = batch.runs["time"][cursor["run"]], cursor["rate"]
             # While the rate is falling, it says little about the events still to come.
             expected = cursor["events"] + (rate * (end - now) if rate >= earlier_rate else 0)
@@ -139,6 +137,6 @@ def _imposed_switches(
         )
     if along.environments != process.environments or along.t[-1] < end:
         raise ValueError("along must have the model's environments and last as long as times.")
-    if process.changes[process.switches].any():
+    if process.stoichiometry[process.switches].any():
         raise ValueError("A switch that changes the counts cannot be imposed with along=.")
     return switches

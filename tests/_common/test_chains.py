@@ -5,8 +5,6 @@ from hypothesis.extra.numpy import arrays
 from pytest import approx
 from scipy import linalg
 
-from switchlib._common import chains
-
 
 @settings(max_examples=200)
 @given(arrays(float, (4, 4), elements=st.sampled_from([0, 0, 0.5, 3]), fill=st.nothing()))

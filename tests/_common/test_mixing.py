@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from switchlib._common.mixing import SNAPSHOTS, NotMixedError, Stage, burn_in, have_mixed
+from switchlib._common.convergence import SNAPSHOTS, NotMixedError, Stage, burn_in
 
 ONE_ENVIRONMENT = np.zeros((8, SNAPSHOTS), int)
 

@@ -2,8 +2,6 @@ import itertools
 
 import pytest
 
-from switchlib._common import work
-
 
 @pytest.mark.parametrize(
     ("quiet", "setting", "done", "shown"),

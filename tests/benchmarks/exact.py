@@ -12,8 +12,6 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 from simulation import seconds
 
 import switchlib as sw
-from switchlib._states import conservation
-from switchlib._states.region import Region
 from switchlib.model._arguments import count_bounds
 from switchlib.model._process import Process
 

@@ -18,7 +18,7 @@ from fitting import GENES, TELEGRAPH
 from scipy import optimize
 
 import switchlib as sw
-from switchlib.inference import _descent, _search
+from switchlib.inference import _search
 
 
 def with_scipy(method, likelihood, start, tolerance, goal=math.inf):

@@ -14,11 +14,11 @@ from nbformat.v4 import new_code_cell, new_notebook
 from papermill.cli import papermill
 
 import switchlib as sw
-from switchlib.runs._execution.execute import Job, executing
-from switchlib.runs._fit_command import parse_setting, telegraph
+from switchlib.runs._commands.fit import parse_setting, telegraph
+from switchlib.runs._execution import Job, executing
 from switchlib.runs._notebook import find_notebooks, read_notebook, to_bytes
+from switchlib.runs._sweep import plan_sweep
 from switchlib.runs._sweep.plan import Planner
-from switchlib.runs._sweep.sweep import plan_sweep
 from switchlib.runs.cli import main
 
 ROOT = Path(__file__).parents[2]

@@ -11,7 +11,7 @@ import papermill
 import pytest
 from matplotlib.image import imread
 
-from switchlib.runs._execution.execute import Job, executing
+from switchlib.runs._execution import Job, executing
 from switchlib.runs._files import write_tree
 from switchlib.runs._notebook import declared_parameters, find_notebooks, read_notebook
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from switchlib.runs._execution.execute import Job, executing
+from switchlib.runs._execution import Job, executing
 from switchlib.runs._notebook import read_notebook
 
 NOTEBOOK = Path(__file__).parents[2] / "book/beyond/your_model.ipynb"

@@ -10,7 +10,7 @@ from urllib.parse import unquote, urlsplit
 import pytest
 from bs4 import BeautifulSoup
 
-LARGEST_PAGE = 1_000_000
+MAX_PAGE = 1_000_000
 
 ANYWHERE = {
     "unresolved reference": r"\?\?\?",
@@ -104,7 +104,7 @@ def faults(page, site, root, name):
             found += [
                 f"{kind}: {hit}" for hit in re.findall(f".{{,20}}(?:{pattern}).{{,20}}", text)
             ]
-    if (size := (root / name).stat().st_size) > LARGEST_PAGE:
+    if (size := (root / name).stat().st_size) > MAX_PAGE:
         found.append(f"too large: {size} bytes")
     return found
 
@@ -135,7 +135,7 @@ def test_the_checks_catch_a_broken_page(phone_page, serve, html, tmp_path):
         ("object's address", "<pre>&lt;Legend at 0x7f00&gt;</pre>"),
         ("raw markup", "<p>See {eq}`flow`.</p>"),
         ("too wide for a phone", '<p style="width: 600px">Wide</p>'),
-        ("too large", f"<!-- {'x' * LARGEST_PAGE} -->"),
+        ("too large", f"<!-- {'x' * MAX_PAGE} -->"),
     ]
     root, name = shutil.copytree(html, tmp_path / "html"), "book/theory/expansion.html"
     broken = "\n".join(markup for _, markup in damage) + "</article>"

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import switchlib as sw
 from switchlib._common import table
 from switchlib._common.table import _text
-from switchlib.counts._selection import read_genes
+from switchlib.counts import read_genes
 
 pytestmark = pytest.mark.filterwarnings("error")
 COURSE = "Replica,time,n\n1,30,12\n1,0,3\n2,0,7\n1,0.0,1\n1,7.5,4\n2,30,9\n"

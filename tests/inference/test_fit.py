@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import optimize, special, stats
 
 import switchlib as sw
-from switchlib.inference import _experiment, _fit
+from switchlib.inference import _experiment
 
 RATES = ["a", "b", "s"]
 BIRTH_DEATH = sw.Model(["-> A; k", "A -> ; d"], parameters={"k": 1, "d": 1})

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import switchlib as sw
-from switchlib.inference._descent import descend
 from switchlib.inference._experiment import checked_experiment
 from switchlib.inference._likelihood import Likelihood
+from switchlib.inference._trust_region import descend
 
 RATES = ["a", "b", "s"]
 POISSON = sw.Model(["-> A; k", "A -> ; 1"], parameters={"k": 1})

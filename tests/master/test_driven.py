@@ -7,7 +7,6 @@ from scipy import stats
 from scipy.integrate import quad, solve_ivp
 
 import switchlib as sw
-from switchlib.master import _implicit
 
 FORCED = sw.Model(["-> A; 10*(1 + sin(t))", "A -> ; 1"])
 

@@ -4,7 +4,7 @@ import sympy
 from pytest import approx
 
 import switchlib as sw
-from switchlib.model._codegen import Formulas
+from switchlib.model._formulas import Formulas
 from switchlib.model._parsing import parse_number
 from switchlib.model._process import Process
 

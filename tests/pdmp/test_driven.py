@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import switchlib as sw
-from switchlib.pdmp._chains import Effort
+from switchlib.pdmp._paths.ensemble import Effort
 
 FORCED = sw.Model(["-> A; 10*(1 + sin(t))", "A -> ; 1"])
 

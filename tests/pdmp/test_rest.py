@@ -8,7 +8,7 @@ from pytest import approx
 from scipy.optimize import brentq
 
 import switchlib as sw
-from switchlib.pdmp._chains import Effort
+from switchlib.pdmp._paths.ensemble import Effort
 
 DECADES = st.floats(-7, 3).map(lambda exponent: 10**exponent)
 BUFFERED = sw.Model(

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import switchlib as sw
-from switchlib.distribution._grid import density_grid
+from switchlib.plot._regions import density_grid
 
 TIMES = np.linspace(0, 20, 401)
 

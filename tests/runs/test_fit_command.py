@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from switchlib.runs._fit_command import fit
+from switchlib.runs._commands.fit import fit
 
 
 @pytest.fixture(autouse=True)

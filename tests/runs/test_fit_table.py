@@ -10,8 +10,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
-from switchlib.runs import _fit_table
-from switchlib.runs._fit_command import fit
+from switchlib.runs._commands.fit import fit
 
 OUT = Path("fits.csv")
 

@@ -14,7 +14,7 @@ from papermill.translators import translate_parameters
 from traitlets.config import Config
 
 from switchlib.runs import Run
-from switchlib.runs._sources import book_roots
+from switchlib.runs._files import book_roots
 
 PARAMETERS = """# Parameters
 d: float = 1.0  # in (0, inf)

@@ -1,8 +1,5 @@
 import pytest
 
-from switchlib.ssa import _walker
-from switchlib.ssa._system import Reactions
-
 
 @pytest.fixture(params=["tables", "direct", "thinning"])
 def kernel(request, monkeypatch):

@@ -12,7 +12,7 @@ from scipy import stats
 
 import switchlib as sw
 from switchlib.model._process import Process
-from switchlib.ssa import _kernels, _walker
+from switchlib.ssa import _kernels
 
 from .reference import final_state
 

@@ -1,23 +1,76 @@
-"""The delimiter, the header and the first row of data, as told from the top of a table.
+"""Lines into cells; and the delimiter, the header and the first row of data of a table.
 
 The last two thirds of the sample are taken to be data, which shows how wide a row is and how many
 numbers it holds. Above the first such row, the header is the one that best matches the table in
 width and holds names that the caller expects. The others are titles.
 """
 
+import csv
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from statistics import median_high, mode
 from typing import NamedTuple
 
-from switchlib._common.table._cells import COMMENT, Row, is_numeric, is_word, split
+#: What spreadsheets, R and pandas write for a cell with no value, in lower case.
+MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "<na>", "null"})
+#: The start of a comment, which a spreadsheet's error value such as #DIV/0! is not.
+COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")
+_NUMERIC = re.compile(r"[-+−]?([.,]?\d[-+\d.,/eE]*|(?i:inf|infinity))|#[A-Z/0]+[!?]")
 
-_SAMPLE = 200  # lines that are neither blank nor comments
+
+class Row(NamedTuple):
+    """Trimmed cells, and the line of the file on which they start."""
+
+    line: int
+    cells: list[str]
+
+    @property
+    def is_comment(self) -> bool:
+        return bool(self.cells and COMMENT.match(self.cells[0]))
+
+
+@lru_cache(maxsize=4096)  # a table of counts repeats a few texts
+def is_numeric(cell: str) -> bool:
+    """Whether a cell is meant as a number, valid or not."""
+    return _NUMERIC.fullmatch(cell) is not None
+
+
+@lru_cache(maxsize=4096)
+def is_word(cell: str) -> bool:
+    """Whether a cell is neither a number nor missing."""
+    return not is_numeric(cell) and cell.lower() not in MISSING
+
+
+def split(path: object, lines: list[str], delimiter: str, first: int = 1) -> Iterator[Row]:
+    """The rows in `lines`, of which the first is line `first` of the file."""
+    # A comment is free text, in which a quotation mark need not be closed.
+    lines = [line.replace('"', "") if COMMENT.match(line) else line for line in lines]
+    if delimiter == " ":
+        lines = [" ".join(line.split()) for line in lines]
+    else:
+        padding = re.compile(f'" +(?={re.escape(delimiter)}|$)')
+        lines = [padding.sub('"', line) if '"' in line else line for line in lines]
+    ended = (line + "\n" for line in lines)
+    reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True, strict=True)
+    line = first
+    try:
+        for cells in reader:
+            yield Row(line, [cell.strip() for cell in cells])
+            line = first + reader.line_num
+    except csv.Error:
+        raise ValueError(f"{path}, line {line}: a quotation mark is out of place.") from None
+
+
+# The layout of a table ----------------------------------------------------------------------------
+
+
+_SAMPLE_LINES = 200  # lines that are neither blank nor comments
 _LONG_LINE = 500  # characters; of lines so long, a few tell as much as many
-_FEWEST_LONG_LINES = 30
+_MIN_LONG_LINES = 30
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """How a table is written."""
 
     delimiter: str
@@ -30,7 +83,7 @@ class Layout(NamedTuple):
 
 def find_layout(
     path: object, blocks: Iterable[str], wanted: set[str], delimiter: str | None, remarks: bool
-) -> Layout:
+) -> TableLayout:
     """`wanted` holds expected names in lower case. `remarks` allows a first column ``# why``."""
     lines, whole_file = _first_lines(blocks)
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0])):  # Excel's convention
@@ -40,7 +93,7 @@ def find_layout(
     every = [row for row in split(path, lines, delimiter) if any(row.cells)]
     rows = [row for row in every if not row.is_comment]
     if remarks and (top := _header_of_remarks(every, wanted)):
-        return Layout(delimiter, top.cells, top.line + 1, len(top.cells), [], True)
+        return TableLayout(delimiter, top.cells, top.line + 1, len(top.cells), [], True)
     if not rows:
         raise ValueError(f"{path} holds no data.")
 
@@ -61,7 +114,7 @@ def find_layout(
     if header is not None:
         header = ["", *header] if row_names and len(header) == width - 1 else header
         header = _without_empty_end(header, rows, whole_file)
-    return Layout(delimiter, header, start, len(header) if header else width, rows)
+    return TableLayout(delimiter, header, start, len(header) if header else width, rows)
 
 
 def _first_lines(blocks: Iterable[str]) -> tuple[list[str], bool]:
@@ -76,9 +129,9 @@ def _first_lines(blocks: Iterable[str]) -> tuple[list[str], bool]:
             long += len(line) > _LONG_LINE
             short += len(line) <= _LONG_LINE
             quotes += line.count('"')
-            enough = short + long >= _SAMPLE or long >= max(_FEWEST_LONG_LINES, 3 * short)
+            enough = short + long >= _SAMPLE_LINES or long >= max(_MIN_LONG_LINES, 3 * short)
             # A quoted cell may run over several lines, but a lone mark may be one of inches.
-            if enough and (quotes % 2 == 0 or short + long >= 2 * _SAMPLE):
+            if enough and (quotes % 2 == 0 or short + long >= 2 * _SAMPLE_LINES):
                 return lines, False
     return lines, True
 

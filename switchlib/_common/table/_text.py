@@ -14,7 +14,7 @@ from typing import IO
 
 #: Characters in a block: enough to repay a call of pandas, and little beside Python's own memory.
 BLOCK = 2**19
-_OPENING = 4096  # bytes from which the format and the encoding are told
+_OPENING_BYTES = 4096  # bytes from which the format and the encoding are told
 _COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh\d1AY&SY", "lzma": rb"\xfd7zXZ"}
 _ZIP = b"PK\3\4"  # how an .xlsx workbook starts
 _OTHER_FORMATS = {
@@ -49,7 +49,7 @@ class Text:
             # A pipe can be read only once, and a workbook is slow to read, so both are kept.
             self._kept = None if self._file.is_file() else self._file.read_bytes()
             with self._open() as file:
-                opening = file.read(_OPENING)
+                opening = file.read(_OPENING_BYTES)
                 #: The delimiter, where the format settles it.
                 self.delimiter = "\t" if opening.startswith(_ZIP) else None
                 if self.delimiter:
@@ -83,7 +83,7 @@ class Text:
         )
 
     def _decode(self, file: IO[bytes]) -> IO[str]:
-        opening = file.read(_OPENING)
+        opening = file.read(_OPENING_BYTES)
         file.seek(0)
         for mark, advice in _OTHER_FORMATS.items():
             if opening.removeprefix(codecs.BOM_UTF8).lower().startswith(mark.lower()):

@@ -13,8 +13,8 @@ from itertools import islice
 from distributed import Client, Future, as_completed, get_worker
 from tqdm import tqdm
 
-from switchlib.runs._execution.execute import Job, Outcome, Outcomes, execute
-from switchlib.runs._sources import differences, versions
+from switchlib.runs._execution import Job, Outcome, Outcomes, execute
+from switchlib.runs._files import differences, versions
 
 _BACKLOG = 1000  # jobs at the scheduler at once: enough for a large cluster, and light to hold
 
@@ -93,7 +93,7 @@ def _task(job: Job) -> Callable[..., Outcome]:
     packed = pickle.dumps((replace(job, files={}), list(job.files)))
 
     def notebook(*contents: bytes) -> "Outcome":  # in quotes, or the class would travel too
-        from switchlib.runs._execution.cluster import execute_packed
+        pass
 
         return execute_packed(packed, contents)
 

@@ -5,7 +5,7 @@ import gc
 import signal
 import sys
 
-_PR_SET_PDEATHSIG = 1
+_PR_SET_PDEATHSIG = 1  # from Linux's prctl.h
 
 if __name__ == "__main__":
     del sys.path[0]  # this folder; IPython puts the notebook's in its place

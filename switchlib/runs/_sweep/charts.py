@@ -12,15 +12,18 @@ from matplotlib.figure import Figure
 
 from switchlib.plot import STYLE
 
-_MOST_AXES = 3  # each one repeats the chart of every number
-_COLOURS, _MARKERS = 6, "os"  # each pair tells one line apart; more lines than that get no legend
+_MAX_AXES = 3  # each one repeats the chart of every number
+_LINE_COLOURS, _MARKERS = (
+    6,
+    "os",
+)  # each pair tells one line apart; more lines than that get no legend
 _LOG_RATIO = 30  # positive values that span more than this are drawn on a logarithmic axis
-_LARGEST = 1e300  # beyond this, Matplotlib overflows in laying out an axis
+_MAX_PLOTTED = 1e300  # beyond this, Matplotlib overflows in laying out an axis
 
-_Line = list[tuple[Any, float]]
+_Series = list[tuple[Any, float]]
 
 
-class Point(NamedTuple):
+class ChartPoint(NamedTuple):
     """One run, as the charts see it."""
 
     setting: dict[str, Any]  # the values that were varied
@@ -28,7 +31,7 @@ class Point(NamedTuple):
     results: dict[str, Any]
 
 
-def charts(points: Sequence[Point]) -> Iterator[tuple[str, bytes]]:
+def charts(points: Sequence[ChartPoint]) -> Iterator[tuple[str, bytes]]:
     """Yield a description and a PNG image for each number and each of the most varied names."""
     numbers = {name: None for p in points for name, value in p.results.items() if _real(value)}
     style = {**STYLE, "text.parse_math": False, "axes.formatter.use_mathtext": False}
@@ -39,24 +42,24 @@ def charts(points: Sequence[Point]) -> Iterator[tuple[str, bytes]]:
                 yield f"{number} against {across}", _chart(points, across, number)
 
 
-def _most_varied(points: Sequence[Point]) -> list[str]:
+def _most_varied(points: Sequence[ChartPoint]) -> list[str]:
     names = points[0].setting if points else {}
     sizes = Counter({name: len({repr(p.setting[name]) for p in points}) for name in names})
-    ranked = [name for name, _ in sizes.most_common(_MOST_AXES)]
+    ranked = [name for name, _ in sizes.most_common(_MAX_AXES)]
     return ranked[:1] + [name for name in ranked[1:] if sizes[name] > 2]  # two show as two lines
 
 
-def _chart(points: Sequence[Point], across: str, number: str) -> bytes:
+def _chart(points: Sequence[ChartPoint], across: str, number: str) -> bytes:
     points = [point for point in points if _real(point.results.get(number))]
     numeric = all(_real(point.setting[across]) for point in points)
     lines = _lines(points, across, number, numeric)
     figure = Figure(figsize=(3.8, 2.8))
     ax = figure.subplots()
-    labelled = len(lines) <= _COLOURS * len(_MARKERS)
+    labelled = len(lines) <= _LINE_COLOURS * len(_MARKERS)
     for index, (name, line) in enumerate(lines.items()):
         look: dict[str, Any] = {"marker": ".", "color": "C0"}
         if labelled:
-            look = {"marker": _MARKERS[index // _COLOURS], "label": name}
+            look = {"marker": _MARKERS[index // _LINE_COLOURS], "label": name}
         x, y = zip(*sorted(line), strict=True)
         ax.plot(x, y, linestyle="-" if numeric else "", markersize=4, **look)
     if not numeric:
@@ -74,9 +77,11 @@ def _chart(points: Sequence[Point], across: str, number: str) -> bytes:
     return image.getvalue()
 
 
-def _lines(points: Sequence[Point], across: str, number: str, numeric: bool) -> dict[str, _Line]:
+def _lines(
+    points: Sequence[ChartPoint], across: str, number: str, numeric: bool
+) -> dict[str, _Series]:
     """One line, under its label, for each combination of the other values."""
-    lines: dict[str, _Line] = defaultdict(list)
+    lines: dict[str, _Series] = defaultdict(list)
     for setting, version, results in points:
         others = [f"{name}={_short(value)}" for name, value in setting.items() if name != across]
         # The space is for Matplotlib, which hides a label that begins with an underscore.
@@ -96,7 +101,7 @@ def _label_plainly(axis: Axis) -> None:
 
 
 def _real(value: Any) -> bool:
-    return isinstance(value, int | float) and abs(value) < _LARGEST
+    return isinstance(value, int | float) and abs(value) < _MAX_PLOTTED
 
 
 def _short(value: Any, length: int = 60) -> str:

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import switchlib
-from switchlib.runs._execution.execute import Job
-from switchlib.runs._neighbours import read_mentioned, scan
+from switchlib.runs._execution import Job
+from switchlib.runs._files import digest, find_input, library_digest, versions
+from switchlib.runs._inputs import read_mentioned, scan
 from switchlib.runs._notebook import (
     code_cells,
     code_digest,
@@ -17,7 +18,6 @@ from switchlib.runs._notebook import (
     read_notebook,
 )
 from switchlib.runs._parameters import Parameter, model_parameters, read_values
-from switchlib.runs._sources import digest, find_input, library_digest, versions
 
 FOLDER = "a/b/c"  # deep enough for a notebook that reads ../../data.csv
 

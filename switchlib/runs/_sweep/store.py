@@ -7,8 +7,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from switchlib.runs._files import only_one, publish, read_tree, remove
-from switchlib.runs._sources import SWEEP_MANIFEST, digest
+from switchlib.runs._files import SWEEP_MANIFEST, digest, only_one, publish, read_tree, remove
 
 FORMAT = 1
 _ENTRY, _PARTIAL = "_run.json", ".switchlib-partial"

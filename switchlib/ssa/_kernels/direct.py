@@ -1,22 +1,26 @@
-"""Gillespie's direct method (1977) for a small mass-action model, all reactions at once.
+"""Gillespie's direct method for a small mass-action model, with all reactions in one vector.
 
 Each rate is ``scale * first * second``, and the three are vectors with an entry for each reaction.
 An event multiplies them, picks a reaction from the running sums, and adds that reaction's jump to
 the vectors. It has no branch that the processor could mispredict.
 
-A rate constant that depends on the time is bounded over a window, and its upper bound is the scale.
-A candidate event that falls between the two bounds is *doubtful*, and is accepted in proportion to
-the true rate. That is exact (Lewis and Shedler, 1979). Windows never depend on the output times.
+A rate constant that depends on the time is handled by thinning, as in `rssa`. It is bounded over a
+window of time, and its upper bound is the scale. A candidate event that falls between the two
+bounds is *doubtful*, and is accepted in proportion to the true rate at its own time. That is exact.
+Windows never depend on the output times.
+
+References
+----------
+Gillespie (1977), Journal of Physical Chemistry 81, 2340.
+Lewis and Shedler (1979), Naval Research Logistics Quarterly 26, 403.
 """
 
 import numba
 import numpy as np
 
-from switchlib.ssa._kernels.compiling import Record, entry, inline, section
+from switchlib._common.computing import Record, entry_point, inline, inline_early
 from switchlib.ssa._kernels.random import exponential, load, store, uniform
-from switchlib.ssa._kernels.rates import System, bound_factor, clock, factor_of, set_state
-from switchlib.ssa._kernels.runs import Batch, Status, next_run, record_until
-from switchlib.ssa._kernels.vectors import (
+from switchlib.ssa._kernels.simd import (
     count_up_to,
     count_up_to_share,
     last_of,
@@ -27,40 +31,42 @@ from switchlib.ssa._kernels.vectors import (
     vector_of,
     with_entry,
 )
+from switchlib.ssa._kernels.system import (
+    MAX_SCALE,
+    Batch,
+    Status,
+    System,
+    bound_factor,
+    clock,
+    factor_of,
+    next_run,
+    record_until,
+    set_state,
+)
 
-#: Below this, no sum of mass-action rates can overflow.
-LARGEST_SCALE = 1e250
 #: Each window is wider than the last, but each doubtful candidate narrows the next. That settles at
 #: about two in a window, where working them out costs as much as finding the bounds.
 _WIDER, _NARROWER = 1.25, 0.9
 #: A window ends early after this many doubtful candidates, and so closes in on a pulse.
-_MOST_DOUBTS = 10
-#: A run whose window must be narrower than this share of its time is left to thinning.
-_NARROWEST = 1e-9
+_MAX_DOUBTS = 10
+#: A run whose window must be narrower than this share of its time is left to `rssa`.
+_NARROWEST_WINDOW = 1e-9
 _NO_DOUBT = -1
 
 
-def vectors(width: int) -> np.dtype:
-    """A record of vectors: a `state`, and by reaction the parts of its rate.
-
-    `dip` is the lower bound on a scale minus the upper one.
-    """
-    return np.dtype([(name, "f8", width) for name in ("first", "second", "state", "scale", "dip")])
-
-
-@entry
+@entry_point
 def direct_paths(
     system: System,
     jumps: np.ndarray,
-    driven: np.ndarray | None,
+    time_dependent: np.ndarray | None,
     batch: Batch,
     cursor: Record,
     budget: int,
 ) -> Status:
     """Continue the unfinished runs for `budget` steps, each a candidate event or a window.
 
-    Row j of `jumps` is what reaction j adds to the `vectors`, and the last row holds those of the
-    current run. `driven` is the system's, or None, which leaves windows out of the machine code.
+    Row j of `jumps` is what reaction j adds to the vectors, and the last row holds those of the
+    current run. `time_dependent` is the system's, or None, which compiles no code for windows.
     A run is left unfinished where no bounds show that its rates are possible.
     """
     work = jumps[len(jumps) - 1]
@@ -70,9 +76,9 @@ def direct_paths(
         if going and not cursor.begun:
             _begin(system, work, state)
             cursor.begun, cursor.width = True, 1.0
-            cursor.horizon = np.inf if driven is None else run.time
+            cursor.horizon = np.inf if time_dependent is None else run.time
         while going and cursor.events < last:
-            going = _advance(system, jumps, driven, batch, cursor, last)
+            going = _advance(system, jumps, time_dependent, batch, cursor, last)
         for i in range(len(state) if cursor.begun else 0):
             state[i] = work.state[i]
         if going:
@@ -93,24 +99,24 @@ def _begin(system: System, work: Record, state: np.ndarray) -> None:
         work.second[i] = system.registers[reaction.second].value - reaction.offset
 
 
-@section
+@inline_early
 def _advance(
     system: System,
     jumps: np.ndarray,
-    driven: np.ndarray | None,
+    time_dependent: np.ndarray | None,
     batch: Batch,
     cursor: Record,
     last: int,
 ) -> bool:
     """Take a run to its next output, doubt or window. Returns whether there is more to do."""
     run, stored, work = batch.runs[cursor.run], batch.streams[cursor.run], jumps[len(jumps) - 1]
-    if driven is not None and run.time == cursor.horizon:  # noqa: SIM102  (numba prunes it so)
+    if time_dependent is not None and run.time == cursor.horizon:  # noqa: SIM102  (numba prunes it so)
         if not _open_window(system, work, cursor, run.time):
             return False
     until = min(batch.times[run.output], cursor.horizon)
-    doubtful = _race(system.reactions, jumps, driven, cursor, run, stored, until, last)
-    if driven is not None and doubtful != _NO_DOUBT:
-        _settle(system, jumps, cursor, doubtful, run.time, stored)
+    doubtful = _race(system.reactions, jumps, time_dependent, cursor, run, stored, until, last)
+    if time_dependent is not None and doubtful != _NO_DOUBT:
+        _accept_or_reject(system, jumps, cursor, doubtful, run.time, stored)
         return True
     arrival = run.time + run.wait / cursor.rate
     record_until(batch, cursor.run, work.state, min(arrival, cursor.horizon))
@@ -123,7 +129,7 @@ def _advance(
 def _race(
     reactions: np.ndarray,
     jumps: np.ndarray,
-    driven: np.ndarray | None,
+    time_dependent: np.ndarray | None,
     cursor: Record,
     run: Record,
     stored: np.ndarray,
@@ -144,7 +150,7 @@ def _race(
         share, stream = uniform(stream)
         wait, stream = exponential(stream)
         t, step, index = arrival, step + 1, count_up_to_share(sums, share)
-        if driven is not None:
+        if time_dependent is not None:
             sure = plus(sums, product(product(vector_of(work.dip), firsts), seconds))
             if count_up_to(sure, share * last_of(sums)) > index:
                 doubtful = numba.int64(index)
@@ -162,7 +168,7 @@ def _race(
 
 
 @inline
-def _settle(
+def _accept_or_reject(
     system: System, jumps: np.ndarray, cursor: Record, index: int, t: float, stored: np.ndarray
 ) -> None:
     """Fire a doubtful reaction in proportion to where its true rate lies between its bounds."""
@@ -184,21 +190,21 @@ def _settle(
 
 @inline
 def _open_window(system: System, work: Record, cursor: Record, t: float) -> bool:
-    """Bound the driven scales from `t` on. Returns whether some window shows them possible."""
+    """Bound the time-dependent scales from `t` on. Returns whether some window shows them possible."""
     time = clock(system)
-    cursor.width = min(cursor.width * _WIDER, LARGEST_SCALE)
+    cursor.width = min(cursor.width * _WIDER, MAX_SCALE)
     cursor.events += 1
-    while cursor.width > _NARROWEST * (t or 1.0):
+    while cursor.width > _NARROWEST_WINDOW * (t or 1.0):
         time.low, time.high, possible = t, t + cursor.width, True
-        for index in system.driven:
+        for index in system.time_dependent:
             reaction = system.reactions[index]
             bound_factor(system.registers, system.code, reaction)
             low, high = reaction.factor_low, reaction.factor_high
             put(work.scale, with_entry(vector_of(work.scale), index, high))
             put(work.dip, with_entry(vector_of(work.dip), index, low - high))
-            possible &= low >= 0 and high < LARGEST_SCALE
+            possible &= low >= 0 and high < MAX_SCALE
         if possible:
-            cursor.horizon, cursor.credit = time.high, _MOST_DOUBTS
+            cursor.horizon, cursor.credit = time.high, _MAX_DOUBTS
             return True
         cursor.width /= 2
     return False

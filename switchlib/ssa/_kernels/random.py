@@ -1,7 +1,11 @@
 """Random numbers whose generator stays in the processor's registers.
 
 The words come from SFC64, bit for bit NumPy's. Each function takes a `Stream`, and returns the next
-one with its result. Waiting times come from a ziggurat, and mostly cost one word.
+one with its result. Waiting times come from the ziggurat method, and mostly cost one word.
+
+References
+----------
+Marsaglia and Tsang (2000), Journal of Statistical Software 5 (8).
 """
 
 import math
@@ -9,33 +13,22 @@ from typing import Any
 
 import numpy as np
 
-from switchlib.ssa._kernels.compiling import inline, uint64
+from switchlib._common import TINY
+from switchlib._common.computing import inline, uint64
 
 Stream = tuple[Any, Any, Any, Any]
 #: The spacing of the uniform numbers.
-ULP = 2.0**-53
-#: Keeps a wait of exactly 0, times an endless holding time, from giving NaN.
-NUDGE = 1e-300
+ULP = math.ulp(0.5)
 
 
-def _ziggurat() -> tuple[np.ndarray, np.ndarray]:
-    """Right edges and heights of 256 equal areas under exp(-x) (Marsaglia and Tsang, 2000)."""
-    tail = 7.69711747013104972
-    area = (tail + 1) * math.exp(-tail)
-    edges = [tail + 1, tail]
-    while len(edges) < 256:
-        edges.append(-math.log(math.exp(-edges[-1]) + area / edges[-1]))
-    return np.array([*edges, 0.0]), np.exp(-np.array([*edges, 0.0]))
-
-
-_EDGES, _HEIGHTS = _ziggurat()
-
-
-def streams(rng: np.random.Generator, count: int) -> np.ndarray:
-    """Independent SFC64 states. The counter gives each a period of at least 2**64."""
-    states = np.ones((count, 4), np.uint64)
-    states[:, :3] = rng.integers(0, 2**64, (count, 3), np.uint64)
-    return states
+#: The right edges and the heights of 256 equal areas under exp(-x). The second edge, where the
+#: tail begins, is the one for which they fill it exactly.
+_edges = [7.69711747013104972 + 1, 7.69711747013104972]
+_area = _edges[0] * math.exp(-_edges[1])
+while len(_edges) < 256:
+    _edges.append(-math.log(math.exp(-_edges[-1]) + _area / _edges[-1]))
+_EDGES = np.array([*_edges, 0.0])
+_HEIGHTS = np.exp(-_EDGES)
 
 
 @inline
@@ -81,7 +74,7 @@ def _small_exp(x: float) -> float:
 
 @inline
 def exponential(stream: Stream) -> tuple[float, Stream]:
-    offset = NUDGE
+    offset = TINY  # a wait of exactly 0, times an endless holding time, would give NaN
     while True:
         bits, stream = random_bits(stream)
         layer = bits & uint64(255)

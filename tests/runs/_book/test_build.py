@@ -9,12 +9,10 @@ from click.testing import CliRunner
 from filelock import FileLock
 from nbformat.v4 import new_markdown_cell, new_output
 
-from switchlib.runs import _sources
 from switchlib.runs._book import build as _build
+from switchlib.runs._execution import Outcome
 from switchlib.runs._execution import execute as _execute
-from switchlib.runs._execution.execute import Outcome
-from switchlib.runs._files import read_tree
-from switchlib.runs._sources import versions
+from switchlib.runs._files import read_tree, versions
 from switchlib.runs.cli import main
 
 SAMPLING = 'output_dir: str = "elsewhere"\neffort: float = 1.0  # 1 = full sampling'

@@ -5,8 +5,8 @@ import re
 import pytest
 import yaml
 
+from switchlib.runs._book import link_options
 from switchlib.runs._book.build import build_book
-from switchlib.runs._book.links import link_options
 
 ADDRESS = "https://github.com/OWNER/NAME"
 

@@ -7,8 +7,8 @@ import sys
 import pytest
 from nbformat.v4 import new_notebook
 
-from switchlib.runs._execution.execute import Job, Outcome
-from switchlib.runs._sources import digest, versions
+from switchlib.runs._execution import Job, Outcome
+from switchlib.runs._files import digest, versions
 
 distributed = pytest.importorskip("distributed")
 cluster = pytest.importorskip("switchlib.runs._execution.cluster")

@@ -4,9 +4,9 @@ import sys
 from nbclient.exceptions import CellTimeoutError
 from papermill.clientwrap import PapermillNotebookClient
 
-from switchlib.runs._execution.execute import Job, executing
+from switchlib.runs._execution import Job, executing
+from switchlib.runs._files import versions
 from switchlib.runs._notebook import read_notebook
-from switchlib.runs._sources import versions
 
 
 def run(*jobs, cores=2):

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from switchlib.runs._sweep import plan_sweep
 from switchlib.runs._sweep.grid import expand
-from switchlib.runs._sweep.sweep import plan_sweep
 
 GENE = 'reactions: ["-> A; lambda", "A -> ; d"]\nparameters: {lambda: 1, d: 1}\n'
 

@@ -18,8 +18,7 @@ from nbformat.v4 import new_output
 
 import switchlib
 from switchlib.runs._execution import execute as _execute
-from switchlib.runs._files import read_tree
-from switchlib.runs._sources import library_digest, versions
+from switchlib.runs._files import library_digest, read_tree, versions
 from switchlib.runs._sweep import plan as _plan
 from switchlib.runs.cli import main
 

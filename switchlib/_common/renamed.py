@@ -1,0 +1,56 @@
+"""The names that released versions wrote into pickles, and where those classes are now.
+
+A pickle names each class by its module. An old module that is gone is made up when it is imported,
+and one that still exists has `find_moved` as its ``__getattr__``. A class whose attributes have
+changed since a release converts them in its ``__setstate__``.
+"""
+
+import pkgutil
+import sys
+from functools import partial
+from importlib.abc import Loader
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+#: Old and new names, both below ``switchlib``. Entries are never removed.
+_RENAMED = {
+    # Version 0.1.0
+    "_joint:Cloud": "distribution._joint:Cloud",
+    "_joint:Histogram": "distribution._joint:Histogram",
+    "_joint:Joint": "distribution._joint:Joint",
+    "_mixture:Mixture": "distribution._marginals:Mixture",
+    "_mixture:Points": "distribution._marginals:Points",
+    "distribution:_Counts": "distribution._marginals:Counts",
+    "lna._stationary:_Quadrature": "lna._closed_form:_Blur",
+    "pdmp._flow:Mode": "pdmp._modes:Mode",
+    # Both versions
+    "pdmp._flow:FixedPoint": "pdmp._modes:FixedPoint",
+    "pdmp._flow:_ByEnvironment": "pdmp._modes:_ByEnvironment",
+    "inference._fit:Fit": "inference:Fit",
+    # Version 0.2.0
+    "distribution._counts:Counts": "distribution._marginals:Counts",
+    "distribution._mixture:Mixture": "distribution._marginals:Mixture",
+    "distribution._mixture:Points": "distribution._marginals:Points",
+}
+_OLD_MODULES = {f"switchlib.{name.partition(':')[0]}" for name in _RENAMED}
+
+
+def find_moved(module: str, name: str) -> Any:
+    """A class that has left a module."""
+    if new := _RENAMED.get(f"{module.removeprefix('switchlib.')}:{name}"):
+        return pkgutil.resolve_name(f"switchlib.{new}")
+    raise AttributeError(f"module {module!r} has no attribute {name!r}")
+
+
+class _OldModules(Loader):
+    """An importer that is asked last, and so only for a module that has no file."""
+
+    def find_spec(self, name: str, *_: Any, **__: Any) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name in _OLD_MODULES else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module)["__getattr__"] = partial(find_moved, module.__name__)
+
+
+sys.meta_path.append(_OldModules())

@@ -1,0 +1,154 @@
+"""The older approximations, which need switching far faster or far slower than the population.
+
+Each is one or a few Gaussians, found from the roots of a drift. See the chapter "Fast and slow
+switching" for the derivations.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from switchlib._analysis.drift import (
+    averaged_coefficients,
+    roots,
+    switching_rates,
+    switching_rates_at,
+)
+from switchlib._common.markov import class_occupancy, closed_classes
+from switchlib.distribution import Distribution
+from switchlib.distribution._marginals import Mixture
+from switchlib.lna._closed_form import closed_form
+from switchlib.model import Model
+from switchlib.model._arguments import END_SLACK, Within, read_request
+from switchlib.model._process import DRIFT, Process
+from switchlib.pdmp._modes import Mode, choose_mode, fixed_points, scalar_process
+
+_INSTEAD = "Use sw.lna.stationary or sw.master.stationary."
+#: Where to look for roots, as shares of a mode: evenly, and crowding towards its lower end.
+_SHARES = np.unique(np.append(np.geomspace(1e-24, 1, 100), np.linspace(0, 1, 100)))
+#: The width that stands for that of an unbounded mode, in a search for roots and for bad rates.
+_UNBOUNDED_WIDTH, _CHECKED_WIDTH = 1e12, 1e3
+#: The relative step of a central difference, which then has about ten digits.
+_CENTRAL_STEP = 1e-5
+
+
+def fast_switching(model: Model, *, within: Within | None = None) -> Distribution:
+    """The fast-switching approximation: one Gaussian, for one species in any environments.
+
+    It is centred on the stable zero of the drift v̄, averaged over the environment at fixed x. Its
+    variance is ``(w̄/Ω + 2D) / (2|v̄′|)``, where D is the leading contribution of switching: the
+    time integral of the drift's autocovariance. See the chapter "Fast and slow switching".
+
+    Returns
+    -------
+    Distribution
+        On the only mode, or that inside `within`.
+
+    Raises
+    ------
+    ValueError
+        Unless the averaged flow has exactly one stable point there, and the rates are constant.
+
+    Examples
+    --------
+    >>> import switchlib as sw
+    >>> law = sw.lna.fast_switching(sw.paper.linear(lambda_plus=100, lambda_minus=100))
+    >>> round(law.mean(), 6), round(law.var(), 6)
+    (1.0, 0.008889)
+    """
+    process = scalar_process(model, "fast_switching")
+    mode = _checked_mode(process, within)
+    if mode.is_point:
+        return closed_form(process, mode)[0]
+    members = list(mode.environments)
+    phi, slope = _averaged_fixed_point(process, mode)
+    switching = switching_rates_at(process, phi)
+    occupancy = class_occupancy(switching, mode.environments)
+    share, switching = occupancy[members], switching[np.ix_(members, members)]
+    drift, _, noise, _ = np.transpose([process.coefficients(phi, e) for e in members])
+    # The drift still to come from each environment. The term in `share` fixes its mean at zero.
+    ahead = np.linalg.solve(
+        np.diag(switching.sum(axis=1)) - switching + switching.max() * share, drift
+    )
+    variance = (share @ noise / model.omega + 2 * share @ (drift * ahead)) / (-2 * slope)
+    return Mixture(model, (np.array([phi]), np.sqrt([variance]), occupancy[None]))
+
+
+def _averaged_fixed_point(process: Process, mode: Mode) -> tuple[float, float]:
+    """The one stable zero of v̄ in the mode, and the slope of v̄ there."""
+
+    def coefficients(x: ArrayLike) -> np.ndarray:
+        switching = switching_rates(process, np.reshape(x, (1, -1)))
+        return averaged_coefficients(process, mode.environments, switching, np.ravel(x))
+
+    width = mode.high - mode.low if mode.high < math.inf else _UNBOUNDED_WIDTH
+    zeros = np.array(roots(coefficients, np.unique(mode.low + _SHARES * width)))
+    zeros = zeros[zeros > mode.low]
+    # The weights of the average may depend on x too, so its slope is not the average slope.
+    above, below = (coefficients(zeros * (1 + side * _CENTRAL_STEP))[DRIFT] for side in (1, -1))
+    stable = np.flatnonzero((below > 0) & (above < 0))
+    if len(stable) != 1:
+        raise ValueError(
+            f"The averaged flow has {len(stable)} stable points inside the mode {mode}, and "
+            f"one Gaussian needs exactly one. {_INSTEAD}"
+        )
+    phi = zeros[stable[0]]
+    return phi, (above - below)[stable[0]] / (2 * _CENTRAL_STEP * phi)
+
+
+def slow_switching(model: Model, *, within: Within | None = None) -> Distribution:
+    """The slow-switching approximation: a Gaussian for each environment, for one species.
+
+    Each is centred on that environment's stable fixed point, with the variance ``w/(2Ω|v′|)``.
+    Their weights are the environment's stationary law when each switching rate is taken at the
+    fixed point that it leaves. See the chapter "Fast and slow switching".
+
+    Returns
+    -------
+    Distribution
+        On the only mode, or that inside `within`.
+
+    Raises
+    ------
+    ValueError
+        Unless each environment has exactly one stable point there, and the rates are constant.
+
+    Examples
+    --------
+    >>> import switchlib as sw
+    >>> law = sw.lna.slow_switching(sw.paper.linear())
+    >>> round(law.mean(), 6), round(law.var(), 6)
+    (1.0, 0.451111)
+    """
+    process = scalar_process(model, "slow_switching")
+    mode = _checked_mode(process, within)
+    if mode.is_point:
+        return closed_form(process, mode)[0]
+    size, points = process.environment_count, fixed_points(model)
+    centres, widths, switching = np.zeros(size), np.zeros(size), np.zeros((size, size))
+    low, high = mode.low * (1 - END_SLACK), mode.high * (1 + END_SLACK)
+    for e in mode.environments:
+        resting = [phi for phi, stable in points[e] if stable and low <= phi <= high]
+        _, slope, noise, _ = process.coefficients(resting, e)
+        if len(resting) != 1 or not slope[0] < 0:
+            name = model.environments[e] if model.environments else "the only one"
+            raise ValueError(
+                "Slow switching needs each environment to have exactly one linearly stable fixed "
+                f"point in the mode {mode}, and {name} does not. {_INSTEAD}"
+            )
+        centres[e], widths[e] = resting[0], np.sqrt(noise[0] / (-2 * slope[0] * model.omega))
+        switching[e] = switching_rates_at(process, centres[e])[e]
+    classes = [found for found in closed_classes(switching) if found[0] in mode.environments]
+    if len(classes) != 1:
+        raise ValueError(f"Switching stops at more than one of the fixed points. {_INSTEAD}")
+    return Mixture(model, (centres, widths, np.diag(class_occupancy(switching, classes[0]))))
+
+
+def _checked_mode(process: Process, within: Within | None) -> Mode:
+    """The mode, on which no rate may be negative or undefined."""
+    mode = choose_mode(read_request(process.model, within), bounded=False)
+    inside = np.linspace(mode.low, min(mode.high, _CHECKED_WIDTH * (mode.low + 1)), 100)[None, 1:-1]
+    for environment in mode.environments:
+        process.require_valid_rates(inside, environment)
+    return mode

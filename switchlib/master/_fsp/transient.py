@@ -1,0 +1,244 @@
+"""A law that moves forward in time, on a projection that grows ahead of it.
+
+A step that would lose too much probability through the boundary is thrown away, the projection
+grows where the flux was, and the step is taken again. What is lost all the same is added up, and
+bounds the truncation error: that is the FSP theorem. No step crosses an edge of the model's time
+slices, so none can miss a pulse.
+
+References
+----------
+Munsky and Khammash (2007), Journal of Computational Physics 226, 818.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from switchlib._analysis.drift import survey
+from switchlib._analysis.rate_equations import RoughRun
+from switchlib._common import MAX_COUNT, ROUNDING
+from switchlib._common.checks import environment_index
+from switchlib._common.computing import Progress
+from switchlib.distribution import Distribution
+from switchlib.master._fsp import BoundaryFlux, FSPProblem, Projection
+from switchlib.master._fsp.state_space import INVALID, StateSpace
+from switchlib.master._integrators import Accuracy, Integrator, Step, StepResult, StepSizeController
+from switchlib.model import _arguments as arguments
+from switchlib.model._arguments import Start
+from switchlib.model._process import Process
+from switchlib.model._time import TIME_RESOLUTION, moves_with_counts, time_slices
+
+#: The projection grows for a loss this much smaller than the one allowed, so that it seldom has to.
+_GROWTH_HEADROOM = 1e-4
+#: A species whose drift explodes is refused at this multiple of the count at which it takes off.
+_EXPLOSION_FACTOR = 10
+#: The space is this large before the rate equations, or the drift, are searched for an explosion.
+_LOOK_AHEAD_STATES = 5000
+#: Implicit steps spread a law's tail further than it really goes, so fainter losses are no sign.
+_IMPLICIT_LOSS = 1e-13
+#: A start's states below this probability are left out, since they would only widen the projection.
+#: Rates that change take implicit steps, which do not keep the tails, and leave out all `ROUNDING`.
+_MIN_INITIAL_PROBABILITY = 1e-20
+
+
+class InitialLaw(NamedTuple):
+    """A law, as the counts by (species, state), the environments and the probabilities."""
+
+    counts: np.ndarray
+    environments: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def certain(cls, counts: np.ndarray, environment: int) -> "InitialLaw":
+        return cls(counts[:, None], np.array([environment]), np.ones(1))
+
+    @classmethod
+    def on(cls, space: StateSpace, law: np.ndarray) -> "InitialLaw":
+        held = law != 0
+        return cls(space.counts(held), space.environment(held), law[held])
+
+    def problem(self, process: Process) -> FSPProblem:
+        """That of following the process from here, without limits."""
+        allowed, start = arguments.count_bounds(process.model), int(self.environments[0])
+        return FSPProblem(process, process.stoichiometry, allowed, self.counts[:, 0], start)
+
+    def placed(self, space: StateSpace) -> np.ndarray:
+        return np.bincount(space.find(self.counts, self.environments), self.weights, len(space))
+
+
+def initial_law(process: Process, x0: Start | Distribution, environment0: str | int) -> InitialLaw:
+    """The arguments `x0` and `environment0`, checked."""
+    environment = environment_index(process.environments, environment0)
+    if isinstance(x0, Distribution):
+        return _from_distribution(process, x0, environment)
+    return InitialLaw.certain(arguments.start_counts(process.model, x0), environment)
+
+
+def _from_distribution(process: Process, law: Distribution, environment: int) -> InitialLaw:
+    if not law.discrete:
+        raise ValueError(
+            f"x0 is a density from {law.method}, but the master equation starts from a law on "
+            "whole counts, such as sw.master.stationary gives."
+        )
+    if set(law.species) != set(process.species) or law.omega != process.omega:
+        raise ValueError(
+            f"x0 is a law of {', '.join(law.species)} at omega = {law.omega:g}, but the model has "
+            f"{', '.join(process.species)} at omega = {process.omega:g}."
+        )
+    points = law.likely_counts()
+    names = law.environments or (None,)
+    entered = [
+        environment if n is None else environment_index(process.environments, n) for n in names
+    ]
+    weights = np.array([law.pmf(points, name) for name in names])
+    row, point = np.nonzero(
+        weights > (ROUNDING if process.time_dependent else _MIN_INITIAL_PROBABILITY)
+    )
+    order = [law.species.index(name) for name in process.species]
+    counts = points.reshape(len(points), -1)[point][:, order].T.astype(np.int64)
+    return InitialLaw(
+        counts, np.array(entered)[row], weights[row, point] / weights[row, point].sum()
+    )
+
+
+def first_projection(
+    problem: FSPProblem, initial: InitialLaw, horizon: float, cover: int = 0
+) -> Projection:
+    """States for the start, and at constant rates for where the rate equations go from there."""
+    seeds = [initial.counts.min(axis=1), np.maximum(initial.counts.max(axis=1), cover)]
+    if not problem.process.time_dependent:  # otherwise a rough run can cost more than the answer
+        run = _look_ahead(problem, initial, horizon)
+        seeds += [run.least, np.minimum(run.greatest, problem.allowed[1])]
+    # A law brings its own tails, which need no second margin.
+    sigmas = 1.0 if len(initial.weights) > 1 and problem.process.time_dependent else None
+    return Projection.around(problem, np.array(seeds), sigmas=sigmas, starts=initial.counts)
+
+
+def _look_ahead(problem: FSPProblem, initial: InitialLaw, horizon: float) -> RoughRun:
+    likeliest = np.argmax(initial.weights)
+    run = problem.rough_run(initial.counts[:, likeliest], initial.environments[likeliest], horizon)
+    if (run.greatest > MAX_COUNT).any():
+        raise _explosion(problem.process.species[int(np.argmax(run.greatest))], horizon)
+    return run
+
+
+def _explosion(species: str, time: float) -> ValueError:
+    return ValueError(
+        f"{species} can explode, or pass {MAX_COUNT:g} molecules, before t = {time:g}. "
+        "Add a reaction that limits it, or stop earlier."
+    )
+
+
+class TransientSolver:
+    """The law from time 0 to `horizon`. `accuracy` says what to ask of a step on a given space.
+
+    Attributes
+    ----------
+    law, time
+        The present probabilities, on the states of `space`. Paths that leave the allowed range
+        are gone from it.
+    lost
+        The probability lost through the boundary.
+    steps, last
+        The steps taken so far, and the result of the last one.
+    """
+
+    def __init__(
+        self,
+        projection: Projection,
+        initial: InitialLaw,
+        horizon: float,
+        accuracy: Callable[[StateSpace], Accuracy],
+    ) -> None:
+        self._problem, self._horizon, self._accuracy_on = projection.problem, horizon, accuracy
+        self._initial, self._looked_ahead = initial, not projection.problem.process.time_dependent
+        self._move_to(projection, initial)
+        self._slice_time()
+        self.restart(self.law)
+
+    @property
+    def space(self) -> StateSpace:
+        return self.integrator.space
+
+    def restart(self, law: np.ndarray) -> None:
+        """Go back to time 0, with another law on the present space."""
+        self.law, self.time, self.lost, self._controller = law, 0.0, 0.0, StepSizeController()
+        self.steps: list[Step] = []
+        self.last: StepResult | None = None
+
+    def _move_to(self, projection: Projection, initial: InitialLaw) -> None:
+        self.projection, self.integrator = projection, Integrator(projection)
+        self.law, self.accuracy = initial.placed(self.space), self._accuracy_on(self.space)
+
+    def _slice_time(self) -> None:
+        process = self._problem.process
+        self._slices = time_slices(process, self._horizon, self.space.points / process.omega)
+
+    def visit(self, times: np.ndarray) -> Iterator[np.ndarray]:
+        """The law at each of the `times` in turn, with a progress bar."""
+        with Progress("master equation", times[-1]) as progress:
+            for time in times:
+                for elapsed in self.advance_to(time):
+                    progress.advance(elapsed)
+                yield self.law
+
+    def advance_to(self, time: float) -> Iterator[float]:
+        """Take steps until `time`, yielding the length of each."""
+        slope = None
+        while self.time < time:
+            edges, steady = self._slices
+            index = np.searchsorted(edges, self.time, side="right")
+            rest = Step(self.time, min(time, edges[index]), bool(steady[index - 1]), True)
+            step = self._controller.propose(
+                self.integrator, self.law, rest, self.accuracy, self._horizon
+            )
+            result = self.integrator.take(step, self.law, self.accuracy, slope, time - step.stop)
+            allowed = self.accuracy.error * max(abs(self.law).sum(), self.accuracy.faintest)
+            if not self._controller.accepts(step, result.error / allowed):
+                self._require_progress(step)
+            elif self._grows(step, result):
+                slope = None
+            else:
+                self.law, self.time, self.last = result.law, step.stop, result
+                self.steps.append(step)
+                slope = None if step.stop == edges[index] else result.slope  # a rate may jump
+                yield step.stop - step.start
+
+    def _require_progress(self, step: Step) -> None:
+        if step.stop - step.start <= TIME_RESOLUTION * max(step.stop, TIME_RESOLUTION**2):
+            raise ValueError(
+                f"The law changes too abruptly to follow at t = {step.start:.6g}, as it does where "
+                "a rate becomes infinite. Bound the rate, or stop earlier."
+            )
+
+    def _grows(self, step: Step, result: StepResult) -> bool:
+        """Grow the projection if the step loses too much; otherwise add up what it lost."""
+        space, cut, spent = self.space, self.integrator.cut, abs(result.spent)
+        if len(space.exits(INVALID).states):
+            space.require_valid(spent)
+        losses, allowed = spent[cut.states] * result.cut_rates, self.accuracy.max_loss
+        if step.implicit and not self.accuracy.relative:
+            allowed = max(allowed, _IMPLICIT_LOSS)
+        if losses.sum() <= allowed:
+            self.lost += losses.sum()
+            return False
+        self._refuse_explosion()
+        projection = self.projection.grown(
+            [BoundaryFlux.through(space, cut, losses, spent)], allowed * _GROWTH_HEADROOM
+        )
+        self._move_to(projection, InitialLaw.on(space, self.law))
+        if moves_with_counts(space.process):
+            self._slice_time()
+        return True
+
+    def _refuse_explosion(self) -> None:
+        problem, process = self._problem, self._problem.process
+        if not self._looked_ahead and len(self.space) > _LOOK_AHEAD_STATES:
+            self._looked_ahead = True
+            _look_ahead(problem, self._initial, self._horizon)
+        if len(process.species) == 1 and len(self.space) > _LOOK_AHEAD_STATES:
+            drift = survey(process, problem.allowed, self.time)
+            take_off = drift.reach + self._initial.counts.max() + process.omega
+            if drift.explodes and self.space.points.max() > _EXPLOSION_FACTOR * take_off:
+                raise _explosion(process.species[0], self._horizon)

@@ -1,0 +1,139 @@
+"""The equations that a path follows, and their compiled form.
+
+A theory gives `Equations` for a state whose first coordinates are the concentrations. The plain
+PDMP is `flow_equations`; `switchlib.lna` adds a covariance. `compile_field` joins them with what
+the integrator must watch, into one function that is compiled once for all parameter values.
+
+An integrator sees a rate only where it samples it, so it could step over a pulse. Pulses in time
+alone are found beforehand, by `time_slices`. Where a rate mixes the time with a species, as
+``exp(-(t - A)^2)`` does, the pulse comes at a time that depends on the path. A pulse needs some
+function's argument to pass through zero or to turn round. So these arguments become *event
+functions*, as in SciPy's `solve_ivp`, and the integrator may step across neither event.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+
+from switchlib._common import CACHED_MODELS
+from switchlib.model import _formulas
+from switchlib.model._formulas import Formulas
+from switchlib.model._intervals import rate_bounds
+from switchlib.model._parsing import symbol
+from switchlib.model._process import TIME, Network, Process
+
+
+class Switch(NamedTuple):
+    """A switch of the environment, and the state just after it if the state jumps."""
+
+    rate: sympy.Expr
+    target: int
+    after: list[sympy.Expr] | None = None
+
+
+class Equations(NamedTuple):
+    """The symbols of a state; and for each environment, its velocity and the switches out of it."""
+
+    state: list[sympy.Symbol]
+    velocities: list[list[sympy.Expr]]
+    switches: list[list[Switch]]
+
+
+Theory = Callable[[Network], Equations]
+
+
+class VectorField(NamedTuple):
+    """Compiled equations.
+
+    In an environment, `formulas` gives the velocity, the total rate of switching, the sum of any
+    negative rates, each event function, their rates of change, and the rate of each switch. Further
+    rows, beyond those of the environments, give the state after each switch that makes it jump.
+    """
+
+    formulas: Formulas
+    size: int  # of the state
+    event_functions: int
+    targets: np.ndarray  # by (environment, switch), padded with -1
+    jump_rows: np.ndarray  # the same shape: the row of `formulas` for the jump, or -1
+
+
+def flow_equations(network: Network) -> Equations:
+    """The PDMP: φ′ = v_σ(φ), with switches at the rates λ(φ)."""
+    drifts = (network.jump_moments(environment, 1) for environment in range(len(network.channels)))
+    return Equations(
+        list(network.variables),
+        [[drift[i,] for i in range(len(network.species))] for drift in drifts],
+        [[Switch(c.rate, c.target) for c in row if c.switches] for row in network.channels],
+    )
+
+
+def event_functions_of(process: Process, end: float) -> tuple[sympy.Expr, ...]:
+    """The event functions for a path that lasts until `end`.
+
+    A rate in time that may turn negative is one too, so that the error can say when it does.
+    """
+    network, time = process.network, symbol(TIME)
+    laws = list(dict.fromkeys(channel.law for channel in network.all_channels))
+    event_functions = set()
+    for law in laws:
+        nodes = [n for n in law.atoms(sympy.Function, sympy.Pow) if n.has(*network.variables)]
+        steps = [node for node in nodes if type(node) is _formulas.step]
+        mixed = [node for node in nodes if process.time_dependent and node.has(time)]
+        for node in mixed + (steps if len(steps) > 1 else []):  # two steps can make a pulse
+            event_functions.update(_event_functions_for(node))
+    if process.time_dependent:
+        timed = [law for law in laws if law.has(time)]
+        anywhere = np.tile([[[0.0]], [[1e30]]], (len(process.species), 1))
+        lowest = rate_bounds(process, timed, [[0.0], [end]], anywhere)[0].ravel()
+        event_functions.update(law for law, low in zip(timed, lowest, strict=True) if not low >= 0)
+    return tuple(sorted(event_functions, key=str))
+
+
+def _event_functions_for(node: sympy.Expr) -> list[sympy.Expr]:
+    if (test := _formulas.breakpoint_test(node)) is not None:
+        return [test]
+    if type(node) in (_formulas.sin, _formulas.cos):
+        return [node, node.args[0]]
+    return [argument for argument in node.args if argument.has(symbol(TIME))] or [node.args[0]]
+
+
+@lru_cache(maxsize=CACHED_MODELS)
+def compile_field(
+    network: Network, theory: Theory, event_functions: tuple[sympy.Expr, ...], time_dependent: bool
+) -> VectorField:
+    """Lay out a theory's equations as `VectorField` describes."""
+    equations = theory(network)
+    shape = (len(network.channels), max(1, *map(len, equations.switches)))
+    targets, jump_rows = np.full(shape, -1), np.full(shape, -1)
+    rows = []
+    jumps: list[list[sympy.Expr]] = []
+    for environment, velocity in enumerate(equations.velocities):
+        switches = sorted(equations.switches[environment], key=lambda switch: switch.target)
+        for index, switch in enumerate(switches):
+            targets[environment, index] = switch.target
+            if switch.after is not None:
+                jump_rows[environment, index] = len(network.channels) + len(jumps)
+                jumps.append(switch.after)
+        rates = [switch.rate for switch in switches]
+        doubtful = {c.law for c in network.channels[environment] if not c.law.is_Atom}
+        negative = sympy.Add(*(_formulas.minimum(0, law) for law in doubtful))
+        moving = dict(zip(network.variables, velocity, strict=False))
+        moving |= {symbol(TIME): sympy.S.One} if time_dependent else {}
+        trends = [_rate_of_change(event_function, moving) for event_function in event_functions]
+        rows.append([*velocity, sympy.Add(*rates), negative, *event_functions, *trends, *rates])
+    formulas = network.formulas(rows + jumps, equations.state)
+    return VectorField(formulas, len(equations.state), len(event_functions), targets, jump_rows)
+
+
+def _rate_of_change(
+    event_function: sympy.Expr, moving: dict[sympy.Symbol, sympy.Expr]
+) -> sympy.Expr:
+    return sympy.Add(
+        *(
+            event_function.diff(name) * moving[name]
+            for name in event_function.free_symbols & set(moving)
+        )
+    )

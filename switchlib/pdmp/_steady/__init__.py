@@ -1,0 +1,349 @@
+"""The steady state: the one stable fixed point at which all the paths end, if there is one.
+
+A `Flow` finds the root that one environment reaches from one start. That is the stationary law if
+every start and every environment lead to the same root, and switching cannot shake the path loose
+from it. Several roots are an error. Anything else is left to `_average`.
+
+A stiff integrator runs until Newton's method says that a root is close by, much as in
+pseudo-transient continuation. That test measures the distance to the root, not the speed, so a slow
+drift cannot pass it. Newton's method then gives the root to rounding. On a line of fixed points, as
+at the end of an epidemic, the path itself decides which point is reached. A few thousand steps
+suffice however stiff the flow is.
+
+A weakly damped spiral would need millions of turns. Its root is accepted if a Poincaré map contracts
+at each of a ladder of sizes, from the present one downwards. That test is our own. Only a pair of
+cycles that lies wholly between two rungs can be missed.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator
+from itertools import islice, takewhile
+from typing import NamedTuple
+
+import numpy as np
+
+from switchlib._analysis.drift import CANCELLED_DRIFT, switching_rates_at
+from switchlib._analysis.rate_equations import RUNAWAY_FACTOR, lsoda_steps, unbounded
+from switchlib._common.markov import class_occupancy, closed_classes
+from switchlib.model._arguments import Request
+from switchlib.model._process import ALMOST_ZERO, TRACE, Process
+from switchlib.pdmp._modes import CHOOSE, WHAT_WORKS
+from switchlib.pdmp._paths import describe_points
+from switchlib.pdmp._paths.ensemble import (
+    Effort,
+    PathEnsemble,
+    Starts,
+    representatives,
+    same_reactions,
+)
+from switchlib.pdmp._paths.equations import flow_equations
+from switchlib.pdmp._steady.newton import (
+    MAX_MOMENTS,
+    Linearisation,
+    active_channels,
+    gradients_at,
+    stoichiometry_in,
+)
+
+#: Steps in which switching may carry the paths away from a point that seems to hold them.
+_TRIAL_STEPS = 3e5
+
+
+class SteadyState(NamedTuple):
+    """A point that is a root of the drift in every environment that the path visits."""
+
+    x: np.ndarray
+    occupancy: np.ndarray  # the occupancy of every environment
+    start: np.ndarray
+    time: float  # at which the flow from there had arrived
+    isolated: bool  # if not, the point lies on a line of others
+
+    @property
+    def environments(self) -> list[int]:
+        return np.flatnonzero(self.occupancy).tolist()
+
+
+def find_steady_state(request: Request, starts: Starts) -> SteadyState | None:
+    """The one stable point at which all the paths end, or None if they may keep moving."""
+    process = request.process
+    if (
+        process.time_dependent
+        or (steady := _common_steady_state(request, starts.x, starts.reachable)) is None
+    ):
+        return None
+    if same_reactions(process, starts.reachable):
+        return steady
+    # Each environment alone leads there. See that some switching does not lead elsewhere.
+    trial = PathEnsemble(request, starts, flow_equations, Effort())
+    trial.wander(_TRIAL_STEPS)
+    later = _common_steady_state(request, trial.states, starts.reachable)
+    return steady if later is not None and same_point(steady.x, later.x) else None
+
+
+def _common_steady_state(
+    request: Request, x: np.ndarray, environments: list[int]
+) -> SteadyState | None:
+    """The point that all these starts lead to. It is an error if they lead to several."""
+    found: list[SteadyState] = []
+    for start in representatives(x):
+        if (steady := _steady_state_from(request.process, start, environments)) is None:
+            return None
+        if not any(same_point(steady.x, other.x) for other in found):
+            found.append(steady)
+    inside = [steady for steady in found if request.allows(steady.x)]
+    if len(inside) == 1:
+        return inside[0]
+    ends = describe_points(request.process, [steady.x for steady in inside or found])
+    if not inside:
+        raise ValueError(f"within={request.within} holds no whole mode. The flow rests at {ends}.")
+    if not all(steady.isolated for steady in inside):
+        raise ValueError(
+            "There is no unique stationary law: the flow has a line of fixed points, so where it "
+            "ends depends on where it starts. Give the amounts to start from, with x0={...}."
+        )
+    raise ValueError(
+        f"There is no unique stationary law: the flow has several modes, at {ends}. {CHOOSE} "
+        f"{WHAT_WORKS}"
+    )
+
+
+def _steady_state_from(
+    process: Process, start: np.ndarray, environments: list[int]
+) -> SteadyState | None:
+    """The stable point to which each of these environments would carry `start`, if they agree.
+
+    Where the environments differ, switching could shake the path loose from a point that each of
+    them holds. So the second moments of small displacements must decay as well.
+    """
+    if same_reactions(process, environments):
+        return _steady_state_of_first(process, start, environments)
+    try:
+        steady = _steady_state_of_first(process, start, environments)
+        others = (Flow(process, start, environment) for environment in environments[1:])
+        shared = steady and steady.isolated and all(flow.leads_to(steady.x) for flow in others)
+    except ValueError:  # one environment alone runs into trouble, which switching may avert
+        return None
+    return steady if steady and shared and _holds_under_switching(process, steady) else None
+
+
+def _steady_state_of_first(
+    process: Process, start: np.ndarray, environments: list[int]
+) -> SteadyState | None:
+    arrival = Flow(process, start, environments[0]).steady_state()
+    if arrival is None:
+        return None
+    switching = switching_rates_at(process, arrival.x)
+    classes = [members for members in closed_classes(switching) if members[0] in environments]
+    if len(classes) > 1:  # switching stops, in an environment that depends on the path
+        return None
+    for environment in classes[0]:
+        process.require_valid_rates(np.maximum(arrival.x, ALMOST_ZERO)[:, None], environment)
+    return SteadyState(
+        arrival.x, class_occupancy(switching, classes[0]), start, arrival.time, arrival.isolated
+    )
+
+
+def _holds_under_switching(process: Process, steady: SteadyState) -> bool:
+    members = steady.environments
+    local = Linearisation(
+        process, steady.x, members, active_channels(process, steady.start, members)
+    )
+    count, size = local.drift.shape
+    if count * size**2 > MAX_MOMENTS:
+        return False
+    switching = switching_rates_at(process, steady.x)[np.ix_(members, members)]
+    try:  # the moments decay if steady kicks give them a positive stationary value
+        np.linalg.cholesky(local.second_moments(switching, np.tile(np.eye(size), (count, 1, 1))))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+# The flow of one environment ----------------------------------------------------------------------
+
+
+#: The integrator's relative error, and its steps: about fifty turns of a spiral, in half a second.
+STIFF_TOLERANCE, MAX_STIFF_STEPS = 1e-9, 8000
+#: The test for a root costs as much as this many steps.
+_STEPS_PER_TEST = 25
+#: A root is close by if each species is within this share of itself, or of its peak.
+_CLOSE, _CLOSE_TO_PEAK = 1e-6, 1e-10
+#: Two paths have reached the same root if they end this close, relative to its size.
+_SAME_STEADY_STATE = 1e-7
+#: A species that can die out gets this share of the largest flux as immigration. Otherwise the
+#: trough between two epidemics could underflow, and the second would never come.
+_IMMIGRATION = 1e-40
+#: For any other species, an error below this share of the largest start does not matter.
+_ABSOLUTE_ERROR = 1e-20
+#: The integrator stops at this amount, before a rate can overflow, and at this time.
+_MAX_AMOUNT, _MAX_FLOW_TIME = 1e40, 1e90
+#: Newton's method doubles the digits in each pass, unless a species is on its way to zero.
+_NEWTON_PASSES, _FAR_PASSES, _CONVERGED = 3, 30, 1e-3
+#: The sizes at which a spiral must shrink, as shares of its present size. Below, it is near linear.
+_LADDER = 0.75 ** np.arange(10)
+#: A turn shrinks if it loses this share of its diameter, which is well above the integrator's
+#: error.
+_SHRINKING = 1e-6
+#: Two and a half large turns take no longer than this many small ones.
+_SMALL_TURNS = 100
+
+
+class Arrival(NamedTuple):
+    """The root that a flow reaches, when it gets there, and whether the root is isolated."""
+
+    x: np.ndarray
+    time: float
+    isolated: bool
+
+
+def same_point(first: np.ndarray, second: np.ndarray) -> bool:
+    return bool(
+        (abs(first - second) <= _SAME_STEADY_STATE * first + CANCELLED_DRIFT * first.max()).all()
+    )
+
+
+class Flow:
+    """The flow of one environment from one start."""
+
+    def __init__(self, process: Process, start: np.ndarray, environment: int) -> None:
+        self.process, self.start, self.environment = process, start, environment
+        self.active = active_channels(process, start, [environment])
+        self.stoichiometry = stoichiometry_in(process, environment) * self.active
+        self._terms = [(np.flatnonzero(row), row[row != 0]) for row in self.stoichiometry]
+        self._peak, self_made = start, self._self_made()
+        self._inflow = (
+            _IMMIGRATION * self_made * (abs(self.stoichiometry) @ self.rates(start)).max()
+        )
+        self._least_error = (start.max() or 1) * np.where(self_made, _IMMIGRATION, _ABSOLUTE_ERROR)
+
+    def rates(self, x: np.ndarray) -> np.ndarray:
+        rates = self.process.rates(np.maximum(x, ALMOST_ZERO), self.environment)
+        return np.where(self.active[0] & np.isfinite(rates), rates, 0)
+
+    def drift(self, x: np.ndarray) -> np.ndarray:
+        """The sums are exact, so that rounding in a fast flux cannot leak into a slow total."""
+        rates = self.rates(x)
+        return np.array(
+            [math.fsum(rates[places] * stoichiometry) for places, stoichiometry in self._terms]
+        )
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        return self.stoichiometry @ gradients_at(self.process, x, self.environment)
+
+    def linearised(self, x: np.ndarray) -> Linearisation:
+        return Linearisation(self.process, x, [self.environment], self.active)
+
+    def leads_to(self, x: np.ndarray) -> bool:
+        if not self._is_near_root(x):  # which is far cheaper to find out
+            return False
+        arrival = self.steady_state()
+        return arrival is not None and same_point(arrival.x, x)
+
+    def steady_state(self) -> Arrival | None:
+        """Follow the flow to a stable root. Raises an error on a bad rate or runaway growth."""
+        points = []
+        for time, x in self._checkpoints():
+            points.append(x)
+            self._peak = np.maximum(self._peak, x)
+            if not self._is_near_root(x):
+                continue
+            root = self._polish(x)
+            if (local := self.linearised(root)).is_stable:
+                return Arrival(root, time, local.is_isolated)
+            if ((root > 0) == (x > 0)).all():  # an unstable point, and no species waits to invade
+                return None
+        if x.max() == self._peak.max() > RUNAWAY_FACTOR * max(self.start.max(), 1):
+            raise unbounded(self.process.species[int(np.argmax(x))])
+        return self._centre_of_spiral(np.array(points[len(points) // 2 :]), time)
+
+    def root_near(self, x: np.ndarray) -> np.ndarray | None:
+        """The root that Newton's method finds from a point that may be far from it."""
+        for _ in range(_FAR_PASSES):
+            if self._is_near_root(x):
+                return self._polish(x)
+            if (step := self.linearised(x).newton_step()) is None:
+                break
+            falling = step < -x / 2  # a shorter step in the same direction keeps the totals
+            x = x + step * (x[falling] / -step[falling] / 2).min(initial=1)
+        return None
+
+    def _equations(self) -> dict[str, object]:
+        """The arguments that SciPy's integrators take for this flow."""
+        return {
+            "fun": lambda _, x: self.drift(x) + self._inflow,
+            "jac": lambda _, x: self.jacobian(x),
+            "rtol": STIFF_TOLERANCE,
+            "atol": self._least_error,
+        }
+
+    def _checkpoints(self) -> Iterator[tuple[float, np.ndarray]]:
+        """The time and the point after every few steps, for as long as the integrator goes on."""
+        yield 0.0, self.start
+        steps = islice(
+            lsoda_steps(self.start, _MAX_FLOW_TIME, **self._equations()), MAX_STIFF_STEPS
+        )
+        steps_in_range = takewhile(lambda step: abs(step[1]).max() < _MAX_AMOUNT, steps)
+        while batch := list(islice(steps_in_range, _STEPS_PER_TEST)):
+            times, path = zip(*batch, strict=True)
+            visited = np.maximum(np.transpose(path), ALMOST_ZERO)
+            self.process.require_valid_rates(visited, self.environment)
+            yield times[-1], np.maximum(path[-1], 0)
+
+    def _centre_of_spiral(self, points: np.ndarray, time: float) -> Arrival | None:
+        """The stable root about which the latest `points` turn, if they close in on it."""
+        root = self.root_near(points.mean(axis=0))
+        if root is None or not ((local := self.linearised(root)).is_stable and local.is_isolated):
+            return None
+        turning = local.eigenvalues[local.eigenvalues.imag > 0]
+        if not len(turning):
+            return None
+        longest = _SMALL_TURNS * 2 * np.pi / turning[np.argmax(turning.real)].imag
+        rungs = (root + share * (points[-1] - root) for share in _LADDER)
+        shrinks = all(self._turn_shrinks(start, root, longest) for start in rungs)
+        return Arrival(root, time, isolated=True) if shrinks else None
+
+    def _turn_shrinks(self, start: np.ndarray, root: np.ndarray, longest: float) -> bool:
+        """Whether the path from `start` crosses a plane through `root` ever closer together."""
+        from scipy.integrate import solve_ivp
+
+        unit = np.where(root > 0, root, np.inf)
+        species = np.argmax(abs(start - root) / unit)
+
+        def crossing(_: float, x: np.ndarray) -> float:
+            return x[species] - root[species]
+
+        crossing.terminal = 5  # type: ignore[attr-defined]
+        with warnings.catch_warnings(action="ignore"):
+            [crossings] = solve_ivp(
+                t_span=(0, longest),
+                y0=start,
+                method="LSODA",
+                events=crossing,
+                **self._equations(),
+            ).y_events
+        if len(crossings) < 5:
+            return False
+        # The first half turn lets faster modes die away. The others give a diameter, and the next.
+        _, before, _, after = np.linalg.norm(np.diff(crossings, axis=0) / unit, axis=1)
+        return bool(after < (1 - _SHRINKING) * before)
+
+    def _self_made(self) -> np.ndarray:
+        """The species that are made, but not from the empty state. They may regrow from a trace."""
+        from_nothing = active_channels(self.process, 0 * self.start, [self.environment])[0]
+        made = self.stoichiometry > 0
+        return made.any(axis=1) & ~made[:, from_nothing].any(axis=1)
+
+    def _is_near_root(self, x: np.ndarray) -> bool:
+        step = self.linearised(x).newton_step()
+        close = _CLOSE * x + _CLOSE_TO_PEAK * self._peak + CANCELLED_DRIFT * x.max() + TRACE
+        return step is not None and bool((abs(step) <= close).all())
+
+    def _polish(self, x: np.ndarray) -> np.ndarray:
+        """The root close to `x`, with exact zeros for the species that have died out."""
+        step = np.zeros(len(x))
+        for _ in range(_NEWTON_PASSES):
+            if (found := self.linearised(x).newton_step()) is None:
+                break
+            x, step = np.maximum(x + found, 0), found
+        return np.where((abs(step) > _CONVERGED * x) | (x < TRACE), 0, x)

@@ -1,0 +1,244 @@
+"""``switchlib fit --all``: a fit for each gene, on every core, in a table that can be resumed.
+
+A row is appended as soon as its fit ends. It carries a fingerprint of the counts and the settings,
+by which a later run knows that it may keep the row. So the table is the only record there is.
+"""
+
+import csv
+import hashlib
+import io
+import multiprocessing
+import os
+import re
+import signal
+import threading
+import warnings
+from collections import Counter
+from collections.abc import Generator, Iterable, Mapping
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from contextlib import closing
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from switchlib._common.computing import Progress, side_by_side, thread_count
+from switchlib.counts import GeneCounts, NotAGeneError
+from switchlib.inference import Fit, fit
+from switchlib.inference._display import MISSES, undetermined
+from switchlib.inference._experiment import checked_experiment
+from switchlib.inference._roles import burst_values
+from switchlib.model import Model
+from switchlib.runs._files import csv_encoding, defuse_formulas, publish
+
+FitRow = dict[str, Any]
+_FIRST_COLUMNS = ("gene", "status")
+_LAST_COLUMNS = ("log_likelihood", "p_value", "aic", "cells", "mean", "note", "fingerprint")
+_ENDS = ("_low", "_high")
+# Names such as SEPT2 and 2310009E13, which a spreadsheet would turn into dates and numbers.
+_MONTH = (
+    "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
+    "|oct(ober)?|nov(ember)?|dec(ember)?"
+)
+_NOT_TEXT = re.compile(
+    rf"({_MONTH})[-/ ]?\d+|\d+[-/ ]?({_MONTH})|\d[-\d.,/:]*(e[-+]?\d+)?|true|false|'.*",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    """What all the genes are fitted with."""
+
+    model: Model
+    free: list[str]
+    copies: int
+    capture: float
+    intervals: bool
+
+    @cached_property
+    def _titles(self) -> dict[str, str]:
+        """The column of each estimate."""
+        bursts = [f"burst {quantity}" for quantity in burst_values(self._generic_model())]
+        titles = {name: name.replace(" ", "_") for name in bursts}
+        taken = {*_FIRST_COLUMNS, *_LAST_COLUMNS, *titles.values()}
+        return {name: f"parameter.{name}" if name in taken else name for name in self.free} | titles
+
+    def _generic_model(self) -> Model:
+        """The model with no free parameter at 0, where it might pass for a simpler one."""
+        return self.model.replace(**{name: self.model.parameters[name] or 1 for name in self.free})
+
+    @property
+    def columns(self) -> list[str]:
+        ends = ("", *_ENDS) if self.intervals else ("",)
+        estimates = [title + end for title in self._titles.values() for end in ends]
+        return [*_FIRST_COLUMNS, *estimates, *_LAST_COLUMNS]
+
+    def check(self, genes: Iterable[GeneCounts | ValueError]) -> None:
+        """Refuse, or warn of, whatever would be the same for every gene."""
+        for counts in genes:
+            if not isinstance(counts, ValueError):
+                blank = {time: [0] for time in counts} if isinstance(counts, dict) else [0]
+                checked_experiment(self.model, blank, self.copies, self.capture)
+                return
+
+    def fingerprint(self, counts: GeneCounts | ValueError) -> str:
+        groups = counts if isinstance(counts, dict) else {None: counts}
+        # Stored tables hold the hash of this very text, so it must never change.
+        text = (
+            f"(Settings(model={self.model!r}, free={self.free}, copies={self.copies}, "
+            f"capture={self.capture}, intervals={self.intervals}), {list(groups)})"
+        )
+        digest = hashlib.sha256(text.encode())
+        for group in groups.values():
+            if isinstance(group, np.ndarray):
+                digest.update(np.append(len(group), group).astype("<i8").tobytes())
+        return "f" + digest.hexdigest()[:12]  # a letter first, so that it is never a number
+
+    def row(self, counts: GeneCounts | ValueError) -> FitRow:
+        """The outcome for one gene, whatever goes wrong with it."""
+        if isinstance(counts, ValueError):
+            status = "skipped" if isinstance(counts, NotAGeneError) else "unreadable"
+            return {"status": status, "note": str(counts)}
+        pooled = np.concatenate(list(counts.values())) if isinstance(counts, dict) else counts
+        row: FitRow = {"cells": len(pooled), "mean": float(pooled.mean())}
+        if not pooled.any():
+            return row | {"status": "all zeros"}
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+            try:
+                options: FitRow = {"copies": self.copies, "capture": self.capture}
+                result = fit(self.model, counts, free=self.free, **options)
+                # First, since the intervals may move the estimates.
+                notes = result.notes if self.intervals else undetermined(result.undetermined)
+                row |= self._estimates(result) | {"status": "ok"}
+            except Exception as error:
+                row, notes = row | {"status": "failed"}, [str(error) or repr(error)]
+        return row | {"note": " ".join([*(str(item.message) for item in caught or ()), *notes])}
+
+    def _estimates(self, result: Fit) -> FitRow:
+        bursts = burst_values(result.model)
+        values = result.parameters | {f"burst {name}": value for name, value in bursts.items()}
+        ends: dict[str, tuple[float, ...]] = {}
+        if self.intervals:
+            ends = {**result.intervals, **{f"burst {n}": b[1:] for n, b in result.bursts.items()}}
+        row: FitRow = {name: getattr(result, name) for name in ("log_likelihood", "p_value", "aic")}
+        for name, title in self._titles.items():
+            row[title] = values.get(name)
+            row |= {title + end: at for end, at in zip(_ENDS, ends.get(name, ()), strict=False)}
+        return row
+
+
+def fit_table(
+    genes: Mapping[str, GeneCounts | ValueError], settings: FitSettings, out: Path, jobs: int | None
+) -> str:
+    """Complete the table `out`, and sum it up in words."""
+    settings.check(genes.values())
+    genes = {as_text(name): counts for name, counts in genes.items()}
+    fingerprints = {name: settings.fingerprint(counts) for name, counts in genes.items()}
+    columns, scratch = settings.columns, out.with_name(f".{out.name}.{os.getpid()}.partial")
+    rows = _finished_rows(out, columns, fingerprints)
+    kept, waiting = len(rows), {name: genes[name] for name in genes if name not in rows}
+    encoding = csv_encoding("".join([*genes, *columns]))
+    header = _lines(columns, [dict(zip(columns, columns, strict=True))])
+
+    def rewrite() -> list[FitRow]:
+        ordered = [rows[name] for name in genes if name in rows]
+        publish(out, (header + _lines(columns, ordered)).encode(encoding), scratch)
+        return ordered
+
+    rewrite()
+    with (
+        out.open("ab", buffering=0) as file,
+        closing(_fit_each(waiting, settings, jobs)) as results,
+        Progress("genes", len(waiting)) as progress,
+    ):
+        for name, row in results:
+            note = as_text(row.get("note", ""))
+            rows[name] = row | {"gene": name, "note": note, "fingerprint": fingerprints[name]}
+            file.write(_lines(columns, [rows[name]]).encode())
+            progress.advance(1)
+    return _summary(out, rewrite(), kept)
+
+
+def _summary(out: Path, rows: list[FitRow], kept: int) -> str:
+    statuses = Counter(row["status"] for row in rows)
+    tally = ", ".join(f"{number} {status}" for status, number in statuses.most_common())
+    lines = [f"Saved {out}: {tally}." + (f" {kept} were there already." if kept else "")]
+    if not statuses["ok"]:
+        raise ValueError(f"{lines[0]} No gene could be fitted. {rows[0]['note']}")
+    if missed := sum(float(row["p_value"]) < MISSES for row in rows if row["status"] == "ok"):
+        lines.append(f"The model misses the data of {missed}, whose p_value is below {MISSES}.")
+    if guarded := [row["gene"] for row in rows if row["gene"].startswith("'")]:
+        lines.append(f"An apostrophe keeps a name such as {guarded[0]} text in a spreadsheet.")
+    return "\n".join(lines)
+
+
+def as_text(text: str) -> str:
+    """Text on one line, with an apostrophe wherever a spreadsheet would see something else."""
+    text = re.sub(r"[\r\n]", " ", text)
+    return f"'{text}" if _NOT_TEXT.fullmatch(text) else defuse_formulas(text)
+
+
+def _lines(columns: list[str], rows: Iterable[FitRow]) -> str:
+    text = io.StringIO()
+    csv.DictWriter(text, columns).writerows(rows)
+    return text.getvalue()
+
+
+def _finished_rows(
+    out: Path, columns: list[str], fingerprints: dict[str, str]
+) -> dict[str, FitRow]:
+    """The fits that `out` holds. It is refused if it holds anything that this run would lose."""
+    text = out.read_text("utf-8-sig", "replace") if out.exists() else ""
+    if not text:
+        return {}
+    advice = "Choose another --out, or delete that file."
+    header, *lines = text.split("\n")
+    if header != ",".join(columns):
+        raise ValueError(f"{out} exists, and is not a table of fits with these settings. {advice}")
+    # A row that was cut off lacks all or some of its fingerprint, and is fitted again.
+    whole = [line for line in lines if re.search(r",f[0-9a-f]{12}$", line)]
+    rows = {row["gene"]: row for row in csv.DictReader(whole, columns) if row["status"] == "ok"}
+    for name, row in rows.items():
+        if row["fingerprint"] != fingerprints.get(name):
+            raise ValueError(f"{out} holds a fit of {name} to other counts or settings. {advice}")
+    return rows
+
+
+def _fit_each(
+    genes: Mapping[str, GeneCounts | ValueError], settings: FitSettings, jobs: int | None
+) -> Generator[tuple[str, FitRow], None, None]:
+    """Each gene's row, as it finishes. Short solves hold Python's lock, so this takes processes."""
+    workers = min(thread_count(jobs), len(genes))
+    if workers <= 1:
+        yield from ((name, settings.row(counts)) for name, counts in genes.items())
+        return
+    names, others = list(genes), set(multiprocessing.active_children())
+
+    def kill_workers() -> None:  # Ctrl-C should not wait for the fits under way
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.kill()
+
+    pool = ProcessPoolExecutor(workers, initializer=_start_worker)
+    calls = (partial(settings.row, counts) for counts in genes.values())
+    try:
+        with side_by_side(pool, calls, kill_workers) as rows:
+            yield from ((names[position], row) for position, row in rows)
+    except BrokenExecutor:
+        raise OSError("A fitting process died, perhaps for want of memory") from None
+
+
+def _start_worker() -> None:
+    """Use one core quietly, leave Ctrl-C to the command, and end when the command does."""
+    os.environ.update(SWITCHLIB_THREADS="1", SWITCHLIB_PROGRESS="0")
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+    def end_with_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=end_with_parent, daemon=True).start()

@@ -1,0 +1,141 @@
+"""SIMD vectors: a few numbers that the processor works on with one instruction.
+
+numba has no such type, so each operation is written in LLVM's instructions, which serve every
+processor. Its docstring gives the same thing in NumPy. A vector's length is a power of two.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba import extending
+from numba.extending import models, register_model
+
+#: A function that gives its result's type, and writes its instructions.
+intrinsic: Any = extending.intrinsic
+
+
+class _VectorType(numba.types.Type):
+    def __init__(self, size: int) -> None:
+        self.size = size
+        super().__init__(f"Vector{size}")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _VectorType) -> None:
+        super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.size))
+
+
+def _writes(write: Callable[..., Any]) -> Callable[..., Any]:
+    """Adapt ``write(builder, *arguments)``, which writes LLVM instructions, to numba."""
+    return lambda _context, builder, _signature, arguments: write(builder, *arguments)
+
+
+def _address(context: Any, builder: Any, field: Any, value: Any) -> Any:
+    data = context.make_array(field)(context, builder, value).data
+    return builder.bitcast(data, ir.VectorType(ir.DoubleType(), field.nitems).as_pointer())
+
+
+def _shuffle(builder: Any, vector: Any, picks: list[int]) -> Any:
+    """``vector[picks]``, where an index past the end gives zero."""
+    indices = ir.VectorType(ir.IntType(32), len(picks))(picks)
+    return builder.shuffle_vector(vector, vector.type(None), indices)
+
+
+def _copies(builder: Any, number: Any, size: int) -> Any:
+    zeros = ir.VectorType(number.type, size)(None)
+    return _shuffle(builder, builder.insert_element(zeros, number, ir.IntType(32)(0)), [0] * size)
+
+
+def _count(builder: Any, vector: Any, levels: Any) -> Any:
+    bits = builder.bitcast(
+        builder.fcmp_ordered("<=", vector, levels), ir.IntType(vector.type.count)
+    )
+    return builder.ctpop(builder.zext(bits, ir.IntType(64)))
+
+
+@intrinsic
+def vector_of(_: Any, field: Any) -> Any:
+    """``field.copy()``, for a field of a record."""
+
+    def write(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, field, arguments[0]), align=8)
+
+    return _VectorType(field.nitems)(field), write
+
+
+@intrinsic
+def put(_: Any, field: Any, vector: Any) -> Any:
+    """``field[:] = vector``"""
+
+    def write(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+        builder.store(arguments[1], _address(context, builder, field, arguments[0]), align=8)
+
+    return numba.void(field, vector), write
+
+
+@intrinsic
+def plus(_: Any, x: Any, y: Any) -> Any:
+    """``x + y``"""
+    return x(x, y), _writes(ir.IRBuilder.fadd)
+
+
+@intrinsic
+def product(_: Any, x: Any, y: Any) -> Any:
+    """``x * y``"""
+    return x(x, y), _writes(ir.IRBuilder.fmul)
+
+
+@intrinsic
+def last_of(_: Any, vector: Any) -> Any:
+    """``vector[-1]``"""
+    index = ir.IntType(32)(vector.size - 1)
+    return numba.float64(vector), _writes(lambda builder, x: builder.extract_element(x, index))
+
+
+@intrinsic
+def with_entry(_: Any, vector: Any, index: Any, value: Any) -> Any:
+    """A copy with `value` at `index`."""
+
+    def write(builder: Any, x: Any, i: Any, number: Any) -> Any:
+        indices = ir.VectorType(i.type, vector.size)(list(range(vector.size)))
+        chosen = builder.icmp_unsigned("==", indices, _copies(builder, i, vector.size))
+        return builder.select(chosen, _copies(builder, number, vector.size), x)
+
+    return vector(vector, index, value), _writes(write)
+
+
+@intrinsic
+def running_sums(_: Any, vector: Any) -> Any:
+    """``np.cumsum(vector)``: blocks of 1, 2, 4, ... each add their sum to all of the next block."""
+
+    def write(builder: Any, x: Any) -> Any:
+        for block in (1 << power for power in range(vector.size.bit_length() - 1)):
+            ends = [i - i % block - 1 if i & block else vector.size + i for i in range(vector.size)]
+            x = builder.fadd(x, _shuffle(builder, x, ends))
+        return x
+
+    return vector(vector), _writes(write)
+
+
+@intrinsic
+def count_up_to(_: Any, vector: Any, level: Any) -> Any:
+    """``np.sum(vector <= level)``"""
+
+    def write(builder: Any, x: Any, number: Any) -> Any:
+        return _count(builder, x, _copies(builder, number, vector.size))
+
+    return numba.uint64(vector, level), _writes(write)
+
+
+@intrinsic
+def count_up_to_share(_: Any, vector: Any, share: Any) -> Any:
+    """``np.sum(vector <= share * vector[-1])``"""
+
+    def write(builder: Any, x: Any, number: Any) -> Any:
+        lasts = _shuffle(builder, x, [vector.size - 1] * vector.size)
+        return _count(builder, x, builder.fmul(lasts, _copies(builder, number, vector.size)))
+
+    return numba.uint64(vector, share), _writes(write)
