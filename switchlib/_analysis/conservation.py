@@ -27,11 +27,14 @@ class Basis(NamedTuple):
         return np.delete(residual, self.free, axis=0)
 
 
+ONE_SPECIES = Basis(np.zeros(1, int), np.ones((1, 1)))
+
+
 def basis(stoichiometry: np.ndarray, preference: np.ndarray | None = None) -> Basis:
     """The free species of jumps by (..., species). They are taken in order of `preference`."""
     size = stoichiometry.shape[-1]
     if size == 1:
-        return Basis(np.zeros(1, int), np.ones((1, 1)))
+        return ONE_SPECIES
     order = np.arange(size) if preference is None else preference
     jumps = stoichiometry.reshape(-1, size)[:, order]
     reduced, pivots = _echelon(jumps.astype(np.int64).tobytes(), size)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._common import MAX_COUNT, ROUNDING
+from switchlib._common import LAST_DIGITS, MAX_COUNT, ROUNDING
 from switchlib._common.markov import class_occupancy, stationary_law
 from switchlib.model._process import DRIFT, NOISE, SLOPE, Process
 
@@ -21,8 +21,6 @@ from switchlib.model._process import DRIFT, NOISE, SLOPE, Process
 GRID = np.append(0, np.geomspace(1e-18, 1e18, 3600))
 #: Counts in steps of 5%: a stretch of upward drift narrower than that holds no mode against noise.
 _SURVEYED = np.unique(np.append(0, np.geomspace(1, MAX_COUNT, 700)).astype(np.int64))
-#: A drift below this share of the noise, which sums the same terms without signs, is rounding.
-CANCELLED_DRIFT = 1e-14
 #: Each pass of the search for a root narrows it 256-fold, in one NumPy call.
 _FRACTIONS = np.linspace(0, 1, 257)
 #: An oscillating drift has endless extrema; only the first are examined.
@@ -67,8 +65,8 @@ def averaged_coefficients(
 
 
 def drift_signs(drift: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """The sign of the drift, which is 0 where it is lost in rounding."""
-    return np.where(abs(drift) > CANCELLED_DRIFT * abs(noise), np.sign(drift), 0)
+    """The sign, or 0 where the drift is lost beside the noise, which sums the same terms."""
+    return np.where(abs(drift) > LAST_DIGITS * abs(noise), np.sign(drift), 0)
 
 
 def signs_at(coefficients: Coefficients, x: ArrayLike) -> np.ndarray:

@@ -7,6 +7,7 @@ and returns the one plain type that the rest of the library works with.
 import copy
 import difflib
 import math
+import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -19,11 +20,11 @@ from numpy.typing import ArrayLike
 Seed = int | np.random.Generator | np.random.SeedSequence | np.random.RandomState | None
 
 #: Just short of the largest float, so that whatever passes `number` can still be rounded up.
-_MAX_NUMBER = 1e308
+_MAX_NUMBER = 10.0**sys.float_info.max_10_exp
 #: A name is offered as a correction if it shares this much with the one typed.
 _MIN_LIKENESS = 0.5
 #: The entropy that NumPy itself gathers for a seed.
-_SEED_BYTES = 16
+_SEED_BYTES = np.random.SeedSequence(0).pool.nbytes
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

@@ -1,15 +1,13 @@
 """The names that released versions wrote into pickles, and where those classes are now.
 
-A pickle names each class by its module. An old module that is gone is made up when it is imported,
-and one that still exists has `find_moved` as its ``__getattr__``. A class whose attributes have
+A pickle names each class by its module. An old module, whether it still has a file or gets a
+stand-in here, has `find_moved` as its ``__getattr__``. A class whose attributes have
 changed since a release converts them in its ``__setstate__``.
 """
 
 import pkgutil
 import sys
 from functools import partial
-from importlib.abc import Loader
-from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
@@ -33,7 +31,6 @@ _RENAMED = {
     "distribution._mixture:Mixture": "distribution._marginals:Mixture",
     "distribution._mixture:Points": "distribution._marginals:Points",
 }
-_OLD_MODULES = {f"switchlib.{name.partition(':')[0]}" for name in _RENAMED}
 
 
 def find_moved(module: str, name: str) -> Any:
@@ -43,14 +40,14 @@ def find_moved(module: str, name: str) -> Any:
     raise AttributeError(f"module {module!r} has no attribute {name!r}")
 
 
-class _OldModules(Loader):
-    """An importer that is asked last, and so only for a module that has no file."""
-
-    def find_spec(self, name: str, *_: Any, **__: Any) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name in _OLD_MODULES else None
-
-    def exec_module(self, module: ModuleType) -> None:
-        vars(module)["__getattr__"] = partial(find_moved, module.__name__)
-
-
-sys.meta_path.append(_OldModules())
+# The old modules that have no file any more.
+for _name in (
+    "_joint",
+    "_mixture",
+    "distribution._counts",
+    "distribution._mixture",
+    "inference._fit",
+    "pdmp._flow",
+):
+    _module = sys.modules[f"switchlib.{_name}"] = ModuleType(f"switchlib.{_name}")
+    vars(_module).update(__file__=__file__, __getattr__=partial(find_moved, _module.__name__))

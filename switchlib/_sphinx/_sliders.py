@@ -22,8 +22,7 @@ from switchlib import Distribution, Model, lna, master, paper, pdmp, total_varia
 
 # The plot is some 700 pixels wide, and a page holds about sixty settings.
 _LINE_POINTS = 240
-_PDMP_POINTS = 120
-_MAX_DOTS = 70
+_MAX_DOTS = 70  # more would touch
 _DECIMALS = 3  # finer than a pixel
 _UNSEEN = 1e-3  # share of the peak below which a tail is left undrawn
 _PDMP_TAIL = 1e-9  # probability left undrawn at each end, where the density may be infinite
@@ -163,7 +162,7 @@ def _visible_lattice(exact: Distribution, axis: float) -> np.ndarray:
 def _outline(infinite: Distribution) -> tuple[np.ndarray, np.ndarray]:
     """The PDMP's density, dropping to zero at its ends. It may diverge there, so points crowd."""
     start, end = infinite.quantile([_PDMP_TAIL, 1 - _PDMP_TAIL])
-    x = start + (end - start) * np.sin(np.linspace(0, np.pi / 2, _PDMP_POINTS)) ** 2
+    x = start + (end - start) * np.sin(np.linspace(0, np.pi / 2, _LINE_POINTS // 2)) ** 2
     return x, np.pad(infinite.pdf(x[1:-1]), 1)
 
 

@@ -147,7 +147,8 @@ class _Selection:
         if sheet.noun == "column" and not sheet.holds_numbers(0):
             advice += f" {IF_GENES_IN_ROWS}"
         raise ValueError(
-            f"{sheet.table.path}: say which {sheet.noun} holds the counts. {sheet.listing()}{advice}"
+            f"{sheet.table.path}: say which {sheet.noun} holds the counts. "
+            f"{sheet.listing()}{advice}"
         )
 
     def load(self, indices: Sequence[int]) -> None:

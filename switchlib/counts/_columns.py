@@ -1,4 +1,4 @@
-"""The columns of a table: the counts that their text stands for, and the conditions of the cells."""
+"""The columns of a table: the counts that their text stands for, and the cells' conditions."""
 
 import math
 import re

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._common import HUGE, ROUNDING, WHOLE
+from switchlib._common import HUGE, MAX_BISECTIONS, ROUNDING, WHOLE
 from switchlib._common.checks import as_printed, environment_index, require, species_index
 from switchlib._common.renamed import find_moved
 from switchlib.model import Model
@@ -284,7 +284,7 @@ class Distribution(ABC):
             raise ValueError(f"A quantile's level must lie between 0 and 1, not {levels}.")
         low, high = (np.full(levels.shape, end) for end in self._extent())
         levels = np.clip(levels, NEGLIGIBLE, 1 - ROUNDING)  # a long sum may never get to 1
-        for _ in range(np.finfo(float).nmant):
+        for _ in range(MAX_BISECTIONS):
             middle = (low + high) / 2
             reached = self.cdf(middle) >= levels
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)

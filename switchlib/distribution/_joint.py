@@ -11,14 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from switchlib._common import COUNT_ROUNDING, ROUNDING
+from switchlib._common import RANK_TOLERANCE, RESOLUTION, ROUNDING
 from switchlib._common.checks import species_index
 from switchlib.distribution import Distribution
 from switchlib.distribution._marginals import Counts
 from switchlib.model import Model
-
-#: A direction with less than this share of the largest variance is a conserved total.
-_CONSERVED = 1e-10
 
 
 @dataclass
@@ -103,13 +100,13 @@ class Joint(Distribution):
 
     def _cdf(self, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         points = self.cloud.points if self.method == "pdmp" else self._counts() / self.omega
-        weights, corners = self._weights(chosen), x * (1 + COUNT_ROUNDING)
+        weights, corners = self._weights(chosen), x * (1 + RESOLUTION)
         return np.array([weights @ (points <= corner).all(axis=1) for corner in corners])
 
     def _pdf(self, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         if self.cloud.covariances is None:
             return self.omega ** x.shape[1] * self._pmf(np.floor(x * self.omega + 0.5), chosen)
-        if np.linalg.matrix_rank(self._covariance, rtol=_CONSERVED) < x.shape[1]:
+        if np.linalg.matrix_rank(self._covariance, rtol=RANK_TOLERANCE) < x.shape[1]:
             raise ValueError("A conserved total leaves no joint density; use .marginal(name).")
         # A species may vanish along the path, so no Gaussian is left without width.
         covariances = self.cloud.covariances + np.diag(ROUNDING * np.diag(self._covariance))

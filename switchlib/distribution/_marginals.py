@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from switchlib._common import COUNT_ROUNDING, HUGE, ROUNDING, TINY, UNDERFLOW_SIGMAS
+from switchlib._common import HUGE, RESOLUTION, ROUNDING, TINY, UNDERFLOW_SIGMAS
 from switchlib._common.computing import kernel
 from switchlib.distribution import Distribution
 from switchlib.model import Model
@@ -19,8 +19,8 @@ from switchlib.model import Model
 #: The centres and widths of Gaussians, and their weights by (Gaussian, environment).
 Components = tuple[np.ndarray, np.ndarray, np.ndarray]
 
-#: Beyond this many widths it is under 1e-17 of its peak, and matters only to a sum below `_FAINT_SUM`.
-_SHORT_REACH, _FAINT_SUM = 9.0, 1e-13
+#: Beyond this many widths it is under 1e-17 of its peak, and matters only to so faint a sum.
+SHORT_REACH, _FAINT_SUM = 9.0, 1e-13
 #: A law's range ends at the last count with this probability.
 _WEIGHTLESS = 1e-30
 #: A mixture's ends this many widths (a tail of 1e-15) beyond the last Gaussian with this weight.
@@ -82,7 +82,7 @@ class Mixture(Distribution):
         values = np.empty(len(order))
         for first in range(0, len(order), _POINTS_PER_CALL):
             piece = order[first : first + _POINTS_PER_CALL]
-            for reach in (_SHORT_REACH, UNDERFLOW_SIGMAS):
+            for reach in (SHORT_REACH, UNDERFLOW_SIGMAS):
                 ends, radii = (low[piece], high[piece]), reach * widths
                 near = (
                     ends[1].searchsorted(centres - radii),
@@ -208,7 +208,7 @@ class Counts(Distribution):
         return self.omega * self._pmf(np.floor(x * self.omega + 0.5), chosen)
 
     def _cdf(self, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        rows_below = np.floor(x * self.omega * (1 + COUNT_ROUNDING)) - self._first + 1
+        rows_below = np.floor(x * self.omega * (1 + RESOLUTION)) - self._first + 1
         cumulative = np.append(0.0, np.cumsum(self._table @ chosen))
         return cumulative[np.clip(rows_below, 0, len(self._table)).astype(int)]
 

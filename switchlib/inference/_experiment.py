@@ -2,7 +2,7 @@
 
 Capture thins the law of one copy binomially, and independent copies convolve it. Both are sums of
 positive terms, so they keep their relative accuracy. Laws are held as ln P(n), and the few sums
-that underflow are done again in logarithms, so that an outlying cell is unlikely but not impossible.
+that underflow are done again in logarithms, so an outlying cell is unlikely but not impossible.
 """
 
 import math
@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from switchlib._common import MAX_SAFE, ROUNDING
 from switchlib._common.checks import environment_index, number, require, whole_number
 from switchlib.master._log_probabilities import Course, StationaryLogs, course, stationary_logs
 from switchlib.model import Model
@@ -153,8 +154,10 @@ def checked_counts(counts: ArrayLike, what: str = "counts") -> np.ndarray:
 # From molecules to what is counted ----------------------------------------------------------------
 
 
-_LOG_UNDERFLOW = -600.0  # a sum with a lower logarithm may have lost terms below 1e-308
-_MISSED = 28.0  # −ln 1e-12: the most probability that molecules left out can add to any count
+#: A sum with a lower logarithm may have lost terms to underflow.
+_LOG_UNDERFLOW = -math.log(MAX_SAFE)
+#: Minus the logarithm of the most probability that molecules left out can add to any count.
+_MISSED = math.ceil(-math.log(ROUNDING))
 
 
 def molecules_needed(largest: int, capture: float) -> int:

@@ -16,9 +16,8 @@ from switchlib.model import Model
 from switchlib.model._parsing import symbol
 from switchlib.model._process import Channel, Process
 
-_GENERIC_VALUE = (
-    0.9  # a value at which a rate such as k*(1 - p) neither vanishes nor turns negative
-)
+#: A value at which a rate such as k*(1 - p) neither vanishes nor turns negative.
+_GENERIC_VALUE = 0.9
 _PARAMETER_NUDGE = 1e-7  # of a parameter, to find the power with which it enters a rate
 _HIGHEST_POWER = 9  # a higher one is an accident of the values tried
 
@@ -44,7 +43,7 @@ def free_names(model: Model, free: Iterable[str]) -> list[str]:
 def rates_at(
     model: Model, counts: ArrayLike, values: Mapping[str, ArrayLike], time: ArrayLike = 0.0
 ) -> np.ndarray:
-    """`Process.propensities`, but with other `values` of the parameters, which may vary by point."""
+    """`Process.propensities` with other `values` of the parameters, which may vary by point."""
     process, given = Process(model), {symbol(name): value for name, value in values.items()}
     slots = zip(process.network.slots, process.values, strict=True)
     process.values = [np.asarray(given.get(slot, own), float) for slot, own in slots]  # type: ignore[assignment]

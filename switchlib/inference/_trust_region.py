@@ -31,7 +31,7 @@ _MAX_RADIUS = 3.0  # a factor of 20 in a parameter
 # Shares of the promised gain. Below the first the radius shrinks, and above the second it grows.
 # Above the third the curvature was overrated, as it is along a ridge, and the step is repeated.
 _POOR, _GOOD, _SURPRISING = 0.25, 0.5, 1.4
-# Give up if `_GAIN_MULTIPLE` times the gain of the last `_RECENT_STEPS` steps would not reach the goal.
+# Give up if the gain of this many last steps, taken this many times, would not reach the goal.
 _RECENT_STEPS, _GAIN_MULTIPLE = 8, 10
 # Shifts of the curvature, as shares of the one that surely keeps a step within the radius.
 _DAMPINGS = np.geomspace(1e-17, 1, 200)[:, None]

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchlib._common import ROUNDING
+from switchlib._common import MAX_SAFE, ROUNDING
 from switchlib.inference._likelihood import Likelihood, Point
 from switchlib.inference._roles import burst_powers, burst_values, channel_of
 from switchlib.inference._search import RISE, ROUGH, TIE
@@ -26,7 +26,7 @@ from switchlib.model import Model
 
 # Distances in the logarithm of the quantity.
 _FARTHEST = 40.0  # a profile still low this far from the estimate is taken to be open
-_OVERFLOW = 600.0  # and so is one that comes near the largest float
+_OVERFLOW = math.log(MAX_SAFE)  # and so is one that comes near the largest float
 _MIN_PROFILE_STEP, _MAX_PROFILE_STEP = 1e-6, 6.0  # six digits, and a factor of 400
 _JUST_PAST, _FRESH_STEP = 1e-3, 0.1  # where an end is tried again, and the first step from there
 _MAX_PROFILE_STEPS = 100  # more than it takes to get from the shortest step to `_FARTHEST`

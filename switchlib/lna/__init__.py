@@ -6,6 +6,10 @@
 - `_validity` estimates how far feedback on the switching puts the theory off.
 """
 
+from functools import partial
+
+from switchlib._common.renamed import find_moved
+from switchlib.lna import _stationary
 from switchlib.lna._limits import fast_switching, slow_switching
 from switchlib.lna._stationary import stationary
 from switchlib.lna._variance import MeasuredVariance, measure_variance, variance
@@ -18,3 +22,6 @@ __all__ = [
     "stationary",
     "variance",
 ]
+
+
+vars(_stationary)["__getattr__"] = partial(find_moved, _stationary.__name__)

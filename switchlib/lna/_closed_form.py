@@ -19,15 +19,13 @@ import numpy as np
 
 from switchlib._analysis.drift import switching_rates_at
 from switchlib._common import ROUNDING
-from switchlib.distribution._marginals import Components, Mixture
+from switchlib.distribution._marginals import SHORT_REACH, Components, Mixture
 from switchlib.model._process import Process
 from switchlib.pdmp._density import Axis, Density, Local, bisect
 from switchlib.pdmp._modes import WHAT_WORKS, Mode, occupancy_at_point
 
 #: Sixteen nodes integrate a Gaussian to ten digits on a panel of up to this many widths.
 _WIDTHS_PER_PANEL = 6
-#: A Gaussian is felt up to this many widths away.
-_FELT_WIDTHS = 10
 #: Where the closure's denominator cancels to this share, it is taken this far inside the mode.
 _CANCELLED, _INSIDE = 1e-6, 3e-6
 #: A slope below this share of noise/φ is zero but for the rounding of a double root.
@@ -83,7 +81,7 @@ class _Blur:
         phi = self.axis.position(edges)[0]
         centres, widths, _ = self.coarse
         width = np.interp(phi, centres, widths)
-        reach = _FELT_WIDTHS * np.maximum(width[:-1], width[1:])
+        reach = (SHORT_REACH + 1) * np.maximum(width[:-1], width[1:])
         felt = np.searchsorted(points, phi[:-1] - reach) < np.searchsorted(points, phi[1:] + reach)
         widest = _WIDTHS_PER_PANEL * np.minimum(width[:-1], width[1:]) + ROUNDING * phi[-1]
         return felt & (np.diff(phi) > widest)

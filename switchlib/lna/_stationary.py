@@ -1,14 +1,12 @@
 """The stationary law in the linear-noise approximation: which route a model takes."""
 
 from contextlib import suppress
-from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from switchlib._common.checks import Seed
-from switchlib._common.convergence import NotMixedError
-from switchlib._common.renamed import find_moved
+from switchlib._common.markov import NotMixedError
 from switchlib.distribution import Distribution
 from switchlib.lna._closed_form import closed_form
 from switchlib.lna._general import general_law
@@ -18,8 +16,6 @@ from switchlib.model import Model
 from switchlib.model._arguments import Start, Within, read_request, require_method
 from switchlib.model._process import TRACE
 from switchlib.pdmp._modes import mode_for
-
-__getattr__ = partial(find_moved, __name__)
 
 
 def stationary(

@@ -13,7 +13,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from switchlib._common import RANK_TOLERANCE
+from switchlib._common import HUGE, RANK_TOLERANCE
 from switchlib.distribution._joint import Cloud
 from switchlib.distribution._marginals import Components
 from switchlib.lna._general import MAX_SPECIES
@@ -29,7 +29,7 @@ _POINTS_PER_TERM, _MIN_POINTS = 10, 500
 _MAX_MOLECULES = 1e11
 #: An environment that the theory never visits, though the noise may lead there, borrows the
 #: points of the others, by giving them this weight.
-_BORROWED_WEIGHT = 1e-200
+_BORROWED_WEIGHT = HUGE**-2
 #: An estimate that puts the variance more than this many times too high says only "far too high".
 _GROSS = 100
 

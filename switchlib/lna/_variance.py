@@ -16,13 +16,11 @@ from switchlib._common import checks
 from switchlib._common.checks import Seed
 from switchlib.lna._closed_form import closure, no_variance, variance_at_point
 from switchlib.model import Model
-from switchlib.model._arguments import Within
+from switchlib.model._arguments import END_SLACK, Within
 from switchlib.model._process import Process
 from switchlib.pdmp._density import Axis
 from switchlib.pdmp._modes import Mode, closed_form_mode
 
-#: `phi` may pass an end of the mode by this share of its size, since a user types it rounded.
-_PHI_SLACK = 1e-6
 #: The numbers of collocation points to try, and the agreement sought on `_TEST_POINTS`.
 _COLLOCATION_SIZES, _COLLOCATION_ERROR = (24, 48, 96, 192, 384, 768), 1e-6
 _TEST_POINTS = np.cos(np.linspace(0, np.pi, 101))
@@ -78,7 +76,7 @@ def variance(
         index = checks.environment_index(model.environments, environment)
         if index not in mode.environments:
             raise ValueError(f"Environment {environment!r} is never visited in the long run.")
-    slack = _PHI_SLACK * mode.high
+    slack = END_SLACK * mode.high
     if not ((mode.low - slack <= x) & (x <= mode.high + slack)).all():
         raise ValueError(f"phi must lie in the mode {mode}, since the PDMP goes nowhere else.")
     x = np.clip(x, mode.low, mode.high)

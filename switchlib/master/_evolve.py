@@ -3,9 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from switchlib._common import LAST_DIGITS
 from switchlib._common.checks import output_times, require
 from switchlib.distribution import Distribution
-from switchlib.master._fsp import FSPProblem
+from switchlib.master._fsp import SMALL_LINE, FSPProblem
 from switchlib.master._fsp.first_passage import problem_until
 from switchlib.master._fsp.state_space import StateSpace
 from switchlib.master._fsp.transient import (
@@ -21,14 +22,12 @@ from switchlib.model._process import Process
 
 #: About a second of uniformisation, which is worth spending on exact tails.
 _AFFORDABLE = 1e9
-#: One species with fewer states than this keeps its tails to great depth.
-_SMALL_SPACE = 20_000
 #: A survival probability above this is known well enough from errors that are bounded in total.
 _COMMON = 1e-3
 #: A rarer one is computed ever more finely, until two results agree to this share of their size.
 _SURVIVAL_AGREEMENT = 1e-6
 #: Each time, the error of a step shrinks by this factor, down to where rounding takes over.
-_REFINEMENT, _FINEST = 30, 1e-14
+_REFINEMENT = 30
 #: Survival probabilities below this are returned as they come, since their tails underflow.
 _RAREST = 1e-270
 
@@ -92,7 +91,7 @@ def _usual_accuracy(space: StateSpace) -> Accuracy:
     if space.process.time_dependent:
         return Accuracy(max_loss=1e-11, error=STEP_ERROR, faintest=1e-19)
     max_loss, faintest = (1e-12, 1e-19) if len(space.axes) == 1 else (1e-10, 1e-17)
-    if len(space.axes) == 1 and len(space) < _SMALL_SPACE:
+    if len(space.axes) == 1 and len(space) < SMALL_LINE:
         max_loss, faintest = 1e-30, 1e-50
     return Accuracy(max_loss, STEP_ERROR, faintest, affordable=_AFFORDABLE)
 
@@ -151,7 +150,7 @@ def survival(
             exact or (abs(finer - coarser) <= _SURVIVAL_AGREEMENT * finer + _RAREST).all()
         ):
             break
-        if accuracy.error < _FINEST:
+        if accuracy.error < LAST_DIGITS:
             raise ValueError(
                 f"The survival probability, about {finer[-1]:.1e}, is too small to compute with "
                 "rates this stiff. Stop earlier."

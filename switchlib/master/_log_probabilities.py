@@ -209,7 +209,7 @@ def _repeated(
 
 
 def _moved(like: Course, breakpoints: np.ndarray, times: np.ndarray) -> list[list[Step]] | None:
-    """The steps of `like`, stretched to meet the new `breakpoints`, or None if those are not alike."""
+    """The steps of `like`, stretched to the new `breakpoints`, or None if those are not alike."""
     if not np.array_equal(
         np.searchsorted(times, like.breakpoints), np.searchsorted(times, breakpoints)
     ):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._common import COUNT_ROUNDING, MAX_COUNT
+from switchlib._common import MAX_COUNT, RESOLUTION
 from switchlib._common.checks import (
     Seed,
     as_printed,
@@ -33,7 +33,7 @@ Start = float | Mapping[str, float] | Any  # the rest: a list, an array or a Ser
 Within = Range | Mapping[str, Range] | Sequence[Range | None] | np.ndarray
 
 #: A concentration may pass an end of a range by this share, since a user types it rounded.
-END_SLACK = 1e-9
+END_SLACK = 1e-6
 #: Besides its record, a run keeps about this many numbers for each species: its seed and state.
 _NUMBERS_PER_RUN = 8
 
@@ -152,7 +152,7 @@ def _checked_range(pair: Any) -> Range:
 def count_bounds(model: Model, within: Within | None = None) -> np.ndarray:
     """The lowest and highest whole counts within the range, ends included."""
     low, high = bounds(model, within) * model.omega
-    ends = np.ceil(low * (1 - COUNT_ROUNDING)), np.floor(high * (1 + COUNT_ROUNDING))
+    ends = np.ceil(low * (1 - RESOLUTION)), np.floor(high * (1 + RESOLUTION))
     lowest, highest = np.minimum(ends, MAX_COUNT)
     if (lowest > highest).any():
         raise ValueError(f"within={within} holds no whole count at omega = {model.omega:g}.")

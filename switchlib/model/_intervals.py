@@ -58,7 +58,7 @@ class Program:
         self._constants: dict[sympy.Expr, int] = {}
 
     def fill_constants(self, registers: np.ndarray, process: Process) -> np.ndarray:
-        """Give the finished program's constants their values in `process`, and return `registers`."""
+        """Give the finished program's constants their values in `process`. Returns `registers`."""
         constants = self._constant_values(np.empty(0), 0, process.values)
         for field in ("value", "low", "high"):
             registers[field][list(self._constants.values())] = constants
@@ -271,7 +271,7 @@ _FIRING_TEST = fields(i8="source target index start stop result moves_start move
 
 
 class ClosedSets(NamedTuple):
-    """Sets of states that paths provably never leave: each a box of counts, in some environments."""
+    """Sets of states that paths provably never leave: each a box of counts in some environments."""
 
     low: np.ndarray  # by (set, species)
     high: np.ndarray  # the same, and `HUGE` where there is no limit

@@ -15,15 +15,13 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from switchlib._common import CACHED_MODELS, GOLDEN
+from switchlib._common import CACHED_MODELS, GOLDEN, MAX_COUNT, RESOLUTION
 from switchlib._common.checks import require
 from switchlib.model import _formulas
 from switchlib.model._intervals import rate_bounds
 from switchlib.model._parsing import symbol
 from switchlib.model._process import TIME, Network, Process
 
-#: Times closer than this, relative to their size, differ only by the rounding of a rate's formula.
-TIME_RESOLUTION = 1e-13
 #: On one slice, a part of a rate covers at most this share of its whole range.
 _MAX_SHARE = 0.3
 #: An exponential or a reciprocal can hide a faint pulse beside a strong one. So on one slice it
@@ -35,9 +33,7 @@ _FLAT = 1e-3
 _STRETCHES = 512
 #: A slice is bounded in this many pieces, since bounds on a narrow one are closer to the truth.
 _PIECES = 8
-#: A rate must repeat for this many periods, which is longer than any process takes to settle.
-_ALL_PERIODS = 1e15
-#: Within this many, any part of it that repeats has taken all its values.
+#: Within this many periods, any part of a rate that repeats has taken all its values.
 _EARLY_PERIODS = 100
 #: The shares of a period at which it is checked.
 _TEST_PHASES = np.arange(1, 65) * GOLDEN % 1
@@ -106,7 +102,7 @@ def _signals(network: Network) -> list[sympy.Expr]:
 
 def inside(times: ArrayLike, start: Any, stop: Any) -> np.ndarray:
     """The `times`, moved just off the ends of a slice, where a rate may belong to the next one."""
-    margin = np.minimum(4 * TIME_RESOLUTION * stop, (stop - start) / 2)
+    margin = np.minimum(4 * RESOLUTION * stop, (stop - start) / 2)
     return np.minimum(np.maximum(times, start + margin), stop - margin)
 
 
@@ -145,11 +141,11 @@ def _first_to_change_late(process: Process, period: float) -> str | None:
     network, nowhere = process.network, np.zeros((2, len(process.species), 1))
     parts = [node for node in _nonlinear(network) if not node.has(*network.variables)]
     parts += _signals(network)
-    windows = np.full(2, period), period * np.array([_EARLY_PERIODS, _ALL_PERIODS])
+    windows = np.full(2, period), period * np.array([_EARLY_PERIODS, MAX_COUNT])
     ranges = rate_bounds(process, parts, windows, nowhere)[:, :, 0].transpose(1, 2, 0)
     for part, (early, ever) in zip(parts, ranges, strict=True):
         # A part that grows for ever can only be the phase of another.
-        is_phase = abs(ever).max() > 1e-3 * _ALL_PERIODS * period and part not in _signals(network)
+        is_phase = abs(ever).max() > 1e-3 * MAX_COUNT * period and part not in _signals(network)
         if not is_phase and not np.allclose(early, ever, rtol=1e-9, atol=0, equal_nan=True):
             return next(c.line for c in network.all_channels if c.law.has(part))
     return None
@@ -185,20 +181,18 @@ class _NonlinearParts:
             test for node in self.nodes if (test := _formulas.breakpoint_test(node)) is not None
         ]
         # A breakpoint at time 0, as in step(t), is none. Bisecting towards it would take long.
-        starts, stops, found = np.array([TIME_RESOLUTION**2 * end]), np.array([end]), [np.empty(0)]
+        starts, stops, found = np.array([RESOLUTION**2 * end]), np.array([end]), [np.empty(0)]
         while tests and len(starts):
             cuts = np.linspace(starts, stops, max(8, _STRETCHES // len(starts)) + 1)
             starts, stops = cuts[:-1].ravel(), cuts[1:].ravel()
             low, high = self._bounds(tests, starts, stops)
             crossing = ((low <= 0) & (high > 0)).any(axis=0)
-            located = stops - starts <= TIME_RESOLUTION / 4 * np.maximum(
-                stops, TIME_RESOLUTION * end
-            )
+            located = stops - starts <= RESOLUTION / 4 * np.maximum(stops, RESOLUTION * end)
             found.append(stops[crossing & located])
             starts, stops = starts[crossing & ~located], stops[crossing & ~located]
         times = np.sort(np.concatenate(found))
-        times = times[(times > TIME_RESOLUTION**2 * end) & (times < end * (1 - TIME_RESOLUTION))]
-        return times[np.diff(times, prepend=0) > TIME_RESOLUTION * times]
+        times = times[(times > RESOLUTION**2 * end) & (times < end * (1 - RESOLUTION))]
+        return times[np.diff(times, prepend=0) > RESOLUTION * times]
 
     def resolve(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Halve the slices between `edges` until each part varies little on every one.
@@ -221,7 +215,7 @@ class _NonlinearParts:
             with np.errstate(invalid="ignore", over="ignore"):
                 busy = high - low > _MAX_SHARE * np.maximum(greatest - least, _FLAT * size)
                 busy |= steep_rows & (high > np.maximum(_MAX_RATIO * low, _FAINTEST_PULSE * size))
-            floor = 100 * TIME_RESOLUTION * np.maximum(stops, TIME_RESOLUTION * edges[-1])
+            floor = 100 * RESOLUTION * np.maximum(stops, RESOLUTION * edges[-1])
             split = busy.any(axis=0) & ~steady & (stops - starts > floor)
             finished.append((starts[~split], steady[~split]))
             middles = (starts[split] + stops[split]) / 2

@@ -20,10 +20,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
+from switchlib._common import MAX_BISECTIONS
 from switchlib.distribution import Distribution
 from switchlib.model import Model
 from switchlib.model._process import DRIFT, SLOPE, Process
-from switchlib.pdmp._modes import WHAT_WORKS, Mode
+from switchlib.pdmp._modes import SAME_ROOT, WHAT_WORKS, Mode
 
 #: Enough for nine digits on a panel two units wide, over which an exponential is gentle.
 _PANEL_NODES = 16
@@ -37,7 +38,7 @@ _SHORT_NODES, _SHORT_WEIGHTS = legendre.leggauss(3)
 #: Beyond this |u|, φ is an end to within rounding.
 _MAX_U = 42
 #: An end is a root of a drift if it is this close to one, relative to its size.
-_AT_ROOT = 3e-11
+_AT_ROOT = 3 * SAME_ROOT
 #: This close to a root the drift suffers from cancellation: as a share of the root, or of the
 #: mode's width if the root is zero.
 _NEAR_ROOT, _NEAR_ZERO = 1e-3, 1e-6
@@ -55,8 +56,8 @@ _NARROWEST_PANEL = 1e-6
 _SPREAD_AT_PEAK, _SPREAD_IN_TAIL, _DEEPEST = 3, 12, 100
 #: A peak between two nodes may stand above them by this share of the panel's spread.
 _HIDDEN_PEAK = 1 / 50
-#: A density that needs more rounds of halving, or more panels, is refused.
-_MAX_HALVINGS, _MAX_PANELS = 60, 20_000
+#: A density that needs more panels than this is refused.
+_MAX_PANELS = 20_000
 
 
 class Local(NamedTuple):
@@ -159,7 +160,7 @@ def _fit_shape(axis: Axis, also: Callable[[Local], np.ndarray] | None) -> _Shape
     """Halve the panels until polynomials follow the flow, and the weight where it matters."""
     edges = axis.first_edges()
     axis.require_valid_rates()
-    for _ in range(_MAX_HALVINGS):
+    for _ in range(MAX_BISECTIONS):
         u, half = _nodes(edges)
         local = axis.local(u)
         series, delay = _integrate(edges, half * local.growth), local.delay

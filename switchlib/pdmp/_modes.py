@@ -38,12 +38,12 @@ WHAT_WORKS = "sw.master.stationary and sw.ssa.stationary do not need the theory.
 CHOOSE = "Give a start with x0=, or choose a mode with within=."
 
 #: Fixed points closer than this, relative to their size, are one.
-_SAME_ROOT = 1e-11
+SAME_ROOT = 1e-11
 #: Whether a point attracts is judged this share of the way to the middle of the next stretch.
 _BESIDE = 1e-5
 #: Where to look for a switch that is possible at all: a dozen points in each decade.
 _COARSE_GRID = GRID[None, ::8]
-_BELOW, _ABOVE = -1, 1
+_BELOW, _ABOVE = -1, 1  # the sides of a point
 
 
 class FixedPoint(NamedTuple):
@@ -238,7 +238,7 @@ class _PhaseLine:
         for root, environment in sorted(
             (root, e) for e in environments for root in roots(drifts[e])
         ):
-            if root > self.cuts[-1] * (1 + _SAME_ROOT):
+            if root > self.cuts[-1] * (1 + SAME_ROOT):
                 self.cuts.append(root)
                 self.resting.append(set())
             self.resting[-1].add(environment)

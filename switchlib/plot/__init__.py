@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from switchlib import pdmp
+from switchlib._common import WHOLE
 from switchlib._common.checks import output_folder
 from switchlib.distribution import UNDRAWN, Distribution
 from switchlib.model import Model
@@ -94,8 +95,8 @@ _MAX_COUNTS, _MAX_BARS, _MAX_MARKERS, _CURVE_POINTS = 100_000, 300, 60, 800
 _MARKER_GAP = 0.035
 #: A density may diverge in this share of its range at either end, which must not set the scale.
 _END_SHARE = 0.02
-#: A law narrower than this share of its place, or this part of a molecule, is a single point.
-_POINT_SHARE, _POINT_MOLECULES = 1e-9, 1e-6
+#: A law narrower than this share of its place, or than a trace of a molecule, is a single point.
+_POINT_SHARE = 1e-9
 #: Where a law reaches beyond this count, the theory's values next to n = 0 do not set the scale.
 _FEW_MOLECULES = 5
 #: A spike at n = 0 is cut off if it holds a probability in this range, and the law reaches beyond
@@ -210,7 +211,7 @@ def _draw_dots(law: Distribution, ax: Axes, style: dict[str, Any]) -> None:
 
 def _draw_curve(law: Distribution, ax: Axes, style: dict[str, Any]) -> None:
     low, high = law.quantile([UNDRAWN, 1 - UNDRAWN])
-    if np.isclose(low, high, rtol=_POINT_SHARE, atol=_POINT_MOLECULES / law.omega):
+    if np.isclose(low, high, rtol=_POINT_SHARE, atol=WHOLE / law.omega):
         ax.axvline(low, **style)
         return
     # Densities are sharpest at their ends, so the points crowd there.

@@ -82,12 +82,6 @@ def _middles(edges: np.ndarray) -> np.ndarray:
 _MIN_COLUMN_SHARE = 1e-5
 
 
-class _Gaussians(NamedTuple):
-    weights: np.ndarray
-    centres: np.ndarray  # by (Gaussian, 2)
-    covariances: np.ndarray  # by (Gaussian, 2, 2)
-
-
 def density_grid(law: Distribution, species: tuple[str, str], bins: int) -> Grid:
     """The density of two of a law's species, on about `bins` cells each way."""
     if not isinstance(law, Joint):
@@ -99,8 +93,8 @@ def density_grid(law: Distribution, species: tuple[str, str], bins: int) -> Grid
     if cloud.covariances is None:
         mass = np.histogramdd(points, (x, y), weights=cloud.weights)[0]
     else:
-        gaussians = _Gaussians(cloud.weights, points, cloud.covariances[:, columns][..., columns])
-        mass = _mass_in_cells(_one_for_each_cell(gaussians, x, y), x, y)
+        covariances = cloud.covariances[:, columns][..., columns]
+        mass = _mass_in_cells(*_one_for_each_cell(cloud.weights, points, covariances, x, y), x, y)
     return Grid(x, y, mass / np.outer(np.diff(x), np.diff(y)))
 
 
@@ -114,9 +108,10 @@ def _edges(law: Distribution, bins: int) -> np.ndarray:
     return np.arange(low, max(high, low + 1) + width, width) / law.omega
 
 
-def _one_for_each_cell(gaussians: _Gaussians, x: np.ndarray, y: np.ndarray) -> _Gaussians:
+def _one_for_each_cell(
+    weights: np.ndarray, points: np.ndarray, covariances: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Merge the Gaussians that are centred in one cell, keeping their mean and covariance."""
-    weights, points, covariances = gaussians
     column, row = np.searchsorted(x, points[:, 0]), np.searchsorted(y, points[:, 1])
     cells = np.unique(column * (len(y) + 1) + row, return_inverse=True)[1]
     totals = np.bincount(cells, weights)
@@ -124,11 +119,12 @@ def _one_for_each_cell(gaussians: _Gaussians, x: np.ndarray, y: np.ndarray) -> _
     centres = average @ points
     offsets = points - centres[cells]
     about_centre = covariances + offsets[:, :, None] * offsets[:, None]
-    return _Gaussians(totals, centres, (average @ about_centre.reshape(-1, 4)).reshape(-1, 2, 2))
+    return totals, centres, (average @ about_centre.reshape(-1, 4)).reshape(-1, 2, 2)
 
 
-def _mass_in_cells(gaussians: _Gaussians, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    weights, centres, covariances = gaussians
+def _mass_in_cells(
+    weights: np.ndarray, centres: np.ndarray, covariances: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> np.ndarray:
     variance_x = covariances[:, 0, 0] + TINY
     slope = covariances[:, 0, 1] / variance_x
     variance_given_x = np.maximum(covariances[:, 1, 1] - slope * covariances[:, 0, 1], 0) + TINY

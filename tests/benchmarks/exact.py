@@ -12,6 +12,8 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 from simulation import seconds
 
 import switchlib as sw
+from switchlib._analysis.conservation import basis
+from switchlib.master._fsp import FSPProblem, Projection
 from switchlib.model._arguments import count_bounds
 from switchlib.model._process import Process
 
@@ -47,25 +49,25 @@ BOX_TAIL = 1e-9
 
 def box(model, ends):
     """The states between two rows of counts."""
-    process, allowed = Process(model), count_bounds(model, None)
-    basis = conservation.basis(process.changes)
-    return Region.box(process, process.changes, allowed, allowed[0], basis, np.array(ends))
+    process, (low, high) = Process(model), np.array(ends)
+    problem = FSPProblem(process, process.stoichiometry, count_bounds(model), 0 * low, None)
+    return Projection(problem, basis(process.stoichiometry), low, np.ones(high - low + 1, bool))
 
 
-def generator(lattice):
+def generator(space):
     """The transposed generator, in which jumps out of the box are ignored."""
-    rows, columns = np.nonzero((lattice.targets >= 0) & (lattice.rates > 0))
-    entries = lattice.rates[rows, columns], (rows, lattice.targets[rows, columns])
-    jumps = sparse.csr_array(entries, (len(lattice), len(lattice)))
+    rows, columns = np.nonzero((space.targets >= 0) & (space.rates > 0))
+    entries = space.rates[rows, columns], (rows, space.targets[rows, columns])
+    jumps = sparse.csr_array(entries, (len(space), len(space)))
     return (jumps - sparse.diags_array(jumps.sum(axis=1))).T.tocsc()
 
 
-def pinned(lattice, law):
+def pinned(space, law):
     """A regular system whose solution is a multiple of the law, pinned at its likeliest state."""
-    points = lattice.counts().T if len(law.species) > 1 else lattice.counts()[0]
-    pin = np.zeros(len(lattice))
+    points = space.counts().T if len(law.species) > 1 else space.counts()[0]
+    pin = np.zeros(len(space))
     pin[np.argmax(law.pmf(points, 0 if law.environments else None))] = 1
-    return (sparse.diags_array(pin) - generator(lattice)).tocsc(), pin
+    return (sparse.diags_array(pin) - generator(space)).tocsc(), pin
 
 
 @numba.njit(cache=True)
@@ -119,8 +121,8 @@ def several_species():
         (own,) = seconds(lambda model=model: sw.master.stationary(model), repeats=2)
         cumulative = [np.cumsum(law.marginal(s).pmf(np.arange(5000))) for s in model.species]
         ends = [np.searchsorted(c, [BOX_TAIL, c[-1] - BOX_TAIL]) for c in cumulative]
-        lattice = box(model, np.transpose(ends)).lattice()
-        system, counts, times = pinned(lattice, law), lattice.counts()[-1], {}
+        space = box(model, np.transpose(ends)).space()
+        system, counts, times = pinned(space, law), space.counts()[-1], {}
         peers = {"BiCGSTAB with ILU(0)": ilu_bicgstab}
         if len(model.species) == 2:  # with three, the factors do not fit in memory
             peers["`splu`"] = sparse_lu
@@ -133,7 +135,7 @@ def several_species():
                 times[peer] = elapsed
         peer = min(times, key=times.get)
         yield (
-            f"{name} (SciPy's box has {len(lattice):,} states)",
+            f"{name} (SciPy's box has {len(space):,} states)",
             f"{own:.2f} s; {peer} {times[peer]:.1f} s: {times[peer] / own:.1f}× its speed",
         )
 
@@ -142,14 +144,14 @@ def one_species():
     """SciPy is given the assembled matrix of the same states, and the better of two orderings."""
     model = sw.paper.linear(omega=1e4)
     law = sw.master.stationary(model)
-    lattice = box(model, [[0], [np.flatnonzero(law.pmf(np.arange(50_000)))[-1]]]).lattice()
-    matrix, pin = pinned(lattice, law)
+    space = box(model, [[0], [np.flatnonzero(law.pmf(np.arange(50_000)))[-1]]]).space()
+    matrix, pin = pinned(space, law)
     peers = [lambda order=o: splu(matrix, order).solve(pin) for o in ("NATURAL", "COLAMD")]
-    found = np.bincount(lattice.counts()[0], peers[0]())
+    found = np.bincount(space.counts()[0], peers[0]())
     assert abs(found / found.sum() - law.pmf(np.arange(len(found)))).sum() < 1e-6
     own, *peer = seconds(lambda: sw.master.stationary(model), *peers, repeats=20)
     yield (
-        f"The linear model at Ω = 10⁴ ({len(lattice):,} states)",
+        f"The linear model at Ω = 10⁴ ({len(space):,} states)",
         f"{own * 1e3:.1f} ms; `splu` {min(peer) * 1e3:.1f} ms: {min(peer) / own:.1f}× its speed",
     )
 
@@ -179,7 +181,7 @@ def salt_shock():
     model = sw.load_model(ROOT / "tests" / "inference" / "stl1.yaml")
     times, counts = [1, 2, 4, 6, 8, 10, 15, 20, 25, 30, 35, 40, 45, 50, 55], np.arange(320)
     start, values = sw.master.stationary(model.at(0)), model.parameters
-    fixed, full = (generator(box(model, [[0], [319]]).lattice(time)) for time in (7, 0))
+    fixed, full = (generator(box(model, [[0], [319]]).space(time)) for time in (7, 0))
     driven = full - fixed  # at t = 7 the signal has cut k21 to zero
 
     def signal(t):

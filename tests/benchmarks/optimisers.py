@@ -18,7 +18,7 @@ from fitting import GENES, TELEGRAPH
 from scipy import optimize
 
 import switchlib as sw
-from switchlib.inference import _search
+from switchlib.inference import _search, _trust_region
 
 
 def with_scipy(method, likelihood, start, tolerance, goal=math.inf):
@@ -40,7 +40,7 @@ def with_scipy(method, likelihood, start, tolerance, goal=math.inf):
     def stop(intermediate_result):  # by the descent's own rules
         if intermediate_result.fun < costs[-1]:
             costs.append(intermediate_result.fun)
-            if costs[-2] - costs[-1] < tolerance or _descent.is_hopeless(costs, goal):
+            if costs[-2] - costs[-1] < tolerance or _trust_region.is_hopeless(costs, goal):
                 raise StopIteration
 
     options = {"maxiter": 300} | {
@@ -89,7 +89,7 @@ if __name__ == "__main__":
         print(f"{title} ({len(samples)})")
         results = {
             name: measure(descend, model, samples)
-            for name, descend in ({"switchlib": _descent.descend} | methods).items()
+            for name, descend in ({"switchlib": _trust_region.descend} | methods).items()
         }
         best = np.max([found for found, _, _ in results.values()], axis=0)
         for name, (found, solves, seconds) in results.items():

@@ -123,7 +123,7 @@ def test_an_outlier_is_exact_at_constant_rates_and_else_reported():
 
 
 def test_a_costly_search_ends_early_and_says_so(counts, result, monkeypatch):
-    monkeypatch.setattr(_search, "_BUDGET", 1)
+    monkeypatch.setattr(_search, "_SEARCH_BUDGET", 1)
     found = sw.fit(DELAYED.replace(k=8, delay=1.5), counts, free=["k", "delay"])
     assert found.log_likelihood == pytest.approx(result.log_likelihood, abs=1e-3)
     assert "slow to solve" in str(found)

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from scipy import optimize, special, stats
 
 import switchlib as sw
+from switchlib import inference
 from switchlib.inference import _experiment
 
 RATES = ["a", "b", "s"]
@@ -160,7 +161,7 @@ def test_a_mirror_image_is_reported():
 
 def test_profiling_replaces_a_false_optimum(monkeypatch):
     monkeypatch.setattr(
-        _fit, "find_optima", lambda likelihood: (likelihood(np.zeros(1)), [], False)
+        inference, "find_optima", lambda likelihood: (likelihood(np.zeros(1)), [], False)
     )
     found = sw.fit(BIRTH_DEATH, [4, 5, 6], free=["k"])
     with pytest.warns(UserWarning, match="better fit"):

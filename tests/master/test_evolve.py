@@ -18,7 +18,7 @@ def test_occupancy(telegraph):
     assert law.occupancy[1] == approx(0.090538, abs=1e-6)
 
 
-def test_the_cutoff_follows_the_population():
+def test_the_truncation_follows_the_population():
     (law,) = sw.master.evolve(sw.Model(["A -> 2 A; 1"]), [4], x0=1)
     assert law.pmf([1, 50, 900]) == approx(stats.geom.pmf([1, 50, 900], np.exp(-4)), rel=1e-8)
 

@@ -7,8 +7,10 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import switchlib as sw
-from switchlib.model import _time
+from switchlib.model._arguments import checked_period
+from switchlib.model._intervals import rate_bounds
 from switchlib.model._process import Process
+from switchlib.model._time import time_slices
 
 RATES = [
     "1 + sin(3*t)*cos(t)",
@@ -44,7 +46,7 @@ def test_step_is_zero_at_zero():
 def test_bounds_hold_every_value(rate, start, width):
     process, x = births(rate), np.zeros((1, 1))
     law = process.network.channels[0][0].law
-    ((low, high),) = _time.bounds(process, [law], (start, start + width), (x, x))
+    low, high = rate_bounds(process, [law], [[start], [start + width]], np.array([x, x])).ravel()
     values = process.rates(x, 0, np.linspace(start, start + width, 500))
     assert low - 1e-12 <= values.min() and values.max() <= high + 1e-12
 
@@ -63,7 +65,7 @@ def test_bounds_hold_every_value(rate, start, width):
 )
 def test_a_few_samples_in_each_slice_find_a_late_and_narrow_pulse(rate, area):
     process = births(rate)
-    edges = _time.slices(process, 1000)
+    edges = time_slices(process, 1000).edges
     nodes, weights = np.polynomial.legendre.leggauss(30)
     half = np.diff(edges)[:, None] / 2
     values = process.rates(np.zeros((1, 1, 1)), 0, edges[:-1, None] + half * (1 + nodes))
@@ -72,20 +74,20 @@ def test_a_few_samples_in_each_slice_find_a_late_and_narrow_pulse(rate, area):
 
 
 def test_a_pulse_that_moves_with_the_count():
-    edges = _time.slices(births("step(t - A)"), 10, np.array([[2.0, 7.0]]))
+    edges = time_slices(births("step(t - A)"), 10, np.array([[2.0, 7.0]])).edges
     assert edges == approx([0, 2, 7, 10])
 
 
 @pytest.mark.parametrize("rate", ["1 + sin(t)", "step(sin(t))", "abs(cos(t/2))"])
 def test_a_period_is_checked(rate):
     for period in (2 * np.pi, 6.283185, 4 * np.pi):
-        assert _time.checked_period(births(rate), period) == period
+        assert checked_period(births(rate), period) == period
     for period in (None, 5, 6.28, -1):
         with pytest.raises(ValueError, match="period"):
-            _time.checked_period(births(rate), period)
+            checked_period(births(rate), period)
 
 
 @pytest.mark.parametrize("once", ["step(t - 100)", "exp(-t)", "step(t - 9)*step(9.001 - t)"])
 def test_rates_that_only_seem_to_repeat(once):
     with pytest.raises(ValueError, match="period"):
-        _time.checked_period(births(f"1 + sin(t) + {once}"), 2 * np.pi)
+        checked_period(births(f"1 + sin(t) + {once}"), 2 * np.pi)

@@ -107,7 +107,7 @@ def test_a_sweep_executes_only_its_new_run(sweep):
 
 
 def test_a_sweep_is_left_alone_until_the_user_chooses_whether_to_mix_versions(sweep):
-    before = read_tree(Path("swept"))
+    before = read_tree(Path("swept"), skip=lambda path: path.name == ".lock")
 
     result = sweep("--vary", "rate=1,2,3")
 

@@ -1,10 +1,13 @@
 import pytest
 
+from switchlib.ssa import _kernels
+from switchlib.ssa._kernels.system import ReactionTable
 
-@pytest.fixture(params=["tables", "direct", "thinning"])
+
+@pytest.fixture(params=["alias", "direct", "rssa"])
 def kernel(request, monkeypatch):
-    """Makes each kernel in turn the first that a walker tries."""
-    if request.param != "tables":
-        monkeypatch.setattr(_walker, "_MOST_COLUMNS", 0)
-    if request.param == "thinning":
-        monkeypatch.setattr(Reactions, "direct_jumps", lambda _: None)
+    """Makes each kernel in turn the first that a simulator tries."""
+    if request.param != "alias":
+        monkeypatch.setattr(_kernels, "_MAX_ALIAS_COLUMNS", 0)
+    if request.param == "rssa":
+        monkeypatch.setattr(ReactionTable, "direct_jumps", lambda _: None)

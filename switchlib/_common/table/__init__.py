@@ -189,9 +189,9 @@ def _read_plain(
     None, unless each line holds `width` cells, not all empty, and is no comment. Any other block is
     left to the slower reader, which knows what to say about it.
 
-    Asked for a few columns, `pandas.read_csv` does not notice rows of the wrong length, and reports no
-    lines. So NumPy finds where the cells end, pandas sorts the wanted cells into equal ones by their
-    bytes, and Python sees only one of each.
+    Asked for a few columns, `pandas.read_csv` does not notice rows of the wrong length, and reports
+    no lines. So NumPy finds where the cells end, pandas sorts the wanted cells into equal ones by
+    their bytes, and Python sees only one of each.
     """
     if not delimiter.isascii() or ("#" in block and re.search(r'^[ \t"]*#', block, re.MULTILINE)):
         return None

@@ -66,8 +66,8 @@ def split(path: object, lines: list[str], delimiter: str, first: int = 1) -> Ite
 
 
 _SAMPLE_LINES = 200  # lines that are neither blank nor comments
-_LONG_LINE = 500  # characters; of lines so long, a few tell as much as many
-_MIN_LONG_LINES = 30
+#: Of lines with this many characters, this many tell as much as the whole sample.
+_LONG_LINE, _MIN_LONG_LINES = 500, 30
 
 
 class TableLayout(NamedTuple):

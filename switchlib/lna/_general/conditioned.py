@@ -53,9 +53,9 @@ from switchlib.pdmp._paths.equations import Equations, Switch
 
 #: Fast switching cuts every step short, so cheap steps of low order serve best.
 _EFFORT = Effort(order=3, steps=1.2e7, tolerance=2e-4)
-#: A skewed law is drawn as seven Gaussians, with this share of its variance between them. With more
-#: they would show as ripples.
+#: A skewed law is drawn as seven Gaussians.
 _HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+#: This share of its variance lies between them. With more they would show as ripples.
 _VARIANCE_BETWEEN = 0.6
 #: The bend that skews them is at most this share of the width. It binds below about one molecule.
 _MAX_BEND = 0.25

@@ -15,14 +15,13 @@ from switchlib._analysis.drift import switching_rates_at
 from switchlib._common import ROUNDING
 from switchlib.distribution._joint import Cloud
 from switchlib.model._process import Process
+from switchlib.pdmp._average.diagnostics import RELAXATIONS
 from switchlib.pdmp._modes import WHAT_WORKS
-from switchlib.pdmp._paths.ensemble import same_reactions
-from switchlib.pdmp._steady import MAX_STIFF_STEPS, STIFF_TOLERANCE, Flow, SteadyState
+from switchlib.pdmp._paths.ensemble import FLOW_TOLERANCE, same_reactions
+from switchlib.pdmp._steady import MAX_STIFF_STEPS, Flow, SteadyState
 from switchlib.pdmp._steady.newton import MAX_MOMENTS, Linearisation, gradients_at
 
-#: After the flow has arrived, Σ is followed for this many of its slowest relaxation times.
-_EXTRA_RELAXATIONS = 20
-#: It has converged if it changes by less than this share of its largest entry in as long again.
+#: Σ has converged if it changes by less than this share of its largest entry in as long again.
 _CONVERGED_COVARIANCE = 1e-4
 
 
@@ -89,7 +88,7 @@ def _gathered(process: Process, steady: SteadyState) -> np.ndarray:
         return block_diag(flow.jacobian(state[:species]), on_sigma)
 
     slowest = abs(local.eigenvalues.real).min(initial=np.inf)
-    end = (steady.time + _EXTRA_RELAXATIONS / slowest) or 1.0
+    end = (steady.time + RELAXATIONS / slowest) or 1.0
     smallest = steady.start[steady.start > 0].min(initial=1)
     with warnings.catch_warnings(action="ignore"):  # the report tells of any failure
         states, report = odeint(
@@ -97,7 +96,7 @@ def _gathered(process: Process, steady: SteadyState) -> np.ndarray:
             np.append(steady.start, 0 * unit),
             [0, end, 2 * end],
             Dfun=stiff_part,
-            rtol=STIFF_TOLERANCE,
+            rtol=FLOW_TOLERANCE,
             atol=ROUNDING * smallest,
             mxstep=MAX_STIFF_STEPS,
             full_output=True,

@@ -41,11 +41,13 @@ from switchlib.model._process import Process, longest_jumps
 
 Answer = TypeVar("Answer")
 
+#: One species with fewer states than this is cheap enough to follow far into its tails.
+SMALL_LINE = 20_000
 #: Rows of (states, error bound allowed below that many), for one axis, two, and more. A small space
 #: follows the tails a long way, so that they keep their relative accuracy. On several axes the
 #: bound is thousands of times the true error, and depth is dear.
 _TOLERANCES = (
-    ((20_000, 1e-200), (np.inf, 1e-16)),
+    ((SMALL_LINE, 1e-200), (np.inf, 1e-16)),
     ((8_000, 1e-40), (100_000, 1e-9), (np.inf, 1e-7)),
     ((3_000, 1e-40), (100_000, 1e-9), (np.inf, 1e-7)),
 )
@@ -268,11 +270,7 @@ class Projection:
         """
         process, stoichiometry, allowed, origin, _ = problem
         low, high = seeds.min(axis=0), seeds.max(axis=0)
-        basis = conservation.basis(stoichiometry, np.argsort(high, kind="stable"))
-        if starts is not None and (abs(basis.laws @ (starts - origin[:, None])) > WHOLE).any():
-            basis = conservation.basis(np.eye(len(origin), dtype=int))
-        elif not len(basis.free):  # nothing changes, but a projection needs an axis
-            basis = conservation.basis(np.eye(1, len(origin), dtype=int))
+        basis = conservation.ONE_SPECIES if len(origin) == 1 else _basis(problem, high, starts)
         axes = len(basis.free)
         sigmas = sigmas or _MARGIN_SIGMAS[min(axes, len(_MARGIN_SIGMAS)) - 1]
         jump = longest_jumps(stoichiometry)
@@ -354,6 +352,15 @@ class Projection:
         down, up = (np.clip(np.maximum(s * outwards, sideways), least, most) for s in (-1, 1))
         ends = np.array([np.floor(counts - down), np.ceil(counts + up)], np.int64)
         return np.clip(ends, *self.problem.allowed[:, axes, None])
+
+
+def _basis(problem: FSPProblem, sizes: np.ndarray, starts: np.ndarray | None) -> conservation.Basis:
+    """The axes: the smallest species that the conserved totals leave free."""
+    basis = conservation.basis(problem.stoichiometry, np.argsort(sizes, kind="stable"))
+    units = np.eye(len(sizes), dtype=int)
+    if starts is not None and (abs(basis.laws @ (starts.T - problem.origin).T) > WHOLE).any():
+        return conservation.basis(units)
+    return basis if len(basis.free) else conservation.basis(units[:1])  # even if nothing changes
 
 
 def _margin(counts: np.ndarray, jump: np.ndarray, sigmas: float) -> np.ndarray:

@@ -74,7 +74,7 @@ def first_guess(problem: FSPProblem) -> tuple[Projection, np.ndarray]:
 
 
 def _refined(projection: Projection, seeds: np.ndarray, keep: bool) -> Projection:
-    """The states that the stationary law needs, with those of `projection` too if told to `keep` it."""
+    """The states that the stationary law needs, and with `keep` those of `projection` too."""
     problem = projection.problem
     if projection.mask.size < _WORTHWHILE or projection.mask.ndim < len(problem.origin):
         return projection

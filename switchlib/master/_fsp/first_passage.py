@@ -17,7 +17,7 @@ import numpy as np
 from switchlib._analysis import conservation
 from switchlib._analysis.drift import Survey, survey
 from switchlib._analysis.rate_equations import UnboundedError
-from switchlib._common import COUNT_ROUNDING, MAX_COUNT, UNDERFLOW_SIGMAS
+from switchlib._common import MAX_COUNT, RESOLUTION, UNDERFLOW_SIGMAS
 from switchlib._common.checks import environment_index
 from switchlib.master._fsp import (
     BoundaryFlux,
@@ -60,10 +60,10 @@ class Thresholds(NamedTuple):
         for name, level in arguments.thresholds(process.model, what, given).items():
             species = process.species.index(name)
             named[species], count = True, min(level * process.omega, MAX_COUNT)
-            if count * (1 - COUNT_ROUNDING) > origin[species]:
-                short_of[1, species] = math.ceil(count * (1 - COUNT_ROUNDING)) - 1
+            if count * (1 - RESOLUTION) > origin[species]:
+                short_of[1, species] = math.ceil(count * (1 - RESOLUTION)) - 1
             else:
-                short_of[0, species] = math.floor(count * (1 + COUNT_ROUNDING)) + 1
+                short_of[0, species] = math.floor(count * (1 + RESOLUTION)) + 1
         return cls(short_of, named)
 
     def reached(self, counts: np.ndarray) -> np.ndarray:
@@ -128,7 +128,7 @@ def _first_projection(problem: FSPProblem, goal: Thresholds) -> tuple[Projection
 
 
 def _cannot_reach(space: StateSpace, goal: Thresholds) -> tuple[np.ndarray, np.ndarray]:
-    """Masks of the states that cannot reach `goal` within this space, and that provably never do."""
+    """Masks of the states that cannot reach `goal` in this space, and that provably never do."""
     labels = label_classes(space)[0]
     truncated = np.unique(labels[space.exits(TRUNCATED).states])
     never = (labels >= 0) & ~np.isin(labels, truncated)

@@ -92,7 +92,7 @@ def periodic_law(problem: FSPProblem, period: float, *, confined: bool) -> Distr
 
 
 class _PeriodMap:
-    """Brings a transient solver to the law that one period leaves unchanged, and leaves it at time 0."""
+    """Brings a transient solver, at time 0, to the law that one period leaves unchanged."""
 
     def __init__(
         self, run: TransientSolver, averaged: Process, period: float, progress: Progress

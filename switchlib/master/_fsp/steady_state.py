@@ -27,7 +27,7 @@ Darroch and Seneta (1967), Journal of Applied Probability 4, 192.
 import numpy as np
 
 from switchlib._analysis.drift import require_a_mode, survey
-from switchlib._common import HUGE, ROUNDING, UNDERFLOW_SIGMAS
+from switchlib._common import HUGE, RESOLUTION, UNDERFLOW_SIGMAS
 from switchlib._common.checks import TooLargeError
 from switchlib._common.computing import Progress
 from switchlib.distribution import NEGLIGIBLE
@@ -49,8 +49,6 @@ from switchlib.model._process import longest_jumps
 
 #: The error bound allowed where the tails are not wanted.
 SHALLOW = 1e-16
-#: A flux into impossible rates below this share of all the flux comes from rounding in a rate.
-_ROUNDED_FLUX = ROUNDING / 10
 #: A class whose error bound is below this is closed by its own drift, and not just by truncation.
 _CREDIBLE = 1e-9
 #: With no drift, the chance of reaching a count n falls only as 1/n. One species that ends in one
@@ -116,7 +114,7 @@ class SteadyStateSolver:
     def _law(self, space: StateSpace, start: np.ndarray | None) -> TruncatedSolution[np.ndarray]:
         """The law at long times, from `start` or from anywhere."""
         if len(space.axes) == 1 and len(space) > 1:
-            # The elimination shows whether a line is irreducible, which spares a search for classes.
+            # Elimination shows whether a line is irreducible, which spares a search for classes.
             factors = eliminate_line(space)
             if factors.irreducible:
                 return _with_tail_bound(space, factors.law())
@@ -226,7 +224,7 @@ def _checked(
 ) -> TruncatedSolution[np.ndarray]:
     """Refuse a law that runs into an impossible rate more often than rounding can explain."""
     if len(space.exits(INVALID).states):
-        space.require_valid(law, _ROUNDED_FLUX * float(law @ space.rates.sum(axis=1)))
+        space.require_valid(law, RESOLUTION * float(law @ space.rates.sum(axis=1)))
     return TruncatedSolution(
         law, [BoundaryFlux.through(space, space.exits(TRUNCATED), bounds, law)]
     )

@@ -17,7 +17,7 @@ import numpy as np
 
 from switchlib._analysis.drift import survey
 from switchlib._analysis.rate_equations import RoughRun
-from switchlib._common import MAX_COUNT, ROUNDING
+from switchlib._common import MAX_COUNT, RESOLUTION, ROUNDING
 from switchlib._common.checks import environment_index
 from switchlib._common.computing import Progress
 from switchlib.distribution import Distribution
@@ -27,7 +27,7 @@ from switchlib.master._integrators import Accuracy, Integrator, Step, StepResult
 from switchlib.model import _arguments as arguments
 from switchlib.model._arguments import Start
 from switchlib.model._process import Process
-from switchlib.model._time import TIME_RESOLUTION, moves_with_counts, time_slices
+from switchlib.model._time import moves_with_counts, time_slices
 
 #: The projection grows for a loss this much smaller than the one allowed, so that it seldom has to.
 _GROWTH_HEADROOM = 1e-4
@@ -206,7 +206,7 @@ class TransientSolver:
                 yield step.stop - step.start
 
     def _require_progress(self, step: Step) -> None:
-        if step.stop - step.start <= TIME_RESOLUTION * max(step.stop, TIME_RESOLUTION**2):
+        if step.stop - step.start <= RESOLUTION * max(step.stop, RESOLUTION**2):
             raise ValueError(
                 f"The law changes too abruptly to follow at t = {step.start:.6g}, as it does where "
                 "a rate becomes infinite. Bound the rate, or stop earlier."

@@ -12,7 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchlib._common import CACHED_MODELS, MAX_FACTOR, MIN_FACTOR, ROUNDING, SAFETY
+from switchlib._common import (
+    CACHED_MODELS,
+    MAX_FACTOR,
+    MIN_FACTOR,
+    OPERATIONS_PER_CALL,
+    ROUNDING,
+    SAFETY,
+)
 from switchlib.master._fsp import Projection
 from switchlib.master._fsp.state_space import TRUNCATED, Exits, StateSpace
 from switchlib.master._integrators.esdirk import ERROR_ORDER, ESDIRK, STAGE_TIMES, STAGE_WEIGHTS
@@ -26,9 +33,9 @@ from switchlib.model._time import inside
 STEP_ERROR = 5e-8
 #: The work of an implicit step for each state, on one axis and on several, in jumps attempted.
 _LINE_STEP_WORK, _GRID_STEP_WORK = 200, 1000
-#: A uniformised step aims at this much work, within these numbers of attempts. Shorter steps waste
-#: their Poisson tail, and longer ones waste more when the projection has to grow.
-_WORK_PER_STEP, _ATTEMPTS = 2e8, (300, 5000)
+#: A uniformised step aims at one call of a kernel, within these numbers of attempts. Shorter steps
+#: waste their Poisson tail, and longer ones waste more when the projection has to grow.
+_ATTEMPTS = 300, 5000
 #: At constant rates, steps of one length share an elimination. So the length stays, with some slack
 #: for rounding, unless it could grow by this factor.
 _WORTH_CHANGING, _STEP_SLACK = 1.6, 1e-9
@@ -174,7 +181,7 @@ class StepSizeController:
                 self._length, self._wait = 2 * break_even, self._patience
             if self._length >= break_even:
                 return self._length, True
-        attempts = np.clip(_WORK_PER_STEP / attempt_work, *_ATTEMPTS)
+        attempts = np.clip(OPERATIONS_PER_CALL / attempt_work, *_ATTEMPTS)
         if self._wait > 0:
             attempts = np.clip(self._wait / attempt_work, _ATTEMPTS[0], attempts)
         self._wait -= attempt_work * min(attempts, fastest * remaining)

@@ -15,6 +15,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from switchlib._common import MAX_SAFE
 from switchlib._common.checks import TooLargeError, limits
 from switchlib.master._fsp.state_space import TOO_LARGE, StateSpace
 from switchlib.master._linalg.bicgstab import BiCGSTAB, NotProvedError
@@ -22,7 +23,7 @@ from switchlib.master._linalg.gth import BandedFactors, BandedGTH
 from switchlib.master._linalg.nested_dissection import DissectionFactors, NestedDissection
 
 #: No time is followed beyond this, so that none overflows: every state loses paths at its inverse.
-MAX_TIME = 1e250
+MAX_TIME = MAX_SAFE
 #: A time above this has been cut short by `MAX_TIME`, in more than its last digits.
 TOO_LONG = 1e-16 * MAX_TIME
 #: Operations of elimination, for each state, that take as long as a typical iterative solution.

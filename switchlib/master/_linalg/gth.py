@@ -26,7 +26,7 @@ _OPERATIONS_PER_STATE = 50
 #: Weights are rescaled by this factor, which leaves room for any ratio of rates on either side.
 _RESCALE = 2.0**300
 #: After this many rescalings, a weight is zero beside the largest.
-_MAX_RESCALINGS = 8
+_MAX_RESCALINGS = math.ceil(2 * math.log(math.ulp(0.0), 1 / _RESCALE))
 
 
 class BandedGTH:

@@ -31,11 +31,11 @@ _LEAF = 24
 
 
 class SeparatorTree(NamedTuple):
-    """The separators, each after those inside the part that it cuts. States go by their new places."""
+    """The separators, each after those inside the part that it cuts. States go by new places."""
 
     #: The state at each place.
     order: np.ndarray
-    #: The part that each separator cuts starts at `first`. The separator itself runs from `start` to `stop`.
+    #: The part that each cuts starts at `first`. The separator itself runs from `start` to `stop`.
     first: np.ndarray
     start: np.ndarray
     stop: np.ndarray

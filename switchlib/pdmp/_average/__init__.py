@@ -13,7 +13,7 @@ import numpy as np
 
 from switchlib._common import ROUNDING
 from switchlib._common.computing import Progress
-from switchlib._common.convergence import SNAPSHOTS, NotMixedError, Stage, burn_in
+from switchlib._common.markov import SNAPSHOTS, NotMixedError, Stage, burn_in
 from switchlib.model._arguments import Request
 from switchlib.pdmp._average.diagnostics import invasion, slow_drift, slow_relaxation, slow_spiral
 from switchlib.pdmp._modes import CHOOSE, WHAT_WORKS, Mode
@@ -109,7 +109,7 @@ def _require_one_law(x: np.ndarray) -> None:
             )
 
 
-# The burn-in ---------------------------------------------------------------------------------------
+# The burn-in --------------------------------------------------------------------------------------
 
 
 #: Differences are the integrator's if below this share of a coordinate.

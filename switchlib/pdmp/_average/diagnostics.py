@@ -9,7 +9,7 @@ chain, both averaged along the paths. These tests are our own.
 import numpy as np
 
 from switchlib._analysis.drift import switching_rates
-from switchlib._common import ROUNDING
+from switchlib._common import RESOLUTION
 from switchlib._common.markov import closed_classes, reachable
 from switchlib.model._process import Process
 from switchlib.pdmp._steady import Flow
@@ -63,7 +63,7 @@ def slow_drift(process: Process, x: np.ndarray, resolution: np.ndarray) -> str:
     """The same, for a species that drifts steadily by less than the `resolution`."""
     quarters = x.reshape(len(x), 4, -1, x.shape[2]).mean(axis=(0, 2))
     pace = np.diff(quarters, axis=0) * np.sign(quarters[-1] - quarters[0])
-    steady = (pace[0] > ROUNDING / 10 * quarters[0]) & (pace[1:] > _STEADY_PACE * pace[:-1]).all(
+    steady = (pace[0] > RESOLUTION * quarters[0]) & (pace[1:] > _STEADY_PACE * pace[:-1]).all(
         axis=0
     )
     creeps = steady & (pace.sum(axis=0) < resolution)

@@ -13,11 +13,11 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._common import HUGE
+from switchlib._common import HUGE, RESOLUTION
 from switchlib._common.checks import require
 from switchlib.model._intervals import rate_bounds
 from switchlib.model._process import Process
-from switchlib.model._time import TIME_RESOLUTION, time_slices
+from switchlib.model._time import time_slices
 from switchlib.pdmp._modes import WHAT_WORKS
 from switchlib.pdmp._paths.equations import (
     Theory,
@@ -72,7 +72,7 @@ class PathIntegrator:
         self._width = field.formulas.width
         is_cut = process.time_dependent and span
         edges = time_slices(process, span).edges if is_cut else np.array([0, np.inf])
-        margins = np.minimum(4 * TIME_RESOLUTION * np.minimum(edges[1:], span), np.diff(edges) / 2)
+        margins = np.minimum(4 * RESOLUTION * np.minimum(edges[1:], span), np.diff(edges) / 2)
         slack = np.append(np.full(self.size, _COVARIANCE_SLACK), 1.0)  # the last is the hazard's
         # A species that only it can make may regrow from next to nothing: allow it no slack.
         slack[: self.species] = _SPECIES_SLACK * _has_source(process)
@@ -100,7 +100,7 @@ class PathIntegrator:
         tolerance: float,
         log: list[np.ndarray] | None = None,
     ) -> Iterator[float]:
-        """Fill `outputs`, yielding each fraction of the time covered. `log` gathers the switches."""
+        """Fill `outputs`, yielding each share of the time covered. `log` gathers the switches."""
         path = self._begin(state, environment, rng)
         at, end = path.cursor[0], outputs.times[-1]
         covered, steps = 0.0, 0
@@ -175,9 +175,9 @@ def _has_source(process: Process) -> np.ndarray:
     others = _ORDINARY * (1 - np.eye(len(process.species)))
     channels = process.network.all_channels
     rates = [channel.rate for channel in channels]
-    highest = rate_bounds(process, rates, [[0], [HUGE]], np.array([others, others]))[1, :, :, 0]
+    highest = rate_bounds(process, rates, [[0.0], [HUGE]], np.array([others, others]))[1, :, :, 0]
     made = np.reshape([channel.change for channel in channels], highest.shape) > 0
-    return (made & (highest > 0)).any(axis=0)
+    return np.sum(made & (highest > 0), axis=0) > 0
 
 
 @cache

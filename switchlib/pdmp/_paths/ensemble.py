@@ -16,7 +16,7 @@ from switchlib._analysis.drift import switching_rates
 from switchlib._analysis.rate_equations import FOREVER, attractors
 from switchlib._common import GOLDEN, HUGE
 from switchlib._common.computing import Progress, run_jobs
-from switchlib._common.convergence import NotMixedError
+from switchlib._common.markov import NotMixedError
 from switchlib.distribution import Distribution, record_sampling
 from switchlib.distribution._joint import Cloud
 from switchlib.model._arguments import Request
@@ -100,7 +100,7 @@ _SMALL_STATE = 10
 #: The burn-in must resolve small differences, so its steps are this many times more accurate.
 _STRICTER = 10
 #: Without randomness nothing else limits the accuracy, and errors add up along a closed orbit.
-_TOLERANCE_WITHOUT_NOISE = 1e-9
+FLOW_TOLERANCE = 1e-9
 #: Where the flow of the chains is the same, they are parted by this share, which chaos amplifies.
 _PARTING = 1e-9
 #: The rate assumed where nothing moves at the start. The stages then double to what is needed.
@@ -148,7 +148,7 @@ class PathEnsemble:
         self.states = np.pad(starts.x, ((0, 0), (0, self.integrator.size - self.species)))
         self.environment, self.rngs = starts.environment, request.rng.spawn(CHAINS)
         self.is_random = not same_reactions(self.process, starts.reachable)
-        self.tolerance = effort.tolerance if self.is_random else _TOLERANCE_WITHOUT_NOISE
+        self.tolerance = effort.tolerance if self.is_random else FLOW_TOLERANCE
         self.strict_tolerance = self.tolerance / (_STRICTER if self.is_random else 1)
 
     def times(self, length: float, count: int, multiple: int = 1) -> np.ndarray:

@@ -16,7 +16,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from switchlib._common import HUGE, MAX_FACTOR, MIN_FACTOR, ROUNDING, SAFETY
+from switchlib._common import (
+    HUGE,
+    LAST_DIGITS,
+    MAX_BISECTIONS,
+    MAX_FACTOR,
+    MIN_FACTOR,
+    ROUNDING,
+    SAFETY,
+)
 from switchlib._common.computing import entry_point, inline
 
 #: Why `advance` returned. After PAUSED and NEGATIVE it can be called again.
@@ -26,16 +34,12 @@ _ACCEPTED, _REJECTED, _HOPELESS = range(3)
 
 #: With event functions the step grows more slowly, so that it cannot jump a whole turn of a sine.
 _MAX_FACTOR_WITH_EVENTS = 1.5
-#: A step this much shorter than the time barely advances it. Events are located less closely.
-_MIN_RELATIVE_STEP = 1e-14
 #: Across a jump in a rate no step may be short enough, so a few in a row are taken regardless.
 _MAX_FORCED = 3
 #: An event function that turns round matters only if it may change by this share in the step.
 _TURN = 0.1
 #: Keeps scales and steps away from underflow, and steps from overflow.
-_MIN_SCALE, _MAX_STEP = 1e-290, 1e200
-#: Even as bisections, these would place a switch to the last bit.
-_MAX_NEWTON_STEPS = 60
+_MIN_SCALE, _MAX_STEP = 1e-290, HUGE**2
 
 
 #: Where a path has got to. The time since the start is `origin + time`.
@@ -209,7 +213,7 @@ def _judge(tableau: Tableau, setup: Setup, path: PathState, h: float, tolerance:
     if error <= 1:
         at.forced = 0
         return _ACCEPTED
-    if h > _MIN_RELATIVE_STEP * at.time + 1 / _MAX_STEP:
+    if h > LAST_DIGITS * at.time + 1 / _MAX_STEP:  # a shorter one barely advances the time
         return _REJECTED
     at.step, at.forced = h, at.forced + 1
     return _ACCEPTED if at.forced <= _MAX_FORCED and error < np.inf else _HOPELESS
@@ -256,7 +260,7 @@ def _hazard_zero(path: PathState) -> float:
     """The share of the step at which the hazard is zero, by Newton's method within a bracket."""
     i, terms = len(path.y) - 1, path.terms
     low, high, share = 0.0, 1.0, path.y[i] / (path.y[i] - path.new[i])
-    for _ in range(_MAX_NEWTON_STEPS):
+    for _ in range(MAX_BISECTIONS):
         excess = _interpolate(path, i, share)
         if abs(excess) < ROUNDING:
             break

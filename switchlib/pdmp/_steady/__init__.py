@@ -10,9 +10,9 @@ drift cannot pass it. Newton's method then gives the root to rounding. On a line
 at the end of an epidemic, the path itself decides which point is reached. A few thousand steps
 suffice however stiff the flow is.
 
-A weakly damped spiral would need millions of turns. Its root is accepted if a Poincaré map contracts
-at each of a ladder of sizes, from the present one downwards. That test is our own. Only a pair of
-cycles that lies wholly between two rungs can be missed.
+A weakly damped spiral would need millions of turns. Its root is accepted if a Poincaré map
+contracts at each of a ladder of sizes, from the present one downwards. That test is our own. Only a
+pair of cycles that lies wholly between two rungs can be missed.
 """
 
 import math
@@ -23,14 +23,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchlib._analysis.drift import CANCELLED_DRIFT, switching_rates_at
+from switchlib._analysis.drift import switching_rates_at
 from switchlib._analysis.rate_equations import RUNAWAY_FACTOR, lsoda_steps, unbounded
+from switchlib._common import LAST_DIGITS
 from switchlib._common.markov import class_occupancy, closed_classes
 from switchlib.model._arguments import Request
 from switchlib.model._process import ALMOST_ZERO, TRACE, Process
 from switchlib.pdmp._modes import CHOOSE, WHAT_WORKS
 from switchlib.pdmp._paths import describe_points
 from switchlib.pdmp._paths.ensemble import (
+    FLOW_TOLERANCE,
     Effort,
     PathEnsemble,
     Starts,
@@ -163,8 +165,8 @@ def _holds_under_switching(process: Process, steady: SteadyState) -> bool:
 # The flow of one environment ----------------------------------------------------------------------
 
 
-#: The integrator's relative error, and its steps: about fifty turns of a spiral, in half a second.
-STIFF_TOLERANCE, MAX_STIFF_STEPS = 1e-9, 8000
+#: The stiff integrator's steps: about fifty turns of a spiral, in half a second.
+MAX_STIFF_STEPS = 8000
 #: The test for a root costs as much as this many steps.
 _STEPS_PER_TEST = 25
 #: A root is close by if each species is within this share of itself, or of its peak.
@@ -199,7 +201,7 @@ class Arrival(NamedTuple):
 
 def same_point(first: np.ndarray, second: np.ndarray) -> bool:
     return bool(
-        (abs(first - second) <= _SAME_STEADY_STATE * first + CANCELLED_DRIFT * first.max()).all()
+        (abs(first - second) <= _SAME_STEADY_STATE * first + LAST_DIGITS * first.max()).all()
     )
 
 
@@ -273,7 +275,7 @@ class Flow:
         return {
             "fun": lambda _, x: self.drift(x) + self._inflow,
             "jac": lambda _, x: self.jacobian(x),
-            "rtol": STIFF_TOLERANCE,
+            "rtol": FLOW_TOLERANCE,
             "atol": self._least_error,
         }
 
@@ -336,7 +338,7 @@ class Flow:
 
     def _is_near_root(self, x: np.ndarray) -> bool:
         step = self.linearised(x).newton_step()
-        close = _CLOSE * x + _CLOSE_TO_PEAK * self._peak + CANCELLED_DRIFT * x.max() + TRACE
+        close = _CLOSE * x + _CLOSE_TO_PEAK * self._peak + LAST_DIGITS * x.max() + TRACE
         return step is not None and bool((abs(step) <= close).all())
 
     def _polish(self, x: np.ndarray) -> np.ndarray:

@@ -13,8 +13,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._analysis.drift import CANCELLED_DRIFT
-from switchlib._common import CACHED_MODELS, HUGE, RANK_TOLERANCE
+from switchlib._common import CACHED_MODELS, HUGE, LAST_DIGITS, RANK_TOLERANCE
 from switchlib.model._formulas import Formulas
 from switchlib.model._intervals import ClosedSets, find_closed_sets
 from switchlib.model._process import ALMOST_ZERO, TRACE, Network, Process
@@ -164,9 +163,7 @@ class Linearisation:
         drift = self.drift[0]
         step = self._first.solve(-drift)
         allowed = _UNEXPLAINED * (abs(drift) + abs(self.jacobian[0]) @ abs(step))
-        left = (
-            abs(drift + self.jacobian[0] @ step) - allowed - CANCELLED_DRIFT * self._gross_flux[0]
-        )
+        left = abs(drift + self.jacobian[0] @ step) - allowed - LAST_DIGITS * self._gross_flux[0]
         return self.coordinates.to_x @ step if (left <= TRACE).all() else None
 
     def second_moments(self, switching: np.ndarray, sources: np.ndarray) -> np.ndarray:

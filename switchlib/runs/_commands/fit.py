@@ -150,8 +150,8 @@ def telegraph() -> "sw.Model":
 def parse_setting(text: str) -> tuple[str, float]:
     from switchlib.model._parsing import parse_number
 
-    name, value = split_assignment("--set", text)
     try:
+        name, value = split_assignment("--set", text)
         return name, parse_number(value)
     except ValueError:
         raise ValueError(f"--set takes NAME=NUMBER, as in decay=0.5, not {text!r}.") from None

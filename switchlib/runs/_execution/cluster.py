@@ -93,7 +93,7 @@ def _task(job: Job) -> Callable[..., Outcome]:
     packed = pickle.dumps((replace(job, files={}), list(job.files)))
 
     def notebook(*contents: bytes) -> "Outcome":  # in quotes, or the class would travel too
-        pass
+        from switchlib.runs._execution.cluster import execute_packed
 
         return execute_packed(packed, contents)
 

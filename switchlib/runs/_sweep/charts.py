@@ -13,10 +13,8 @@ from matplotlib.figure import Figure
 from switchlib.plot import STYLE
 
 _MAX_AXES = 3  # each one repeats the chart of every number
-_LINE_COLOURS, _MARKERS = (
-    6,
-    "os",
-)  # each pair tells one line apart; more lines than that get no legend
+#: Each pair of a colour and a marker tells one line apart. More lines than that get no legend.
+_LINE_COLOURS, _MARKERS = len(STYLE["axes.prop_cycle"]), "os"
 _LOG_RATIO = 30  # positive values that span more than this are drawn on a logarithmic axis
 _MAX_PLOTTED = 1e300  # beyond this, Matplotlib overflows in laying out an axis
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
+from switchlib._common import LAST_DIGITS
 from switchlib._common.table import Table, read_table
 from switchlib.runs._parameters import Parameter, split_assignment, split_list
 
 _MAX_RUNS = 100_000  # all are planned in memory, and more is likely a mistake
-_MEANT_AS_ZERO = 1e-14  # share of a range within which a point is meant to be zero
 _MEANT_AS_RANGE = re.compile(r"(lin|log):|[-\d.e/]+:[-\d.e/]+:\d+$")
 
 
@@ -56,7 +56,7 @@ def _range(name: str, item: str) -> list[str]:
         raise ValueError(f"In {name}={item}, the ends must be finite, and positive for log:.")
     points = (np.geomspace if scale == "log" else np.linspace)(first, last, int(count))
     if scale == "lin":
-        points[abs(points) < _MEANT_AS_ZERO * abs(last - first)] = 0
+        points[abs(points) < LAST_DIGITS * abs(last - first)] = 0  # as it was meant to be
     # Rounded, so that a wider range meets the same points again.
     return [parts[0], *(f"{point:.12g}" for point in points[1:-1]), parts[1]]
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from switchlib.runs._files import SWEEP_MANIFEST, digest, only_one, publish, read_tree, remove
 
-FORMAT = 1
+FORMAT = 1  # of the folder, as sweep.json states it
 _ENTRY, _PARTIAL = "_run.json", ".switchlib-partial"
 _SUMMARIES = ("results.csv", "index.html")
 

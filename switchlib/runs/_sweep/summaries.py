@@ -1,4 +1,4 @@
-"""A sweep's results.csv and index.html, kept in step with its runs. Users' text stays text in both."""
+"""A sweep's results.csv and index.html, kept in step with its runs. Users' text stays text."""
 
 import base64
 import csv

@@ -1,6 +1,6 @@
 """Independent chains, and the convergence diagnostics that they must pass to count as stationary.
 
-The chains run in real time, through the doubling stages of `convergence.burn_in`. A stage passes if
+The chains run in real time, through the doubling stages of `markov.burn_in`. A stage passes if
 
 1. no chain entered a smaller closed set, and those that share one pass split R-hat;
 2. the reachability search finds no step from them that is never undone; and
@@ -16,22 +16,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from switchlib._common.computing import Progress, run_jobs
-from switchlib._common.convergence import (
-    SNAPSHOTS,
-    NotMixedError,
-    Stage,
-    burn_in,
-    passes_split_r_hat,
-)
+from switchlib._common.markov import SNAPSHOTS, NotMixedError, Stage, burn_in, passes_split_r_hat
 from switchlib.ssa._average.reachability import FREE, IntegerSpan, ReachabilitySearch, is_absorbing
 from switchlib.ssa._kernels import EVENTS_PER_CALL, SimulatorPool, new_batch, new_streams
 from switchlib.ssa._kernels.system import Batch, ReactionTable
 
+#: Enough for their spread to give a standard error to within about a quarter.
 GROUPS = 8
 #: A reaction that fires less often than this in a stage, over all chains, is rare.
 _OFTEN = 32
 #: Walks that look for a way out of the chains' closed sets: in all, and at least for each.
-_EXIT_WALKS, _EXIT_WALKS_PER_SET = 16, 4
+_EXIT_WALKS, _EXIT_WALKS_PER_SET = 2 * GROUPS, 4
 #: A stage with fewer events than this is over before threads could be started.
 _WORTH_THREADS = 1e5
 #: A mean that grows by this factor in each of the last stages is probably growing for ever.
@@ -200,7 +195,8 @@ class Chains:
                 if steps[index] > self.setup.budget / 2:
                     raise NotMixedError(
                         "The chains have not mixed: some have far more events than before. The "
-                        f"population may be exploding, or growing without bound. {_NOT_MIXED_ADVICE}"
+                        "population may be exploding, or growing without bound. "
+                        + _NOT_MIXED_ADVICE
                     )
                 yield 0.0
 

@@ -41,9 +41,10 @@ from switchlib.ssa._kernels.system import (
 #: The *volume* of a state is the product of (count + `SPREAD`) over its species. That estimates the
 #: states around it, which should fit the processor's cache.
 SPREAD = 4
-#: Runs that `alias_visits` interleaves, to fill the wait for each look-up, and the random words
-#: that it draws for them at a time, from this many streams.
-LANES, WORDS, GENERATORS = 8, 256, 32
+#: Runs that `alias_visits` interleaves, to fill the wait for each look-up, and the streams from
+#: which it draws a round of random words for each of them at a time.
+LANES, GENERATORS = 8, 32
+WORDS = LANES * GENERATORS
 COLUMN = np.dtype([("threshold", "u8"), ("choices", "u4", 2)])
 #: An odd multiplier that scatters nearby states over the buckets: 2**64 over the golden ratio.
 _HASH_MULTIPLIER = uint64(0x9E3779B97F4A7C15)

@@ -18,6 +18,7 @@ Lewis and Shedler (1979), Naval Research Logistics Quarterly 26, 403.
 import numba
 import numpy as np
 
+from switchlib._common import MAX_SAFE
 from switchlib._common.computing import Record, entry_point, inline, inline_early
 from switchlib.ssa._kernels.random import exponential, load, store, uniform
 from switchlib.ssa._kernels.simd import (
@@ -32,7 +33,6 @@ from switchlib.ssa._kernels.simd import (
     with_entry,
 )
 from switchlib.ssa._kernels.system import (
-    MAX_SCALE,
     Batch,
     Status,
     System,
@@ -190,9 +190,9 @@ def _accept_or_reject(
 
 @inline
 def _open_window(system: System, work: Record, cursor: Record, t: float) -> bool:
-    """Bound the time-dependent scales from `t` on. Returns whether some window shows them possible."""
+    """Bound the time-dependent scales from `t` on. Returns whether a window shows them possible."""
     time = clock(system)
-    cursor.width = min(cursor.width * _WIDER, MAX_SCALE)
+    cursor.width = min(cursor.width * _WIDER, MAX_SAFE)
     cursor.events += 1
     while cursor.width > _NARROWEST_WINDOW * (t or 1.0):
         time.low, time.high, possible = t, t + cursor.width, True
@@ -202,7 +202,7 @@ def _open_window(system: System, work: Record, cursor: Record, t: float) -> bool
             low, high = reaction.factor_low, reaction.factor_high
             put(work.scale, with_entry(vector_of(work.scale), index, high))
             put(work.dip, with_entry(vector_of(work.dip), index, low - high))
-            possible &= low >= 0 and high < MAX_SCALE
+            possible &= low >= 0 and high < MAX_SAFE
         if possible:
             cursor.horizon, cursor.credit = time.high, _MAX_DOUBTS
             return True

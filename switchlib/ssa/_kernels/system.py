@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from switchlib._common import CACHED_MODELS, MAX_COUNT, ROUNDING
+from switchlib._common import CACHED_MODELS, MAX_COUNT, MAX_SAFE, ROUNDING
 from switchlib._common.computing import Record, entry_point, fields, inline, subroutine, uint64
 from switchlib.model._intervals import (
     ADD,
@@ -49,13 +49,12 @@ CHANGE = fields(f8="amount", u4="register")
 #: A reaction whose rate uses a register, and whether it does so in its factor.
 READER = fields(u4="reaction in_factor")
 
+#: As many sums as the widest vector instructions take at once.
 BRANCHES = 8
 #: A node in a tree of sums. Node 1 is the root, and branch b of node i leads to node
 #: ``BRANCHES * i + b``. Those in the second half of the tree have reactions for branches. `sums`
 #: are the running sums of `bounds`.
 NODE = np.dtype([("bounds", "f8", BRANCHES), ("sums", "f8", BRANCHES)])
-#: Below this, no sum of mass-action rates can overflow.
-MAX_SCALE = 1e250
 
 
 class System(NamedTuple):
@@ -290,7 +289,7 @@ class ReactionTable:
         self._reactions["scale"] = self._registers["value"][layout.scale_registers]
         # The direct method checks neither a range nor a constant rate, and takes no imposed switch.
         scales = self._reactions["scale"][self._reactions["time_dependent"] == 0]
-        possible = ((scales >= 0) & (scales < MAX_SCALE)).all()
+        possible = ((scales >= 0) & (scales < MAX_SAFE)).all()
         confined = allowed is not None and (allowed != [[0], [MAX_COUNT]]).any()
         self._direct_jumps = (
             layout.direct_jumps if possible and switching and not confined else None

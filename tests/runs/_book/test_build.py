@@ -9,9 +9,9 @@ from click.testing import CliRunner
 from filelock import FileLock
 from nbformat.v4 import new_markdown_cell, new_output
 
+from switchlib.runs import _execution, _files
 from switchlib.runs._book import build as _build
 from switchlib.runs._execution import Outcome
-from switchlib.runs._execution import execute as _execute
 from switchlib.runs._files import read_tree, versions
 from switchlib.runs.cli import main
 
@@ -175,7 +175,7 @@ def test_a_rebuild_runs_only_what_changed_and_shows_nothing_stale(
         return sorted(ran), "".join(map(bytes.decode, read_tree(book / "_build/html").values()))
 
     ran = []
-    monkeypatch.setattr(_execute, "execute", execute)
+    monkeypatch.setattr(_execution, "execute", execute)
     monkeypatch.setattr(_build, "_render", render)
     model = write(book / "book/m.yaml", "k1")
     first = write_notebook(book / "book/first.ipynb", "aa", parameters=SAMPLING)
@@ -208,7 +208,7 @@ def test_a_rebuild_runs_only_what_changed_and_shows_nothing_stale(
     next(book.glob("_build/cache/full/*/book/output/cc.txt")).write_text("damaged")
     assert rebuild()[0] == ["cc"]
     assert rebuild("--force")[0] == ["cc", "pages"]
-    monkeypatch.setattr(_sources, "library_digest", lambda: "another")
+    monkeypatch.setattr(_files, "library_digest", lambda: "another")
     assert rebuild()[0] == ["cc", "pages"]
 
 

@@ -17,7 +17,7 @@ from filelock import FileLock
 from nbformat.v4 import new_output
 
 import switchlib
-from switchlib.runs._execution import execute as _execute
+from switchlib.runs import _execution
 from switchlib.runs._files import library_digest, read_tree, versions
 from switchlib.runs._sweep import plan as _plan
 from switchlib.runs.cli import main
@@ -57,9 +57,9 @@ def executed(tmp_path, monkeypatch, write_notebook):
         notebook = deepcopy(job.notebook)
         record = new_output("display_data", metadata={"switchlib": {"results": results}})
         notebook.cells[-1].outputs = [record]
-        return _execute.Outcome(notebook, [], {}, 1.0, versions())
+        return _execution.Outcome(notebook, [], {}, 1.0, versions())
 
-    monkeypatch.setattr(_execute, "execute", execute)
+    monkeypatch.setattr(_execution, "execute", execute)
     return seen
 
 
@@ -155,7 +155,7 @@ def test_versions_are_not_mixed_silently(executed, write_notebook, monkeypatch, 
 def test_the_librarys_fingerprint_follows_its_source_and_not_its_place():
     copy = shutil.copytree(Path(switchlib.__file__).parent, Path("switchlib"))
     code = """
-from switchlib.runs._sources import library_digest
+from switchlib.runs._files import library_digest
 print(library_digest())
 with open("switchlib/ssa/__init__.py", "a") as file:
     file.write("x = 1")
@@ -225,9 +225,9 @@ def test_a_table_that_a_spreadsheet_has_locked_loses_nothing(monkeypatch, execut
 
 def test_a_console_in_windows_1252_stops_nothing(monkeypatch):
     def execute(job, threads, cancelled):
-        return _execute.Outcome.failure(job, "Ω is too small")
+        return _execution.Outcome.failure(job, "Ω is too small")
 
-    monkeypatch.setattr(_execute, "execute", execute)
+    monkeypatch.setattr(_execution, "execute", execute)
     arguments = ["sweep", "a.ipynb", "--vary", "label=λ,μ", "--out", "out"]
     result = CliRunner(charset="cp1252").invoke(main, arguments, catch_exceptions=False)
 

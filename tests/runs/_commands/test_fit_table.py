@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
+from switchlib.runs._commands import fit_table
 from switchlib.runs._commands.fit import fit
 
 OUT = Path("fits.csv")
@@ -44,20 +45,20 @@ def test_every_gene_gets_a_row_and_its_name_stays_text():
 
 @pytest.mark.parametrize("name", ["@x", "-x", " +x", "Oct4", "MARCH1", "2310009E13", "007", "1-2"])
 def test_names_that_a_spreadsheet_would_change(name):
-    assert _fit_table.as_text(name) == f"'{name}"
+    assert fit_table.as_text(name) == f"'{name}"
 
 
 @pytest.mark.parametrize("name", ["Sox2", "MT-ND1", "MARCKS", "AC093323.1", "DECR1", "7SK"])
 def test_names_that_it_would_not(name):
-    assert _fit_table.as_text(name) == name
+    assert fit_table.as_text(name) == name
 
 
 @pytest.mark.parametrize("lost", [0, 1, 5, 30])
 def test_a_table_cut_anywhere_is_completed_without_fitting_again(lost, monkeypatch):
     run()
-    whole, fitted, real = OUT.read_bytes(), [], _fit_table.fit
+    whole, fitted, real = OUT.read_bytes(), [], fit_table.fit
     OUT.write_bytes(whole[: whole.index(b"'SEPT2") - 2 - lost])
-    monkeypatch.setattr(_fit_table, "fit", lambda *a, **k: fitted.append(a[1][0]) or real(*a, **k))
+    monkeypatch.setattr(fit_table, "fit", lambda *a, **k: fitted.append(a[1][0]) or real(*a, **k))
     assert "were there already" in run().stdout
     assert OUT.read_bytes() == whole
     assert fitted == ([1, 2, 3, 4] if lost else [1, 3, 4])  # the first is the gene that fails

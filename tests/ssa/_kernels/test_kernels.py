@@ -1,9 +1,5 @@
 """Each kernel alone, and the interpreter against the formulas that the other solvers use."""
 
-import runpy
-import shutil
-from pathlib import Path
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -48,7 +44,7 @@ def test_each_kernel_matches_the_master_equation(kernel):
 @pytest.mark.parametrize("model", [BINDING, sw.Model(["-> A; 40*(1 + sin(t))", "A -> ; 1"])])
 def test_pauses_and_outputs_do_not_change_a_path(kernel, model, monkeypatch):
     whole = sw.ssa.simulate(model, [3], x0=0, runs=20, rng=3, threads=1)
-    monkeypatch.setattr(_walker, "EVENTS_PER_CALL", 7)
+    monkeypatch.setattr(_kernels, "EVENTS_PER_CALL", 7)
     paused = sw.ssa.simulate(model, np.arange(61) / 10, x0=0, runs=20, rng=3, threads=2)
     assert (whole["A"][:, 0] == paused["A"][:, 30]).all()
 
@@ -64,7 +60,7 @@ def test_molecules_go_round_a_ring_in_poisson_steps(size, molecules):
     assert stats.chisquare(observed, shares * runs * molecules).pvalue > ALPHA
 
 
-def test_a_fast_intermediate_does_not_stall_thinning(kernel):
+def test_a_fast_intermediate_does_not_stall_a_kernel(kernel):
     model = sw.Model(["-> X; 1", "X -> Y; 1e12", "Y -> ; 1e-9"])
     final = sw.ssa.simulate(model, [1000], x0=0, rng=5).counts("Y")[0]
     assert abs(final - 1000) < 4 * np.sqrt(1000)
@@ -90,19 +86,3 @@ def test_any_rate_fires_as_its_formula_says(forms, factors):
     mean = 2 * Process(model).rates(np.array([[0.0], [20.0]]), 0, moments)[0].mean()
     total = sw.ssa.simulate(model, [2], x0=0, runs=500, rng=6).counts("B").sum()
     assert abs(total - 500 * mean) < 4.5 * np.sqrt(500 * mean) + 1
-
-
-def test_a_change_to_any_file_renames_the_cache_of_every_kernel(tmp_path):
-    folder = shutil.copytree(Path(_kernels.__file__).parent, tmp_path / "kernels")
-
-    def cache_name():
-        def function():
-            pass
-
-        return runpy.run_path(str(folder / "compiling.py"))["entry"](function).py_func.__qualname__
-
-    before = cache_name()
-    assert cache_name() == before
-    with (folder / "random.py").open("a") as file:
-        file.write("# changed")
-    assert cache_name() != before

@@ -62,7 +62,7 @@ def test_stays_that_are_nearly_regular():
     assert theory.var() == approx(0.08969475, rel=0.02)  # some five standard errors
 
 
-def test_a_driven_switch():
+def test_a_time_dependent_switch():
     reactions = ["a -> b; 1 + sin(t)", "b -> a; 1", "-> A; 10*b", "A -> ; 1"]
     model = sw.Model(reactions, ["a", "b"])
     exact = sw.master.stationary(model, period=2 * np.pi)

@@ -7,6 +7,7 @@ from scipy import stats
 from scipy.integrate import quad, solve_ivp
 
 import switchlib as sw
+from switchlib.master._integrators import esdirk
 
 FORCED = sw.Model(["-> A; 10*(1 + sin(t))", "A -> ; 1"])
 
@@ -17,11 +18,11 @@ def distance_from_poisson(law, mean):
 
 
 def test_the_implicit_method_has_its_orders():
-    a, c = _implicit._TABLEAU, _implicit.STAGE_TIMES
+    a, c = esdirk._TABLEAU, esdirk.STAGE_TIMES
     trees = np.array([c**0, c, c**2, a @ c, c**3, c * (a @ c), a @ c**2, a @ a @ c])
     exact = 1 / np.array([1, 2, 3, 6, 4, 8, 12, 24])
-    assert trees @ _implicit.STAGE_WEIGHTS == approx(exact, abs=1e-14)
-    assert trees[:4] @ _implicit._THIRD_ORDER == approx(exact[:4], abs=1e-14)
+    assert trees @ esdirk.STAGE_WEIGHTS == approx(exact, abs=1e-14)
+    assert trees[:4] @ esdirk._THIRD_ORDER == approx(exact[:4], abs=1e-14)
 
 
 def test_a_signal_is_not_frozen():
@@ -136,7 +137,7 @@ def test_a_wrong_or_missing_period(period):
         sw.master.stationary(FORCED, period=period)
 
 
-def test_the_choice_between_traps_feels_the_phase():
+def test_the_choice_between_closed_classes_feels_the_phase():
     model = sw.Model(["A -> B; 2*step(sin(pi*t))", "A -> C; 2*step(-sin(pi*t))"])
     law = sw.master.stationary(model, x0={"A": 1}, period=2)
     assert law.mean("B") == approx(1 / (1 + np.exp(-2)), abs=1e-8)

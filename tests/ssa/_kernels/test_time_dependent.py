@@ -63,7 +63,7 @@ def test_no_pulse_is_stepped_over(kernel, rate, end, mean):
 
 
 @either_kernel
-def test_a_driven_decay_and_a_driven_switch(kernel):
+def test_a_time_dependent_decay_and_a_time_dependent_switch(kernel):
     model = sw.Model(["A -> ; 2*t", "off -> on; 1 + cos(5*t)"], ["off", "on"])
     paths = sw.ssa.simulate(model, [1], x0={"A": 300}, runs=4000, rng=4)
     alive, off = np.exp(-1), np.exp(-1 - np.sin(5) / 5)

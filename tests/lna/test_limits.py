@@ -66,3 +66,13 @@ def test_a_bistable_averaged_flow_has_only_a_slow_limit():
     assert sw.lna.slow_switching(model).occupancy[1] == pytest.approx(0.010025 / 1.010025)
     with pytest.raises(ValueError, match="2 stable points"):
         sw.lna.fast_switching(model)
+
+
+def test_slow_switching_refuses_a_constant_environment_with_no_stable_point():
+    with pytest.raises(ValueError, match="exactly one linearly stable"):
+        sw.lna.slow_switching(sw.Model(["A -> 2 A; 1"]))
+
+
+def test_fast_switching_ignores_an_unstable_point_at_zero():
+    logistic = ["A -> 2 A; 1 + 2*b", "A -> ; A^2", "a -> b; 100", "b -> a; 100"]
+    assert sw.lna.fast_switching(sw.Model(logistic, ["a", "b"])).mean() == pytest.approx(2)

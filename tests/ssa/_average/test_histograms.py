@@ -39,8 +39,8 @@ def test_an_extinct_population_in_a_cycle_of_environments():
 @pytest.fixture
 def impatient(monkeypatch):
     """A burn-in gives up at the events asked for, and not seconds later."""
-    monkeypatch.setattr(_stationary, "_PATIENCE_OF_SEVERAL", 0)
-    monkeypatch.setattr(_stationary, "_PATIENCE_OF_ONE", 0)
+    monkeypatch.setattr(_stationary, "_BURN_IN_OF_SEVERAL", 0)
+    monkeypatch.setattr(_stationary, "_BURN_IN_OF_ONE", 0)
 
 
 def test_chains_that_cannot_mix_are_refused(impatient):
@@ -67,7 +67,7 @@ def moran(size):
         ),
     ],
 )
-def test_where_there_are_several_traps_the_start_decides(model, x0, name, mean):
+def test_where_there_are_several_closed_classes_the_start_decides(model, x0, name, mean):
     law = sw.ssa.stationary(model, x0=x0, events=5e6, rng=4).marginal(name)
     assert law.method == "ssa" and 0 < law.standard_error() < 0.25 * mean
     assert law.mean() == approx(mean, abs=5 * law.standard_error())
@@ -75,7 +75,7 @@ def test_where_there_are_several_traps_the_start_decides(model, x0, name, mean):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("size", [5, 500])
-def test_several_traps_need_a_start(size, seed):
+def test_several_closed_classes_need_a_start(size, seed):
     with pytest.raises(ValueError, match="x0"):
         sw.ssa.stationary(moran(size), events=1e5, rng=seed)
 

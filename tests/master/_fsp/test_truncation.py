@@ -11,20 +11,20 @@ MORAN = sw.Model(["A + B -> 2 A; 1", "A + B -> 2 B; 1"])
 EPIDEMIC = sw.Model(["S + I -> 2 I; 0.01", "I -> R; 1"])
 
 
-def test_a_far_trap_on_a_conserved_line():
+def test_a_far_absorbing_state_on_a_conserved_line():
     law = sw.master.stationary(MORAN, x0={"A": 30, "B": 70})
     assert (law.mean("A"), law.var("A")) == approx((30, 2100), rel=1e-10)
 
 
 @pytest.mark.parametrize("rate", ["X*(500 - X)", "X*(500 - X)^2", "X*max(0, 500 - X)"])
-def test_a_far_trap_of_one_species(rate):
+def test_a_far_absorbing_state_of_one_species(rate):
     model = sw.Model([f"X -> 2 X; {rate}", f"X -> ; {rate}"])
     assert sw.master.stationary(model, x0=40).pmf([0, 500]) == approx([0.92, 0.08], rel=1e-10)
     with pytest.raises(ValueError, match="no unique stationary law"):
         sw.master.stationary(model)
 
 
-def test_an_epidemic_crosses_the_cutoff_and_leaves_no_trace():
+def test_an_epidemic_crosses_the_truncation_and_leaves_no_trace():
     law = sw.master.stationary(EPIDEMIC, x0={"S": 200, "I": 1, "R": 0})
     assert law.mean("S") == approx(121.808674, abs=1e-6)
     assert law.marginal("S").pmf(200) == approx(1 / 3)
@@ -44,7 +44,7 @@ def test_an_epidemic_too_large_to_cover_whole():
     assert error <= law.cutoff_mass + 1e-13 and law.cutoff_mass < 1e-9
 
 
-def test_with_no_drift_the_chance_left_at_the_cutoff_is_reported():
+def test_with_no_drift_the_chance_left_at_the_truncation_is_reported():
     law = sw.master.stationary(sw.Model(["A -> 2 A; 1", "A -> ; 1"]), x0=10)
     assert law.pmf(0) == 1 and 1e-6 < law.cutoff_mass < 1e-4
 

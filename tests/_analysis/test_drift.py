@@ -1,0 +1,27 @@
+import numpy as np
+import pytest
+from pytest import approx
+
+import switchlib as sw
+from switchlib._analysis.drift import roots, survey
+from switchlib.model._arguments import count_bounds
+from switchlib.model._process import Process
+
+
+def test_two_roots_between_neighbouring_grid_points_are_both_found():
+    process = Process(sw.Model(["-> A; 1.001*1.002 + A^2", "A -> ; 2.003"]))
+    assert roots(lambda x: process.coefficients(x, 0)) == approx([1.001, 1.002], rel=1e-9)
+
+
+def test_the_survey_finds_the_stable_points_of_the_averaged_drift():
+    model = sw.paper.multistable()
+    constants = np.reshape(list(model.parameters.values())[:8], (2, 4)).mean(axis=0)
+    expected = np.sort(np.roots((constants * [1, -1, 1 / 2, -1 / 6])[::-1]))[[0, 2]]
+    found = survey(Process(model), count_bounds(model)).modes / model.omega
+    assert found == approx(expected, rel=0.06)  # the counts are 5% apart
+
+
+@pytest.mark.parametrize(("within", "direction"), [((0, 0.2), 1), ((0.2, 1), 0), ((2, 3), -1)])
+def test_the_direction_of_the_drift_in_a_range(within, direction):
+    model = sw.paper.linear()
+    assert survey(Process(model), count_bounds(model, within)).direction == direction
