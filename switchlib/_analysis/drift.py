@@ -136,55 +136,63 @@ class Survey(NamedTuple):
     explodes: bool
     #: Whether the range and the valid rates go on for ever.
     endless: bool
-    #: +1 or -1 if every environment drifts that way all through the range, and otherwise 0.
-    direction: int
 
 
 def survey(process: Process, allowed: np.ndarray, time: float = 0.0) -> Survey:
     """Survey the counts between the two rows of `allowed`, with the rates as they are at `time`."""
-    low, high = allowed[:, 0]
-    counts = np.append(low + _SURVEYED[high - low > _SURVEYED], high)
-    rates, valid = process.propensities(counts[None], time)
+    counts, rates, valid = _sampled(process, allowed, time)
     # Only the first stretch of counts with valid rates is the process's.
-    usable = np.asarray(valid.any(axis=1))
-    first = int(np.argmax(usable))
-    stop = first + max(int(np.argmin(np.append(usable[first:], False))), 1)
-    after, counts, valid = counts[min(stop, len(counts) - 1)], counts[first:stop], valid[first:stop]
-    drifts, mean = _count_drifts(process, rates[first:stop].swapaxes(0, 1))
-    rising = np.vstack([drifts, mean]) > 0
-    turns = np.where(np.diff(rising), counts[1:], low).max(axis=1, initial=low)  # each one's last
-    # Probability flux grows with the count only where the averaged drift is upward. Far beyond
-    # that, one environment's fixed point is left to the check on the tail.
+    usable = valid @ np.ones(process.environment_count) > 0
+    first = int(usable.argmax())
+    stop = first + max(int(np.append(usable[first:], False).argmin()), 1)
+    after, counts, rates = (
+        counts[min(stop, len(counts) - 1)],
+        counts[first:stop],
+        rates[:, first:stop],
+    )
+    drifts = _count_drifts(process, rates)
+    mean = (stationary_law(_by_target(process, rates)).T * drifts).sum(axis=0)
+    # Where the environments do not all connect there is no mean, so fear the worst.
+    rising = np.vstack([drifts, np.where(np.isfinite(mean), mean, drifts.max(axis=0))]) > 0
+    turns = ((rising[:, 1:] != rising[:, :-1]) * counts[1:]).max(axis=1, initial=allowed[0, 0])
+    # Probability flux grows with the count only where the averaged drift is upward. Far beyond its
+    # last turn, one environment's fixed point is left to the check on the tail.
     reach = int(min(turns.max(), 4 * turns[-1] + 1000))
     modes = counts[np.append(True, rising[-1, :-1]) & ~rising[-1]]
-    endless = bool(high == MAX_COUNT and counts[-1] >= _ENDLESS)
+    endless = bool(allowed[1, 0] == MAX_COUNT and counts[-1] >= _ENDLESS)
     if rising[-1, -1] and not endless:  # probability piles up at the end
         reach, modes = int(after), np.append(modes, counts[-1])
-    signs = np.sign(drifts[valid.T])
     return Survey(
         reach=reach,
         modes=modes if len(modes) else counts[:1],
-        escapes=endless & rising[:-1, -1] & rising[-1, -1],
-        explodes=endless and bool((drifts[:, -1] > counts[-1] ** _EXPLOSIVE_POWER).any()),
+        escapes=rising[:-1, -1] & (endless and rising[-1, -1]),
+        explodes=endless and bool(drifts[:, -1].max() > counts[-1] ** _EXPLOSIVE_POWER),
         endless=endless,
-        direction=int(signs.sum() / max(len(signs), 1)),
     )
-
-
-def _count_drifts(process: Process, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From propensities by (environment, point, channel), the drift in each and on average."""
-    drifts, gross = (rates @ jumps for jumps in (process.stoichiometry, abs(process.stoichiometry)))
-    drifts = np.where(abs(drifts) > ROUNDING * gross, drifts, 0)[..., 0]
-    mean = (stationary_law(_by_target(process, rates)).T * drifts).sum(axis=0)
-    # Where the environments do not all connect there is no mean, so fear the worst.
-    return drifts, np.where(np.isfinite(mean), mean, drifts.max(axis=0))
 
 
 def require_a_mode(process: Process, allowed: np.ndarray) -> None:
     """Refuse a range that one species is swept straight out of, unless that is by dying out."""
-    direction = survey(process, allowed).direction if len(process.species) == 1 else 0
-    if direction > 0 or (direction < 0 and allowed[0, 0] > process.network.max_reactants):
+    if len(process.species) > 1:
+        return
+    _, rates, valid = _sampled(process, allowed)
+    signs = set(np.sign(_count_drifts(process, rates)[valid.T]))
+    if signs == {1} or (signs == {-1} and allowed[0, 0] > process.network.max_reactants):
         raise ValueError(
-            f"within holds no mode: the drift is {'upward' if direction > 0 else 'downward'} all "
+            f"within holds no mode: the drift is {'upward' if 1 in signs else 'downward'} all "
             "through it. It is a range of concentrations; sw.pdmp.modes lists the modes."
         )
+
+
+def _sampled(process: Process, allowed: np.ndarray, time: float = 0.0) -> tuple[np.ndarray, ...]:
+    """Counts across a range, their rates by (environment, point, channel), and which are valid."""
+    low, high = allowed[:, 0]
+    counts = np.append(low + _SURVEYED[high - low > _SURVEYED], high)
+    rates, valid = process.propensities(counts[None], time)
+    return counts, rates.swapaxes(0, 1), valid
+
+
+def _count_drifts(process: Process, rates: np.ndarray) -> np.ndarray:
+    """The drift by (environment, point), which is 0 where it is lost in rounding."""
+    net, gross = (rates @ jumps for jumps in (process.stoichiometry, abs(process.stoichiometry)))
+    return np.where(abs(net) > ROUNDING * gross, net, 0)[..., 0]

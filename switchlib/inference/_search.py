@@ -108,7 +108,7 @@ def _draw_starts(likelihood: Likelihood, number: int, rng: np.random.Generator) 
     """Logarithms of the free parameters, by (start, parameter), at which every reaction matters.
 
     That is so when a switch fires about once, and any other reaction about once for each molecule
-    seen, in the time set by the fixed rates or by the times of the counts. A parameter that is not a
+    seen, in the time set by the fixed rates or by the times of the counts. A parameter that is no
     factor of a rate, such as a threshold or a delay, is drawn near its given value, 1, or a typical
     concentration or time or its inverse.
     """

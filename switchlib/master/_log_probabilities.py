@@ -23,7 +23,7 @@ from switchlib.master._fsp.transient import (
     initial_law,
 )
 from switchlib.master._integrators import Accuracy, Integrator, Step
-from switchlib.master._linalg.gth import eliminate_line
+from switchlib.master._linalg.gth import BandedFactors, eliminate_line
 from switchlib.model import Model
 from switchlib.model import _arguments as arguments
 from switchlib.model._arguments import Start
@@ -90,15 +90,17 @@ def stationary_logs(
     if like is not None:
         space = like.space.with_rates_of(process)
         if np.array_equal(space.rates > 0, like.space.rates > 0):  # the same jumps are possible
-            logs = _line_logs(space)
+            logs = _line_logs(space, eliminate_line(space))
             if logs[-1] < _LOW_TAIL:
                 return StationaryLogs(_padded(logs, space, largest), space)
     problem = FSPProblem(
         process, process.stoichiometry, *arguments.stationary_start(model, None, None, 0)
     )
     space = SteadyStateSolver(problem, deep_tails=False, cover=largest, most=most).solve().space
-    space = space.keep(label_classes(space)[0] == 0)
-    logs = _line_logs(space)
+    if not (factors := eliminate_line(space)).irreducible:
+        space = space.keep(label_classes(space)[0] == 0)
+        factors = eliminate_line(space)
+    logs = _line_logs(space, factors)
     return StationaryLogs(_padded(logs, space, largest), _trimmed(space, logs, largest))
 
 
@@ -108,16 +110,14 @@ def _trimmed(space: StateSpace, logs: np.ndarray, largest: int) -> StateSpace:
     level = logs[np.clip(largest - lowest, 0, len(logs) - 1)] - _KEPT_DEPTH
     size = np.flatnonzero(logs >= level)[-1] + 1
     shorter = space.keep(space.counts()[0] < lowest + size, TRUNCATED)
-    if size == len(logs) or label_classes(shorter)[0].any():
+    if size == len(logs) or not eliminate_line(shorter).irreducible:
         return space
     return replace(shorter, points=space.points[:, :size])
 
 
-def _line_logs(space: StateSpace) -> np.ndarray:
+def _line_logs(space: StateSpace, factors: BandedFactors) -> np.ndarray:
     """ln P*(n) for each count of the space."""
-    return np.logaddexp.reduce(
-        space.tabulate(eliminate_line(space).law(log=True), -np.inf).T.copy()
-    )
+    return np.logaddexp.reduce(space.tabulate(factors.law(log=True), -np.inf).T.copy())
 
 
 def course(

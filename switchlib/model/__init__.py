@@ -310,8 +310,8 @@ _LAST = "\uffff"
 def _as_latex(process: Process) -> str:
     """Its reactions, its drift and noise, and its values, for MathJax or KaTeX.
 
-    Each of the three tables stops after a page of rows and says how many it left out, so a network of
-    a thousand reactions is shown as quickly as a small one.
+    Each of the three tables stops after a page of rows and says how many it left out, so a network
+    of a thousand reactions is shown as quickly as a small one.
     """
     tables = [_reactions(process), _moments(process), _values(process)]
     return r"$$\begin{array}{l}" + r" \\ \\ ".join(tables) + r"\end{array}$$"

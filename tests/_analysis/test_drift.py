@@ -3,7 +3,7 @@ import pytest
 from pytest import approx
 
 import switchlib as sw
-from switchlib._analysis.drift import roots, survey
+from switchlib._analysis.drift import require_a_mode, roots, survey
 from switchlib.model._arguments import count_bounds
 from switchlib.model._process import Process
 
@@ -21,7 +21,9 @@ def test_the_survey_finds_the_stable_points_of_the_averaged_drift():
     assert found == approx(expected, rel=0.06)  # the counts are 5% apart
 
 
-@pytest.mark.parametrize(("within", "direction"), [((0, 0.2), 1), ((0.2, 1), 0), ((2, 3), -1)])
-def test_the_direction_of_the_drift_in_a_range(within, direction):
+@pytest.mark.parametrize(("within", "direction"), [((0, 0.2), "upward"), ((2, 3), "downward")])
+def test_a_range_that_the_drift_sweeps_through_holds_no_mode(within, direction):
     model = sw.paper.linear()
-    assert survey(Process(model), count_bounds(model, within)).direction == direction
+    require_a_mode(Process(model), count_bounds(model, (0.2, 1)))
+    with pytest.raises(ValueError, match=direction):
+        require_a_mode(Process(model), count_bounds(model, within))

@@ -183,14 +183,16 @@ def label_classes(space: StateSpace) -> tuple[np.ndarray, int]:
     graph = space.graph
     graph.sum_duplicates()  # SciPy's search for classes assumes that there are none
     count, classes = communicating_classes(graph)
+    leaving, truncated = space.exits(OUTSIDE).states, space.exits(TRUNCATED).states
+    if count == 1 and len(truncated) < len(space):  # irreducible, as it usually is
+        return (classes + TRANSIENT, 0) if len(leaving) else (classes, 1)
     sources, targets = graph.tocoo().coords
     crossing = classes[sources] != classes[targets]
     sources, targets = sources[crossing], targets[crossing]
-    leaving = space.exits(OUTSIDE).states
-    interior = np.ones(len(space), bool)
-    interior[sources] = interior[space.exits(TRUNCATED).states] = False
-    interior[leaving] = True
-    alive = reachable(graph.T, np.flatnonzero(interior)) if count > 1 else interior | interior.any()
+    # A dead end leads neither to a state inside a class, nor out of the allowed range.
+    goals = np.ones(len(space), bool)
+    goals[sources] = goals[truncated] = False
+    alive = reachable(graph.T, np.append(np.flatnonzero(goals), leaving))
     labels = np.full(count, DEAD_END)
     labels[classes[alive]] = 0
     labels[classes[np.append(leaving, sources[alive[targets]])]] = TRANSIENT
