@@ -145,11 +145,8 @@ def survey(process: Process, allowed: np.ndarray, time: float = 0.0) -> Survey:
     usable = valid @ np.ones(process.environment_count) > 0
     first = int(usable.argmax())
     stop = first + max(int(np.append(usable[first:], False).argmin()), 1)
-    after, counts, rates = (
-        counts[min(stop, len(counts) - 1)],
-        counts[first:stop],
-        rates[:, first:stop],
-    )
+    after = counts[min(stop, len(counts) - 1)]
+    counts, rates = counts[first:stop], rates[:, first:stop]
     drifts = _count_drifts(process, rates)
     mean = (stationary_law(_by_target(process, rates)).T * drifts).sum(axis=0)
     # Where the environments do not all connect there is no mean, so fear the worst.

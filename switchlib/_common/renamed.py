@@ -1,8 +1,8 @@
 """The names that released versions wrote into pickles, and where those classes are now.
 
 A pickle names each class by its module. An old module, whether it still has a file or gets a
-stand-in here, has `find_moved` as its ``__getattr__``. A class whose attributes have
-changed since a release converts them in its ``__setstate__``.
+stand-in here, has `find_moved` as its ``__getattr__``. A class whose attributes have changed since
+a release converts them in its ``__setstate__``.
 """
 
 import pkgutil

@@ -64,16 +64,18 @@ class Experiment:
         return self.times is not None and (self.x0 is not None or Process(model).time_dependent)
 
     def predict(
-        self, model: Model, largest: int, most: float = math.inf, like: Any = None
+        self, model: Model, largest: int, max_count: float = math.inf, like: Any = None
     ) -> Prediction:
-        """The law of a cell's count up to `largest`. One that reaches past `most` is refused."""
+        """The law of a cell's count up to `largest`. One that passes `max_count` is refused."""
         needed = molecules_needed(largest, self.capture)
         solution: Course | StationaryLogs
         if self.evolves(model):
             assert self.times is not None
-            solution = course(model, self.times, self.x0, needed, most, like, self.environment0)
+            solution = course(
+                model, self.times, self.x0, needed, max_count, like, self.environment0
+            )
         else:
-            solution = stationary_logs(model, needed, most, like)
+            solution = stationary_logs(model, needed, max_count, like)
         rows = np.atleast_2d(solution.logs)
         logs = [_summed(_captured(row, largest, self.capture), self.copies) for row in rows]
         # A stationary law serves for every time.
@@ -192,10 +194,10 @@ def _require_room_for_capture(largest: int, capture: float) -> None:
 
 
 @lru_cache(maxsize=1)  # one fit asks for the same table at every step
-def _binomial(most_seen: int, most_present: int, capture: float) -> tuple[np.ndarray, np.ndarray]:
+def _binomial(max_seen: int, max_present: int, capture: float) -> tuple[np.ndarray, np.ndarray]:
     from scipy.special import gammaln
 
-    present, seen = np.arange(most_present + 1), np.arange(most_seen + 1)[:, None]
+    present, seen = np.arange(max_present + 1), np.arange(max_seen + 1)[:, None]
     log_factorials = gammaln(present + 1)
     missed = np.maximum(present - seen, 0)
     logs = log_factorials - log_factorials[seen] - log_factorials[missed]

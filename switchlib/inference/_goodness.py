@@ -46,9 +46,8 @@ def goodness_of_fit(likelihood: Likelihood, best: Point) -> Goodness:
         binned += (slopes / expected) @ slopes.T
         freedom += len(expected) - 1
     whole = likelihood.information(best, scores)
-    whole += np.diag(
-        _NO_INFORMATION + ROUNDING * whole.diagonal()
-    )  # which rounding must not swallow
+    # Rounding must not swallow what keeps the matrix invertible.
+    whole += np.diag(_NO_INFORMATION + ROUNDING * whole.diagonal())
     covariance = np.linalg.inv(whole)
     freedom -= np.trace(covariance @ binned)
     # With less than one degree left, the χ² law would make much of a trifling misfit.

@@ -132,9 +132,11 @@ class Likelihood:
     def _solve(self, at: np.ndarray, like: Any = None) -> Point:
         experiment = self.experiment
         needed = molecules_needed(experiment.largest, experiment.capture)
-        most = _REACH_FACTOR * needed + _REACH_MARGIN
+        max_count = _REACH_FACTOR * needed + _REACH_MARGIN
         try:
-            logs, solution = experiment.predict(self.model_at(at), experiment.largest, most, like)
+            logs, solution = experiment.predict(
+                self.model_at(at), experiment.largest, max_count, like
+            )
         except ValueError as error:
             return Point(at, math.inf, np.empty(0), refusal=error.with_traceback(None))
         cost = -float(experiment.histograms[self.seen] @ logs[self.seen])

@@ -105,9 +105,9 @@ def _go_down(
 
 def _is_too_slow(costs: list[float], goal: float) -> bool:
     """Whether a descent through these costs is too slow to reach the `goal`."""
-    return len(costs) > _RECENT_STEPS and costs[-1] - goal > _GAIN_MULTIPLE * (
-        costs[-_RECENT_STEPS - 1] - costs[-1]
-    )
+    if len(costs) <= _RECENT_STEPS:
+        return False
+    return costs[-1] - goal > _GAIN_MULTIPLE * (costs[-_RECENT_STEPS - 1] - costs[-1])
 
 
 def _step(
@@ -119,13 +119,13 @@ def _step(
         if not promised > tolerance:
             return point, radius
         trial, length = solve(point.at + move), float(np.linalg.norm(move))
-        share = (point.cost - trial.cost) / promised
-        if not share > _POOR:
+        gain_ratio = (point.cost - trial.cost) / promised
+        if not gain_ratio > _POOR:
             radius = length / 3
-        elif share > _GOOD:
+        elif gain_ratio > _GOOD:
             radius = min(max(radius, 2 * length), _MAX_RADIUS)
-        if share > 0:
-            return (_stretch(solve, point, trial) if share > _SURPRISING else trial), radius
+        if gain_ratio > 0:
+            return (_stretch(solve, point, trial) if gain_ratio > _SURPRISING else trial), radius
 
 
 def _stretch(solve: Solve, start: Point, end: Point) -> Point:

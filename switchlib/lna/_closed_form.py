@@ -104,8 +104,8 @@ def variance_at_point(process: Process, mode: Mode, environment: int | None = No
     _, slope, noise, _ = np.array([process.coefficients(mode.low, e) for e in members]).T
     if mode.low == 0 and not noise.any():  # the species has died out, and nothing more happens
         return 0.0
-    least_damping = _NO_DAMPING * abs(noise).max() / (mode.low or 1)
-    if not (-occupancy @ slope > least_damping and occupancy @ noise > 0):
+    min_damping = _NO_DAMPING * abs(noise).max() / (mode.low or 1)
+    if not (-occupancy @ slope > min_damping and occupancy @ noise > 0):
         raise no_variance(mode.low)
     if environment is None:
         return float(occupancy @ noise / (-2 * occupancy @ slope))

@@ -65,13 +65,13 @@ def fast_switching(model: Model, *, within: Within | None = None) -> Distributio
     phi, slope = _averaged_fixed_point(process, mode)
     switching = switching_rates_at(process, phi)
     occupancy = class_occupancy(switching, mode.environments)
-    share, switching = occupancy[members], switching[np.ix_(members, members)]
+    weights, switching = occupancy[members], switching[np.ix_(members, members)]
     drift, _, noise, _ = np.transpose([process.coefficients(phi, e) for e in members])
-    # The drift still to come from each environment. The term in `share` fixes its mean at zero.
+    # The drift still to come from each environment. The term in `weights` fixes its mean at zero.
     ahead = np.linalg.solve(
-        np.diag(switching.sum(axis=1)) - switching + switching.max() * share, drift
+        np.diag(switching.sum(axis=1)) - switching + switching.max() * weights, drift
     )
-    variance = (share @ noise / model.omega + 2 * share @ (drift * ahead)) / (-2 * slope)
+    variance = (weights @ noise / model.omega + 2 * weights @ (drift * ahead)) / (-2 * slope)
     return Mixture(model, (np.array([phi]), np.sqrt([variance]), occupancy[None]))
 
 

@@ -77,12 +77,12 @@ class Course(NamedTuple):
 
 
 def stationary_logs(
-    model: Model, largest: int, most: float = math.inf, like: StationaryLogs | None = None
+    model: Model, largest: int, max_count: float = math.inf, like: StationaryLogs | None = None
 ) -> StationaryLogs:
     """ln P*(n) up to n = `largest`, with no underflow however unlikely.
 
-    A law that extends beyond the count `most` is refused before any work is done on it. `like` is
-    a result at other parameters. Its states are used again if the tail is still low at their end,
+    A law that extends beyond `max_count` is refused before any work is done on it. `like` is a
+    result at other parameters. Its states are used again if the tail is still low at their end,
     which is several times quicker, but would miss a new mode beyond them.
     """
     process = Process(model)
@@ -96,7 +96,11 @@ def stationary_logs(
     problem = FSPProblem(
         process, process.stoichiometry, *arguments.stationary_start(model, None, None, 0)
     )
-    space = SteadyStateSolver(problem, deep_tails=False, cover=largest, most=most).solve().space
+    space = (
+        SteadyStateSolver(problem, deep_tails=False, cover=largest, max_count=max_count)
+        .solve()
+        .space
+    )
     if not (factors := eliminate_line(space)).irreducible:
         space = space.keep(label_classes(space)[0] == 0)
         factors = eliminate_line(space)
@@ -125,19 +129,19 @@ def course(
     times: np.ndarray,
     start: Start | Distribution | None,
     largest: int,
-    most: float = math.inf,
+    max_count: float = math.inf,
     like: Course | None = None,
     environment0: str | int = 0,
 ) -> Course:
     """ln P(n, t) at increasing `times`, up to n = `largest`.
 
     With no `start`, it begins in the stationary law of the rates at time 0. A law that spreads
-    beyond the count `most` is refused. `like` is a result at nearly the same parameters, whose
+    beyond the count `max_count` is refused. `like` is a result at nearly the same parameters, whose
     states and steps are then used without a check.
     """
     process, stationary = Process(model), None
     if start is None:
-        stationary = _stationary_start(model, largest, most, like.start if like else None)
+        stationary = _stationary_start(model, largest, max_count, like.start if like else None)
         initial = _as_initial_law(stationary.space, largest)
     else:
         initial = initial_law(process, start, environment0)
@@ -147,16 +151,13 @@ def course(
         logs = _repeated(projection, initial, steps, largest)
         return Course(logs, projection, steps, knots, stationary, like.work)
     projection = first_projection(problem, initial, times[-1], cover=largest)
-    require_short(projection.corner[0] + len(projection.mask), most)
-    run, steps, rows = (
-        TransientSolver(projection, initial, times[-1], lambda _: _FIT_ACCURACY),
-        [],
-        [],
-    )
+    require_short(projection.corner[0] + len(projection.mask), max_count)
+    run = TransientSolver(projection, initial, times[-1], lambda _: _FIT_ACCURACY)
+    steps, rows = [], []
     for time in times:
         before = len(run.steps)
         for _ in run.advance_to(time):
-            require_short(run.space.points[0, -1] + 1, most)
+            require_short(run.space.points[0, -1] + 1, max_count)
         steps.append(run.steps[before:])
         rows.append(_marginal_logs(run.space, run.law, largest))
     return Course(np.array(rows), run.projection, steps, knots, stationary, _work(run))
@@ -174,10 +175,10 @@ def _work(run: TransientSolver) -> float:
 
 
 def _stationary_start(
-    model: Model, largest: int, most: float, like: StationaryLogs | None
+    model: Model, largest: int, max_count: float, like: StationaryLogs | None
 ) -> StationaryLogs:
     try:
-        return stationary_logs(model.at(0), largest, most, like)
+        return stationary_logs(model.at(0), largest, max_count, like)
     except TooLargeError:
         raise
     except ValueError as error:

@@ -324,14 +324,9 @@ def _firing_tests(network: Network, time_dependent: bool) -> tuple[Program, np.n
             result = program.combine(MULTIPLY, factors)
             for condition in needed:
                 result = program.emit(IF_POSITIVE, condition, result)
-            stretches = (
-                start,
-                len(program.code),
-                result,
-                len(moves),
-                len(moves) + len(channel.moves),
-            )
-            tests.append((channel.source, channel.target, index, *stretches))
+            code = start, len(program.code), result
+            own_moves = len(moves), len(moves) + len(channel.moves)
+            tests.append((channel.source, channel.target, index, *code, *own_moves))
             moves += channel.moves
     return program, np.array(tests, _FIRING_TEST), np.array(moves, int).reshape(-1, 2)
 

@@ -269,10 +269,8 @@ class _PhaseLine:
             for side in (_BELOW, _ABOVE) if cut else (_ABOVE,):
                 middle = self.middles[cut - 1 if side == _BELOW else cut]
                 beside = phi + _BESIDE * (middle - phi)
-                if (
-                    side * averaged_coefficients(self.process, members, switching, beside)[DRIFT]
-                    < 0
-                ):
+                drift = averaged_coefficients(self.process, members, switching, beside)[DRIFT]
+                if side * drift < 0:
                     found.append((members, side))
         return found
 

@@ -73,16 +73,14 @@ def simulate(
     integrator = PathIntegrator(process, flow_equations, t[-1])
     log = [np.array([[0.0, first]])] if runs is None else None
 
-    def share(offset: int) -> Iterator[float]:
+    def job(offset: int) -> Iterator[float]:
         for run in range(offset, len(phi), _JOBS):
-            outputs, stream = (
-                Outputs(t, phi[run], environments[run]),
-                np.random.default_rng(seeds[run]),
-            )
+            outputs = Outputs(t, phi[run], environments[run])
+            stream = np.random.default_rng(seeds[run])
             yield from integrator.run(x, first, outputs, stream, _PATH_TOLERANCE, log)
 
     with Progress("simulating", len(phi)) as progress:
-        run_jobs(map(share, range(min(_JOBS, len(phi)))), progress, threads)
+        run_jobs(map(job, range(min(_JOBS, len(phi)))), progress, threads)
     if log is None:
         return Trajectory(model, "pdmp", t, environments, phi)
     when, where = np.vstack(log).T

@@ -91,9 +91,9 @@ def simulate(
     if switches is not None:
         states[:, -1] = switches[1][0]
     reactions = ReactionTable(process, switching=along is None)
-    shares = min(len(counts), thread_count(threads))
+    workers = min(len(counts), thread_count(threads))
     jobs = []
-    for start, stop in pairwise(np.linspace(0, len(counts), shares + 1).astype(int)):
+    for start, stop in pairwise(np.linspace(0, len(counts), workers + 1).astype(int)):
         part = slice(start, stop)
         output = counts[part], environment[part]
         batch = new_batch(states[part], streams[part], t, output=output, switches=switches)

@@ -42,10 +42,8 @@ def _stationary(process: Process, steady: SteadyState) -> np.ndarray:
         local = Linearisation(process, steady.x, members[:1])
         sigma = _lyapunov(local)
     else:
-        local, occupancy = (
-            Linearisation(process, steady.x, members),
-            steady.occupancy[members, None, None],
-        )
+        local = Linearisation(process, steady.x, members)
+        occupancy = steady.occupancy[members, None, None]
         switching = switching_rates_at(process, steady.x)[np.ix_(members, members)]
         sigma = local.second_moments(switching, occupancy * local.noise) / occupancy
     return local.coordinates.to_x @ sigma @ local.coordinates.to_x.T

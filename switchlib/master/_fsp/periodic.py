@@ -76,10 +76,8 @@ def periodic_law(problem: FSPProblem, period: float, *, confined: bool) -> Distr
     averaged = _AveragedProcess(problem.process, period)
     frozen = problem._replace(process=averaged)
     guess = SteadyStateSolver(frozen, confined=confined, deep_tails=False).solve()
-    projection, initial = (
-        replace(guess.projection, problem=problem),
-        InitialLaw.on(guess.space, guess.answer),
-    )
+    projection = replace(guess.projection, problem=problem)
+    initial = InitialLaw.on(guess.space, guess.answer)
     run = TransientSolver(projection, initial, period, lambda _: _PERIODIC_ACCURACY)
     with Progress("periodic law") as progress:
         period_map = _PeriodMap(run, averaged, period, progress)
@@ -122,9 +120,7 @@ class _PeriodMap:
         """Follow a start until it has entered a closed class, which averaged rates get wrong."""
         run, steps = self.run, 0
         run.law = start.placed(run.space)
-        while (
-            run.law[label_classes(run.space.with_rates_of(self.averaged))[0] < 0].sum() > _UNDECIDED
-        ):
+        while run.law[self._not_yet_absorbed()].sum() > _UNDECIDED:
             self._one_period()
             steps += len(run.steps)
             if steps > _MAX_ABSORPTION_STEPS:
@@ -132,6 +128,9 @@ class _PeriodMap:
                     "The process takes too many periods to enter a closed class of states; follow "
                     "it with sw.master.evolve, or use within= for the law of the long-lived states."
                 )
+
+    def _not_yet_absorbed(self) -> np.ndarray:
+        return label_classes(self.run.space.with_rates_of(self.averaged))[0] < 0
 
     def find_fixed_point(self) -> None:
         """Newton's method for p = pΦ, with the probability of each closed class held fixed."""
@@ -157,9 +156,8 @@ class _PeriodMap:
 
             residual = preconditioner.error_behind(run.law / kept - law)
             operator = LinearOperator((len(law), len(law)), change, dtype=float)
-            target = _GMRES_ERROR / np.sqrt(
-                np.count_nonzero(law > _GMRES_ERROR)
-            )  # of a Euclidean norm
+            # GMRES measures a Euclidean norm, and the error is a sum over the likely states.
+            target = _GMRES_ERROR / np.sqrt(np.count_nonzero(law > _GMRES_ERROR))
             correction, failed = gmres(
                 operator, residual, rtol=1e-6, atol=target, restart=_MAX_PERIODS, maxiter=1
             )

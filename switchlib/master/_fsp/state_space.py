@@ -116,9 +116,8 @@ class StateSpace:
             return self
         renumbered = np.where(kept, np.cumsum(kept, dtype=np.int32) - 1, others)
         # The codes are negative, so they index three more entries at the end, and stay as they are.
-        targets = np.append(renumbered, [TRUNCATED, OUTSIDE, INVALID]).astype(np.int32)[
-            self.targets[kept]
-        ]
+        renumbered = np.append(renumbered, [TRUNCATED, OUTSIDE, INVALID]).astype(np.int32)
+        targets = renumbered[self.targets[kept]]
         return replace(self, states=self.states[kept], rates=self.rates[kept], targets=targets)
 
     def without_exits(self) -> "StateSpace":

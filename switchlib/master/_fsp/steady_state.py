@@ -59,7 +59,7 @@ _MAX_WANDERING, _REPORTABLE = 500_000, 1e-3
 class SteadyStateSolver:
     """Solves a problem about the long run. If `confined`, the law is the quasi-stationary one.
 
-    `cover` is a count of one species that the states must reach, and `most` one that they must not.
+    For one species, the states must reach the count `cover`, and must not pass `max_count`.
     """
 
     def __init__(
@@ -69,9 +69,9 @@ class SteadyStateSolver:
         confined: bool = False,
         deep_tails: bool = True,
         cover: int = 0,
-        most: float = np.inf,
+        max_count: float = np.inf,
     ) -> None:
-        self._problem, self._confined, self._most = problem, confined, most
+        self._problem, self._confined, self._most = problem, confined, max_count
         self._acceptable, self._rounds = 0.0 if deep_tails else SHALLOW, 0
         process, self._drift = problem.process, None
         if confined:
@@ -79,7 +79,7 @@ class SteadyStateSolver:
         if len(process.species) == 1:
             self._drift = survey(process, problem.allowed)
             seeds = np.array([[max(problem.origin[0], self._drift.reach, cover)]])
-            require_short(seeds.max(), most)
+            require_short(seeds.max(), max_count)
             sigmas = UNDERFLOW_SIGMAS if deep_tails else None
             self._first = Projection.around(problem, seeds, from_zero=True, sigmas=sigmas)
         else:
@@ -137,9 +137,9 @@ class SteadyStateSolver:
         return in_classes._replace(fluxes=in_classes.fluxes + on_the_way, acceptable=acceptable)
 
 
-def require_short(count: float, most: float) -> None:
-    if count > most:
-        raise TooLargeError(f"The law extends beyond {most:g} molecules.")
+def require_short(count: float, max_count: float) -> None:
+    if count > max_count:
+        raise TooLargeError(f"The law extends beyond {max_count:g} molecules.")
 
 
 def _not_unique(space: StateSpace, labels: np.ndarray) -> ValueError:

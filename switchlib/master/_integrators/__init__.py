@@ -104,8 +104,8 @@ class Integrator:
     ) -> StepResult:
         """`slope` comes from the last step. Nobody looks at the law for the time `unseen`."""
         span = step.stop - step.start
-        shares = STAGE_TIMES[:1] if step.steady else STAGE_TIMES
-        times = inside(step.start + span * shares, step.start, step.stop)
+        fractions = STAGE_TIMES[:1] if step.steady else STAGE_TIMES
+        times = inside(step.start + span * fractions, step.start, step.stop)
         rates, impossible = self.rates(times)
         cut_rates = rates[:, self.cut.states, self.cut.channels].max(axis=0)
         if step.implicit:
@@ -251,9 +251,8 @@ class TimeDependentRates:
         process, counts = self.space.process, self.space.counts(int(state))
         environment = int(self.space.environment(int(state)))
         earlier = np.linspace(times[0], times[moment], _TIMES_SEARCHED)
-        valid = process.propensities(np.tile(counts[:, None], _TIMES_SEARCHED), earlier)[1][
-            :, environment
-        ]
+        repeated = np.tile(counts[:, None], _TIMES_SEARCHED)
+        valid = process.propensities(repeated, earlier)[1][:, environment]
         first = _TIMES_SEARCHED - 1 if valid.all() else np.argmin(valid)
         raise process.bad_propensity(counts, environment, earlier[first])
 

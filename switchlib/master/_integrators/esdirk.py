@@ -161,10 +161,8 @@ class ESDIRK:
             last_rates, last_loss, solve = self._last
             if math.isclose(loss, last_loss, rel_tol=ROUNDING) and (rates == last_rates).all():
                 return solve
-        losses, axes = (
-            _losses(self._targets, rates[None], np.array([loss]))[:, 0],
-            len(self._system.space.axes),
-        )
+        losses = _losses(self._targets, rates[None], np.array([loss]))[:, 0]
+        axes = len(self._system.space.axes)
         if axes > 1 and not relative and rates.max() < _JUMPS_FOR_GAUSS_SEIDEL * loss:
             return partial(gauss_seidel, self._targets, rates, losses)
         solve = self._system.solver(losses, rates, relative=relative).time_spent

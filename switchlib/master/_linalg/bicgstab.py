@@ -54,9 +54,8 @@ class BiCGSTAB:
 
     def time_spent(self, source: np.ndarray) -> np.ndarray:
         times, residual = np.zeros(len(source)), source
-        allowed = (
-            _ITERATION_ERROR * abs(source) @ self.lifetimes / 2
-        )  # the answer sums to about this
+        # The answer sums to source · lifetimes, so this error is a relative one.
+        allowed = _ITERATION_ERROR * abs(source) @ self.lifetimes / 2
         for _ in range(_MAX_CHECKS):
             error = abs(residual) @ self.lifetimes
             if error <= allowed:

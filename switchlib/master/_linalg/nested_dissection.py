@@ -96,15 +96,15 @@ def _dissect(coordinates: np.ndarray, longest_jump: np.ndarray) -> SeparatorTree
 @kernel
 def _best_cut(coordinates: np.ndarray, part: np.ndarray, longest: np.ndarray) -> tuple[int, int]:
     """The axis and the lower level of a separator through the middle of `part`, or -1 for none."""
-    best, level, most_jumps = -1, 0, 1.0
+    best, level, max_jumps = -1, 0, 1.0
     for axis in range(len(coordinates) if len(part) > _LEAF else 0):
         low = high = coordinates[axis, part[0]]
         total = 0.0
         for state in part:
             count = coordinates[axis, state]
             low, high, total = min(low, count), max(high, count), total + count
-        if (high - low) / longest[axis] > most_jumps:
-            best, most_jumps = axis, (high - low) / longest[axis]
+        if (high - low) / longest[axis] > max_jumps:
+            best, max_jumps = axis, (high - low) / longest[axis]
             middle = int(total / len(part) + 1 - longest[axis] / 2)
             level = min(max(middle, low + 1), high - longest[axis])
     return best, level

@@ -160,8 +160,8 @@ class _BurningIn(PathEnsemble):
         steps, switches = integrator.steps, integrator.switches
         # A stage no longer than the run that was asked for is free of the budget.
         free = length <= (self.request.duration or 0) / CHAINS
-        most_steps = math.inf if free else 2 * self.budget  # with a period, even the first is long
-        states, environments = self.run(times, self.strict_tolerance, progress, most_steps)
+        max_steps = math.inf if free else 2 * self.budget  # with a period, even the first is long
+        states, environments = self.run(times, self.strict_tolerance, progress, max_steps)
         steps, switches = integrator.steps - steps, integrator.switches - switches
         x, length = states[..., : self.species], times.max()
         self._peak = max(self._peak, x.max())

@@ -63,9 +63,8 @@ def slow_drift(process: Process, x: np.ndarray, resolution: np.ndarray) -> str:
     """The same, for a species that drifts steadily by less than the `resolution`."""
     quarters = x.reshape(len(x), 4, -1, x.shape[2]).mean(axis=(0, 2))
     pace = np.diff(quarters, axis=0) * np.sign(quarters[-1] - quarters[0])
-    steady = (pace[0] > RESOLUTION * quarters[0]) & (pace[1:] > _STEADY_PACE * pace[:-1]).all(
-        axis=0
-    )
+    moves = pace[0] > RESOLUTION * quarters[0]
+    steady = moves & (pace[1:] > _STEADY_PACE * pace[:-1]).all(axis=0)
     creeps = steady & (pace.sum(axis=0) < resolution)
     return f"{process.species[int(np.argmax(creeps))]} is still drifting" if creeps.any() else ""
 
@@ -78,10 +77,8 @@ def invasion(
         return ""
     points = x.reshape(-1, x.shape[2]).T
     stoichiometry, gradients = _mean_gradients(process, points, environments.ravel(), times.ravel())
-    growth, gross = (
-        stoichiometry[faint] @ gradients[:, faint],
-        abs(stoichiometry[faint]) @ abs(gradients),
-    )
+    growth = stoichiometry[faint] @ gradients[:, faint]
+    gross = abs(stoichiometry[faint]) @ abs(gradients)
     if np.linalg.eigvals(growth).real.max() <= _CLEARLY * gross[:, faint].max():
         return ""
     return f"{process.species[int(np.argmax(faint))]} has all but died out, and would grow again"

@@ -44,8 +44,7 @@ _CALLS_TO_JUDGE = 20
 MAX_SWITCHES = 10_000_000
 #: The first step is only a guess, which the control of the error soon corrects.
 _FIRST_STEP = 1e-4
-#: Errors are relative, down to these shares of a coordinate's peak, which is at least
-#: `_MIN_PEAK`.
+#: Errors are relative, down to these fractions of a coordinate's peak or of `_MIN_PEAK`.
 _SPECIES_SLACK, _COVARIANCE_SLACK, _MIN_PEAK = 1e-4, 1e-2, 1e-6
 #: A concentration at which no ordinary rate vanishes by accident.
 _ORDINARY = 0.37

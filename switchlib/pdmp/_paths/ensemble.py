@@ -165,7 +165,7 @@ class PathEnsemble:
         return period * np.sort(np.floor(index * (cycles / count)) + phases, axis=1)
 
     def run(
-        self, times: np.ndarray, tolerance: float, progress: Progress, most_steps: float = math.inf
+        self, times: np.ndarray, tolerance: float, progress: Progress, max_steps: float = math.inf
     ) -> Samples:
         """Record the states at `times`, and stop at the last, or at the end of its period."""
         period, ends = self.request.period, times[:, -1:]
@@ -178,7 +178,7 @@ class PathEnsemble:
                 self.states, self.environment, self.rngs, stops, states, environments, strict=True
             )
         )
-        last_step = self.integrator.steps + most_steps
+        last_step = self.integrator.steps + max_steps
         run_jobs((self._until(last_step, job) for job in jobs), progress)
         self.states, self.environment = states[:, -1].copy(), environments[:, -1].copy()
         return Samples(states[:, :-1], environments[:, :-1])

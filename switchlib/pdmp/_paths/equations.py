@@ -131,9 +131,5 @@ def compile_field(
 def _rate_of_change(
     event_function: sympy.Expr, moving: dict[sympy.Symbol, sympy.Expr]
 ) -> sympy.Expr:
-    return sympy.Add(
-        *(
-            event_function.diff(name) * moving[name]
-            for name in event_function.free_symbols & set(moving)
-        )
-    )
+    names = event_function.free_symbols & set(moving)
+    return sympy.Add(*(event_function.diff(name) * moving[name] for name in names))

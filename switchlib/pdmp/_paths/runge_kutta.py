@@ -36,7 +36,7 @@ _ACCEPTED, _REJECTED, _HOPELESS = range(3)
 _MAX_FACTOR_WITH_EVENTS = 1.5
 #: Across a jump in a rate no step may be short enough, so a few in a row are taken regardless.
 _MAX_FORCED = 3
-#: An event function that turns round matters only if it may change by this share in the step.
+#: An event function that turns round matters only if it may change by this fraction in the step.
 _TURN = 0.1
 #: Keeps scales and steps away from underflow, and steps from overflow.
 _MIN_SCALE, _MAX_STEP = 1e-290, HUGE**2
@@ -63,7 +63,7 @@ class Tableau(NamedTuple):
     """An embedded Runge–Kutta pair whose last stage is the first of the next step."""
 
     weights: np.ndarray  # by (stage, earlier stage); the last row gives the new state
-    fractions: np.ndarray  # of the step, at which each stage lies
+    nodes: np.ndarray  # the fraction of the step at which each stage lies
     error: np.ndarray  # weights of the stages in the error estimate
     dense: np.ndarray  # by (stage, power of the fraction - 1), for the four powers of the output
     exponent: float  # the step scales as this power of the squared error
@@ -76,7 +76,7 @@ class Setup(NamedTuple):
     event_functions: int
     targets: np.ndarray
     jump_rows: np.ndarray
-    slack: np.ndarray  # errors are relative, down to this share of each coordinate's peak
+    slack: np.ndarray  # errors are relative, down to this fraction of each coordinate's peak
     time_slot: int  # in the values, or -1
     edges: np.ndarray  # of the time slices; after the last, time starts again from the first
     earliest: np.ndarray  # the times just inside each slice, between which rates are evaluated
@@ -89,7 +89,7 @@ class PathState(NamedTuple):
     y: np.ndarray  # the state, and then the hazard
     peak: np.ndarray  # the largest size of each so far
     values: np.ndarray  # the parameters, with the time
-    cursor: np.ndarray  # one CURSOR
+    cursor: np.ndarray  # one PATH_CURSOR
     switches: np.ndarray  # (time, environment entered) of each switch in the last call
     new: np.ndarray  # y at a stage, and in the end after the step
     here: np.ndarray  # the field's output at the start of the step
@@ -99,7 +99,7 @@ class PathState(NamedTuple):
 
 
 class Outputs(NamedTuple):
-    """The outputs."""
+    """The times at which a path is recorded, and room for its state at each."""
 
     times: np.ndarray
     states: np.ndarray
@@ -147,14 +147,14 @@ def advance(
         switching = path.new[hazard] >= 0
         if switching or outputs.times[at.output] <= at.origin + at.time + h:
             _make_dense(tableau, path, h)
-        share = _hazard_zero(path) if switching else 1.0  # of the step, that is kept
-        share = _fill_outputs(setup, path, outputs, h, share)
-        if not _move(setup, path, h, share):
+        fraction = _hazard_zero(path) if switching else 1.0  # of the step, that is kept
+        fraction = _fill_outputs(setup, path, outputs, h, fraction)
+        if not _move(setup, path, h, fraction):
             return STUCK
         if switching and at.output < len(outputs.times):
             _switch(field, setup, path, rng)
-        stale = switching or share < 1
-        if (h == room and share == 1) or at.time >= setup.edges[at.slice + 1]:
+        stale = switching or fraction < 1
+        if (h == room and fraction == 1) or at.time >= setup.edges[at.slice + 1]:
             _enter_next_slice(setup, path)
             stale = True
 
@@ -187,7 +187,7 @@ def _take_stages(field: Any, tableau: Tableau, setup: Setup, path: PathState, h:
             for earlier in range(stage):
                 change += tableau.weights[stage, earlier] * path.slopes[earlier, i]
             path.new[i] = _clipped(setup, i, path.y[i] + h * change)
-        time = at.time + tableau.fractions[stage] * h
+        time = at.time + tableau.nodes[stage] * h
         _evaluate(field, setup, path, at.environment, path.new, time, path.there)
         for i in range(size):
             path.slopes[stage, i] = path.there[i]
@@ -225,10 +225,8 @@ def _crosses_event(setup: Setup, path: PathState, h: float) -> bool:
     first = len(path.y) + 1
     for i in range(first, first + setup.event_functions):
         before, after = path.here[i], path.there[i]
-        trend_before, trend_after = (
-            path.here[i + setup.event_functions],
-            path.there[i + setup.event_functions],
-        )
+        trend = i + setup.event_functions
+        trend_before, trend_after = path.here[trend], path.there[trend]
         reach = h * max(abs(trend_before), abs(trend_after))
         turns = trend_before * trend_after < 0 and reach > _TURN * min(abs(before), abs(after))
         if turns or before * after < 0:
@@ -247,54 +245,58 @@ def _make_dense(tableau: Tableau, path: PathState, h: float) -> None:
 
 
 @inline
-def _interpolate(path: PathState, i: int, share: float) -> float:
-    """Coordinate `i` at this share of the step."""
+def _interpolate(path: PathState, i: int, fraction: float) -> float:
+    """Coordinate `i` at this fraction of the step."""
     terms = path.terms
-    return path.y[i] + share * (
-        terms[0, i] + share * (terms[1, i] + share * (terms[2, i] + share * terms[3, i]))
+    return path.y[i] + fraction * (
+        terms[0, i] + fraction * (terms[1, i] + fraction * (terms[2, i] + fraction * terms[3, i]))
     )
 
 
 @inline
 def _hazard_zero(path: PathState) -> float:
-    """The share of the step at which the hazard is zero, by Newton's method within a bracket."""
+    """The fraction of the step at which the hazard is zero, by Newton's method in a bracket."""
     i, terms = len(path.y) - 1, path.terms
-    low, high, share = 0.0, 1.0, path.y[i] / (path.y[i] - path.new[i])
+    low, high, fraction = 0.0, 1.0, path.y[i] / (path.y[i] - path.new[i])
     for _ in range(MAX_BISECTIONS):
-        excess = _interpolate(path, i, share)
+        excess = _interpolate(path, i, fraction)
         if abs(excess) < ROUNDING:
             break
-        low, high = (low, share) if excess > 0 else (share, high)
-        higher = 2 * terms[1, i] + share * (3 * terms[2, i] + share * 4 * terms[3, i])
-        share -= excess / (terms[0, i] + share * higher)
-        if not low < share < high:
-            share = (low + high) / 2
-    return share
+        low, high = (low, fraction) if excess > 0 else (fraction, high)
+        higher = 2 * terms[1, i] + fraction * (3 * terms[2, i] + fraction * 4 * terms[3, i])
+        fraction -= excess / (terms[0, i] + fraction * higher)
+        if not low < fraction < high:
+            fraction = (low + high) / 2
+    return fraction
 
 
 @inline
-def _fill_outputs(setup: Setup, path: PathState, outputs: Outputs, h: float, share: float) -> float:
-    """Fill the outputs within this share of the step, and return the share cut at the last one."""
+def _fill_outputs(
+    setup: Setup, path: PathState, outputs: Outputs, h: float, fraction: float
+) -> float:
+    """Fill the outputs within this fraction of the step, and return it cut at the last output."""
     at = path.cursor[0]
     start = at.origin + at.time
-    while outputs.times[at.output] <= start + share * h:
-        reached = min((outputs.times[at.output] - start) / h, share)
+    while outputs.times[at.output] <= start + fraction * h:
+        reached = min((outputs.times[at.output] - start) / h, fraction)
         for i in range(outputs.states.shape[1]):
             outputs.states[at.output, i] = _clipped(setup, i, _interpolate(path, i, reached))
         outputs.environments[at.output] = at.environment
         at.output += 1
         if at.output == len(outputs.times):
             return reached
-    return share
+    return fraction
 
 
 @inline
-def _move(setup: Setup, path: PathState, h: float, share: float) -> bool:
-    """Go this share of the step, and return whether the state is still of a finite size."""
-    path.cursor[0].time += share * h
+def _move(setup: Setup, path: PathState, h: float, fraction: float) -> bool:
+    """Go this fraction of the step, and return whether the state is still of a finite size."""
+    path.cursor[0].time += fraction * h
     finite = True
     for i in range(len(path.y)):
-        value = path.new[i] if share == 1 else _clipped(setup, i, _interpolate(path, i, share))
+        value = (
+            path.new[i] if fraction == 1 else _clipped(setup, i, _interpolate(path, i, fraction))
+        )
         path.y[i], path.peak[i] = value, max(path.peak[i], abs(value))
         finite &= path.peak[i] < HUGE
     for i in range(len(path.here)):

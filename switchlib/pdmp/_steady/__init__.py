@@ -56,7 +56,7 @@ class SteadyState(NamedTuple):
     """A point that is a root of the drift in every environment that the path visits."""
 
     x: np.ndarray
-    occupancy: np.ndarray  # the occupancy of every environment
+    occupancy: np.ndarray  # by environment, of the whole model
     start: np.ndarray
     time: float  # at which the flow from there had arrived
     isolated: bool  # if not, the point lies on a line of others
@@ -69,12 +69,10 @@ class SteadyState(NamedTuple):
 def find_steady_state(request: Request, starts: Starts) -> SteadyState | None:
     """The one stable point at which all the paths end, or None if they may keep moving."""
     process = request.process
-    if (
-        process.time_dependent
-        or (steady := _common_steady_state(request, starts.x, starts.reachable)) is None
-    ):
+    if process.time_dependent:
         return None
-    if same_reactions(process, starts.reachable):
+    steady = _common_steady_state(request, starts.x, starts.reachable)
+    if steady is None or same_reactions(process, starts.reachable):
         return steady
     # Each environment alone leads there. See that some switching does not lead elsewhere.
     trial = PathEnsemble(request, starts, flow_equations, Effort())
@@ -217,7 +215,9 @@ class Flow:
         self._inflow = (
             _IMMIGRATION * self_made * (abs(self.stoichiometry) @ self.rates(start)).max()
         )
-        self._least_error = (start.max() or 1) * np.where(self_made, _IMMIGRATION, _ABSOLUTE_ERROR)
+        self._absolute_error = (start.max() or 1) * np.where(
+            self_made, _IMMIGRATION, _ABSOLUTE_ERROR
+        )
 
     def rates(self, x: np.ndarray) -> np.ndarray:
         rates = self.process.rates(np.maximum(x, ALMOST_ZERO), self.environment)
@@ -276,7 +276,7 @@ class Flow:
             "fun": lambda _, x: self.drift(x) + self._inflow,
             "jac": lambda _, x: self.jacobian(x),
             "rtol": FLOW_TOLERANCE,
-            "atol": self._least_error,
+            "atol": self._absolute_error,
         }
 
     def _checkpoints(self) -> Iterator[tuple[float, np.ndarray]]:

@@ -76,7 +76,7 @@ def ensemble_average(
     """Follow rounds of independent runs from `start` until the events are spent."""
     process = setup.reactions.process
     tallies = [Tally(process) for _ in range(GROUPS)]
-    most = max(_MIN_RUNS, _MAX_SNAPSHOTS / SNAPSHOTS / (len(start) + process.environment_count))
+    max_runs = max(_MIN_RUNS, _MAX_SNAPSHOTS / SNAPSHOTS / (len(start) + process.environment_count))
     runs, done, spent, length = _MIN_RUNS, 0, 0.0, None
     while runs >= _MIN_RUNS:
         chains = Chains(setup, np.tile(start, (runs, 1)), exploring=False)
@@ -91,7 +91,7 @@ def ensemble_average(
         cost, round_budget = spent / done, setup.budget / 4
         wanted = max(events, min(_USUAL_RUNS * cost, round_budget))
         affordable = min(wanted - spent, round_budget) / cost
-        runs = int(min(affordable, most)) // GROUPS * GROUPS
+        runs = int(min(affordable, max_runs)) // GROUPS * GROUPS
     # An end that the search found and no run did could be as likely as one run in all.
     return _histogram(process, tallies, 1 / done, np.ptp(ends[:, :-1], axis=0) / done)
 
@@ -171,9 +171,9 @@ class Recorder:
         self._keep(states, np.full(len(states), 1 / readings), self._tally, _EXPECTED_ROUNDS)
 
     def _record(
-        self, simulator: Simulator, events: float, least_pieces: int, tally: Tally | None
+        self, simulator: Simulator, events: float, min_pieces: int, tally: Tally | None
     ) -> Iterator[float]:
-        group, pieces = self._group, max(least_pieces, math.ceil(events / _EVENTS_PER_PIECE))
+        group, pieces = self._group, max(min_pieces, math.ceil(events / _EVENTS_PER_PIECE))
         jumps = LANES * math.ceil(events / pieces / LANES)
         duration = events / LANES / self._rate
         if self._period is not None:
@@ -216,21 +216,21 @@ class Recorder:
 
 
 def _histogram(
-    process: Process, tallies: list[Tally], least_error: float, least_shifts: np.ndarray
+    process: Process, tallies: list[Tally], min_error: float, min_shifts: np.ndarray
 ) -> Distribution:
     """The law from the groups' tallies, with errors from their spread.
 
-    No spread shows what every group missed. So the error is at least `least_error` in total
-    variation, and `least_shifts` molecules in the means.
+    No spread shows what every group missed. So the error is at least `min_error` in total
+    variation, and `min_shifts` molecules in the means.
     """
     marginals: list[Distribution] = []
     for index, name in enumerate(process.species):
         first, times = _aligned([tally.marginals[index] for tally in tallies])
         law = Counts(process.model, "ssa", first, times.sum(axis=0) / times.sum(), name)
-        shares = times.sum(axis=2) / times.sum(axis=(1, 2))[:, None]
-        record_sampling(law, shares, shares @ np.arange(shares.shape[1]) / process.omega)
-        shift = least_shifts[index] / process.omega
-        law.set_errors(max(law.sampling_error, least_error), max(law.standard_error(), shift))
+        laws = times.sum(axis=2) / times.sum(axis=(1, 2))[:, None]
+        record_sampling(law, laws, laws @ np.arange(laws.shape[1]) / process.omega)
+        shift = min_shifts[index] / process.omega
+        law.set_errors(max(law.sampling_error, min_error), max(law.standard_error(), shift))
         marginals.append(law)
     if len(marginals) == 1:
         return marginals[0]

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from switchlib._common import TINY
 from switchlib._common.computing import Progress, run_jobs
 from switchlib._common.markov import SNAPSHOTS, NotMixedError, Stage, burn_in, passes_split_r_hat
 from switchlib.ssa._average.reachability import FREE, IntegerSpan, ReachabilitySearch, is_absorbing
@@ -129,15 +130,13 @@ class Chains:
         process, size = self._process, len(self._process.species)
         if len(closed_sets) > 1:
             states = self.states
-            pair = np.unique(self.setup.search.closed_sets(states), axis=0, return_index=True)[1][
-                :2
-            ]
-            first, second = (process.describe(state[:-1], state[-1]) for state in states[pair])
+            _, firsts = np.unique(self.setup.search.closed_sets(states), axis=0, return_index=True)
+            first, second = (
+                process.describe(state[:-1], state[-1]) for state in states[firsts[:2]]
+            )
             raise ValueError(f"No path joins {first} and {second}, {_GIVE_A_START}")
-        units, environments = (
-            np.eye(closed_sets.shape[1], dtype=int),
-            size + np.flatnonzero(closed_sets[0, size:]),
-        )
+        units = np.eye(closed_sets.shape[1], dtype=int)
+        environments = size + np.flatnonzero(closed_sets[0, size:])
         steps = [
             *units[:size][closed_sets[0, :size] == FREE],
             *(units[environments] - units[environments[0]]),
@@ -178,9 +177,8 @@ class Chains:
             objection = self._disagreement(stage.snapshots, firings)
         else:
             spread = stage.snapshots.std(axis=(0, 1))
-            objection = self._irreversible_step(closed_sets, labels, counts) or self._rare_jump(
-                firings, spread
-            )
+            objection = self._irreversible_step(closed_sets, labels, counts)
+            objection = objection or self._rare_jump(firings, spread)
         return stage._replace(objection=objection)
 
     def _run(self, length: float, progress: Progress) -> tuple[np.ndarray, ...]:
@@ -234,7 +232,7 @@ class Chains:
         growing = (means[1:] > _GROWING * means[:-1]).all(axis=0)
         if len(means) > 1 and growing.any():
             return f"{species[np.argmax(growing)]} keeps growing, perhaps without bound"
-        between = residuals.mean(axis=1).var(axis=0) / (residuals.var(axis=(0, 1)) + 1e-300)
+        between = residuals.mean(axis=1).var(axis=0) / (residuals.var(axis=(0, 1)) + TINY)
         slowest = int(np.argmax(between))
         name = species[slowest] if slowest < len(species) else "the environment"
         return (

@@ -167,9 +167,8 @@ class ReachabilitySearch:
 
 def is_absorbing(closed_sets: np.ndarray, species: int) -> np.ndarray:
     """Whether each closed set is a single state, in which nothing can happen."""
-    return (closed_sets[:, :species] != FREE).all(axis=1) & (
-        closed_sets[:, species:].sum(axis=1) == 1
-    )
+    counts, environments = closed_sets[:, :species], closed_sets[:, species:]
+    return (counts != FREE).all(axis=1) & (environments.sum(axis=1) == 1)
 
 
 def _valid_states(process: Process, counts: np.ndarray) -> np.ndarray:
@@ -311,7 +310,7 @@ def _try_step(system: System, reaction: Record) -> bool:
     allowed, doubtful = True, False
     for change in system.changes[reaction.changes_start : reaction.changes_stop]:
         register = system.registers[change.register]
-        allowed &= register.least <= register.value <= register.most
+        allowed &= register.floor <= register.value <= register.ceiling
         for reader in system.readers[register.readers_start : register.readers_stop]:
             doubtful |= not 0 <= rate_of(system, system.reactions[reader.reaction]) < np.inf
     if not allowed or (doubtful and impossible_rate(system)[0] >= 0):

@@ -187,7 +187,7 @@ class Simulator:
             holding=np.empty(rows),
             visits=np.full(rows, -1),
             columns=np.empty(columns, alias.COLUMN),
-            shares=np.empty(1 << self._depth),
+            weights=np.empty(1 << self._depth),
             targets=np.empty(1 << self._depth, np.uint32),
         )
 

@@ -67,7 +67,7 @@ class AliasTable(NamedTuple):
     holding: np.ndarray  # the mean time that a visit lasts
     visits: np.ndarray
     columns: np.ndarray
-    shares: np.ndarray  # room to work in, by column
+    weights: np.ndarray  # room to work in, by column
     targets: np.ndarray
 
 
@@ -105,7 +105,7 @@ def _explore(system: System, table: AliasTable, row: int) -> Status:
         return Status.LEFT
     if volume > table.largest:
         return Status.OUTGROWN
-    if table.size[0] + len(table.shares) + LANES >= len(table.states):
+    if table.size[0] + len(table.weights) + LANES >= len(table.states):
         return Status.FULL
     column, total, doubtful = 0, 0.0, False
     for reaction in system.reactions:
@@ -113,17 +113,17 @@ def _explore(system: System, table: AliasTable, row: int) -> Status:
             continue  # it belongs to another environment, whose flag comes first
         rate = rate_of(system, reaction)
         doubtful |= not 0 <= rate < np.inf
-        table.shares[column], table.targets[column] = 0.0, row << table.depth
+        table.weights[column], table.targets[column] = 0.0, row << table.depth
         if rate > 0:
             fire(system, reaction, 1)
-            table.shares[column], table.targets[column] = rate, _find(system, table)
+            table.weights[column], table.targets[column] = rate, _find(system, table)
             fire(system, reaction, -1)
             total += rate
         column += 1
     if doubtful and impossible_rate(system)[0] >= 0:
         return Status.INVALID
-    for unused in range(column, len(table.shares)):
-        table.shares[unused], table.targets[unused] = 0.0, row << table.depth
+    for unused in range(column, len(table.weights)):
+        table.weights[unused], table.targets[unused] = 0.0, row << table.depth
     _fill_columns(table, row, total)
     table.holding[row], table.visits[row] = 1 / total, 0
     return Status.FINE
@@ -132,21 +132,21 @@ def _explore(system: System, table: AliasTable, row: int) -> Status:
 @inline_early
 def _fill_columns(table: AliasTable, row: int, total: float) -> None:
     """Walker's method: top up the emptiest column from the fullest, until all are level."""
-    shares, width = table.shares, len(table.shares)
+    weights, width = table.weights, len(table.weights)
     for column in range(width):
-        shares[column] = shares[column] * width / total if total > 0 else 1.0
+        weights[column] = weights[column] * width / total if total > 0 else 1.0
     for _ in range(width):
         poor = rich = -1
         for column in range(width):
-            if shares[column] >= 0:  # not yet level
-                poor = column if poor < 0 or shares[column] < shares[poor] else poor
-                rich = column if rich < 0 or shares[column] >= shares[rich] else rich
-        kept, filled = min(shares[poor], 1 - ULP), table.columns[row * width + poor]
+            if weights[column] >= 0:  # not yet level
+                poor = column if poor < 0 or weights[column] < weights[poor] else poor
+                rich = column if rich < 0 or weights[column] >= weights[rich] else rich
+        kept, filled = min(weights[poor], 1 - ULP), table.columns[row * width + poor]
         span = uint64(1) << uint64(64 - table.depth)
         filled.threshold = uint64(poor) * span + uint64(kept * span)
         filled.choices[0], filled.choices[1] = table.targets[poor], table.targets[rich]
-        shares[rich] = max(shares[rich] - (1 - kept), 0.0)
-        shares[poor] = -1.0
+        weights[rich] = max(weights[rich] - (1 - kept), 0.0)
+        weights[poor] = -1.0
 
 
 @inline
@@ -311,8 +311,7 @@ def count_firings(system: System, table: AliasTable) -> None:
     for row in range(table.size[0]):
         if table.visits[row] > 0:
             set_state(system, table.states[row])
+            time_spent = table.visits[row] * table.holding[row]
             for reaction in system.reactions:
-                reaction.firings += (
-                    table.visits[row] * table.holding[row] * rate_of(system, reaction)
-                )
+                reaction.firings += time_spent * rate_of(system, reaction)
             table.visits[row] = 0

@@ -53,7 +53,7 @@ from switchlib.ssa._kernels.system import (
     factor_of,
     get_state,
     impossible_rate,
-    most_ways,
+    max_combinations,
     next_run,
     record_until,
     restart,
@@ -229,7 +229,7 @@ def _follow_counts(system: System, cursor: Record, reaction: Record, t: float) -
     for i in range(reaction.changes_start, reaction.changes_stop):
         register = system.registers[system.changes[i].register]
         if not register.low <= register.value <= register.high:
-            if not register.least <= register.value <= register.most:
+            if not register.floor <= register.value <= register.ceiling:
                 return Status.LEFT
             _centre(register)
             register.moved = True
@@ -252,8 +252,8 @@ def _centre(count: Record) -> None:
     A lone molecule gets no slack, since it mostly leaves a bound behind for nothing.
     """
     slack = np.floor(math.sqrt(count.value)) if count.value > 1 else 0.0
-    count.low = max(count.value - slack, count.least)
-    count.high = min(count.value + slack, count.most)
+    count.low = max(count.value - slack, count.floor)
+    count.high = min(count.value + slack, count.ceiling)
 
 
 @inline
@@ -309,7 +309,7 @@ def _open_window(system: System, cursor: Record, t: float) -> bool:
                 doubt = np.inf
             elif not reaction.stale:
                 gap = reaction.factor_high - reaction.factor_low
-                doubt += gap * most_ways(system, reaction) * cursor.width
+                doubt += gap * max_combinations(system, reaction) * cursor.width
         if doubt <= _MAX_DOUBT or instant:
             cursor.horizon = np.nextafter(t, np.inf) if instant else time.high
             cursor.width *= 2.0 if doubt < _MIN_DOUBT or instant else 1.0

@@ -35,9 +35,9 @@ from switchlib.ssa._kernels.random import (
     uniform,
 )
 
-#: A number, and a range about it. A count must stay from `least` to `most`. `moved` marks a range
-#: that has changed since its readers were last bounded.
-COUNT_REGISTER = fields(f8="value low high least most", u4="readers_start readers_stop moved")
+#: A number, and a range about it. A count must stay from `floor` to `ceiling`. `moved` marks a
+#: range that has changed since its readers were last bounded.
+COUNT_REGISTER = fields(f8="value low high floor ceiling", u4="readers_start readers_stop moved")
 #: A rate is ``scale * factor * first * (second - offset)``, where `factor`, `first` and `second`
 #: name registers. The bounds on ``scale * factor`` are kept until they go `stale`.
 REACTION = fields(
@@ -73,7 +73,7 @@ class System(NamedTuple):
     readers: np.ndarray
     inputs: np.ndarray  # the counts and flags that each rate uses
     time_dependent: np.ndarray  # indices of the reactions whose rates depend on the time
-    tree: np.ndarray  # upper bounds on the rates, and their sums: see `thinning.NODE`
+    tree: np.ndarray  # upper bounds on the rates, and their sums: see `NODE`
 
 
 @inline
@@ -111,7 +111,7 @@ def fire(system: System, reaction: Record, times: int) -> None:
 def is_allowed(system: System) -> bool:
     for i in range(system.species):
         count = system.registers[i]
-        if not count.least <= count.value <= count.most:
+        if not count.floor <= count.value <= count.ceiling:
             return False
     return True
 
@@ -150,7 +150,7 @@ def bound_factor(registers: np.ndarray, code: np.ndarray, reaction: Record) -> N
 
 
 @inline
-def most_ways(system: System, reaction: Record) -> float:
+def max_combinations(system: System, reaction: Record) -> float:
     first, second = system.registers[reaction.first], system.registers[reaction.second]
     return first.high * (second.high - reaction.offset)
 
@@ -158,7 +158,7 @@ def most_ways(system: System, reaction: Record) -> float:
 @inline
 def ceiling_of(system: System, reaction: Record) -> float:
     """The greatest rate over the registers' ranges. If it lacks a reactant, it may stay stale."""
-    ways = most_ways(system, reaction)
+    ways = max_combinations(system, reaction)
     if reaction.stale:
         if ways <= 0:
             return 0.0
@@ -284,7 +284,7 @@ class ReactionTable:
         self._registers = layout.system.registers.copy()
         layout.program.fill_constants(self._registers, process)
         if allowed is not None:
-            self._registers["least"][:size], self._registers["most"][:size] = allowed
+            self._registers["floor"][:size], self._registers["ceiling"][:size] = allowed
         self._reactions = layout.system.reactions.copy()
         self._reactions["scale"] = self._registers["value"][layout.scale_registers]
         # The direct method checks neither a range nor a constant rate, and takes no imposed switch.
@@ -340,8 +340,8 @@ class _SystemBuilder:
         self._readers: list[list[tuple[int, bool]]] = [[] for _ in range(self._time)]
         chosen = [pair for pair in _merged(lines, network) if switching or not pair[0].switches]
         self.channels = [channel for channel, _ in chosen]
-        most_changes = np.count_nonzero(network.stoichiometry, axis=2).max()
-        self._least_changes = min(max(most_changes, 2), _PADDED_CHANGES)
+        max_changes = np.count_nonzero(network.stoichiometry, axis=2).max()
+        self._min_changes = min(max(max_changes, 2), _PADDED_CHANGES)
         self._reactions = np.zeros(len(chosen), REACTION)
         self.scale_registers = [self._add_reaction(i, *pair) for i, pair in enumerate(chosen)]
         self.system = self._assemble()
@@ -388,10 +388,10 @@ class _SystemBuilder:
         for factor in sympy.Mul.make_args(channel.law):
             if factor in self._species:
                 counts.append((self._species[factor], 0))
+            elif factor.free_symbols & self.program.inputs.keys():
+                rest.append(factor)
             else:
-                (rest if factor.free_symbols & self.program.inputs.keys() else constants).append(
-                    factor
-                )
+                constants.append(factor)
         constants.append(OMEGA ** (int(not channel.switches) - len(counts)))
         return sympy.Mul(*constants), counts, sympy.Mul(*rest)
 
@@ -403,7 +403,7 @@ class _SystemBuilder:
                 (-1, self._first_flag + channel.source),
                 (1, self._first_flag + channel.target),
             ]
-        self._changes += changes + [(0, self._zero)] * (self._least_changes - len(changes))
+        self._changes += changes + [(0, self._zero)] * (self._min_changes - len(changes))
 
     def _shifted(self, count: int, offset: int) -> int:
         """The register of max(count - offset, 0)."""
@@ -414,8 +414,8 @@ class _SystemBuilder:
 
     def _assemble(self) -> System:
         registers = np.zeros(self.program.size, COUNT_REGISTER)
-        registers["most"] = 2 * MAX_COUNT  # out of reach of any start
-        registers["most"][self._first_flag : self._time] = 1
+        registers["ceiling"] = 2 * MAX_COUNT  # out of reach of any start
+        registers["ceiling"][self._first_flag : self._time] = 1
         ends = np.cumsum([0, *map(len, self._readers)])
         registers["readers_start"][: self._time] = ends[:-1]
         registers["readers_stop"][: self._time] = ends[1:]
