@@ -1,7 +1,7 @@
 """The drift of one species: its average over the environment, its signs, and its roots.
 
-Everything here scans the signs of the drift on a logarithmic grid, which takes a handful of NumPy
-calls whatever the stiffness. `roots` narrows each change of sign down to neighbouring floats.
+Everything here scans the signs of the drift on a logarithmic grid, which costs the same whatever
+the stiffness. `roots` narrows each change of sign down to neighbouring floats.
 `survey` scans whole counts, to tell the exact solvers where to look. It can miss a feature narrower
 than its steps, so each solver checks its own result.
 """
@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from switchlib._common import LAST_DIGITS, MAX_COUNT, ROUNDING
+from switchlib._common.computing import kernel
 from switchlib._common.markov import class_occupancy, stationary_law
 from switchlib.model._process import DRIFT, NOISE, SLOPE, Process
 
@@ -42,18 +43,13 @@ def switching_rates(process: Process, x: np.ndarray, time: ArrayLike = 0.0) -> n
 
     A rate that is negative or undefined counts as zero.
     """
-    return _by_target(process, process.usable_rates(process.network.rates, x, time).mT)
+    leads_to = np.eye(process.environment_count)[process.targets] * process.switches[..., None]
+    return (process.usable_rates(process.network.rates, x, time).mT @ leads_to).swapaxes(0, 1)
 
 
 def switching_rates_at(process: Process, x: ArrayLike) -> np.ndarray:
     """Rates between environments by (source, target), at one point."""
     return switching_rates(process, np.reshape(x, (-1, 1)).astype(float))[0]
-
-
-def _by_target(process: Process, rates: np.ndarray) -> np.ndarray:
-    """From rates by (environment, point, channel) to those by (point, source, target)."""
-    leads_to = np.eye(process.environment_count)[process.targets] * process.switches[..., None]
-    return (rates @ leads_to).swapaxes(0, 1)
 
 
 def averaged_coefficients(
@@ -140,30 +136,19 @@ class Survey(NamedTuple):
 
 def survey(process: Process, allowed: np.ndarray, time: float = 0.0) -> Survey:
     """Survey the counts between the two rows of `allowed`, with the rates as they are at `time`."""
-    counts, rates, valid = _sampled(process, allowed, time)
-    # Only the first stretch of counts with valid rates is the process's.
-    usable = valid @ np.ones(process.environment_count) > 0
-    first = int(usable.argmax())
-    stop = first + max(int(np.append(usable[first:], False).argmin()), 1)
-    after = counts[min(stop, len(counts) - 1)]
-    counts, rates = counts[first:stop], rates[:, first:stop]
-    drifts = _count_drifts(process, rates)
-    mean = (stationary_law(_by_target(process, rates)).T * drifts).sum(axis=0)
-    # Where the environments do not all connect there is no mean, so fear the worst.
-    rising = np.vstack([drifts, np.where(np.isfinite(mean), mean, drifts.max(axis=0))]) > 0
-    turns = ((rising[:, 1:] != rising[:, :-1]) * counts[1:]).max(axis=1, initial=allowed[0, 0])
+    counts, drifts, switching, valid = _sampled(process, allowed, time)
+    first, last, turns, stable, rising = _scan(counts, drifts, stationary_law(switching), valid)
     # Probability flux grows with the count only where the averaged drift is upward. Far beyond its
     # last turn, one environment's fixed point is left to the check on the tail.
-    reach = int(min(turns.max(), 4 * turns[-1] + 1000))
-    modes = counts[np.append(True, rising[-1, :-1]) & ~rising[-1]]
-    endless = bool(allowed[1, 0] == MAX_COUNT and counts[-1] >= _ENDLESS)
-    if rising[-1, -1] and not endless:  # probability piles up at the end
-        reach, modes = int(after), np.append(modes, counts[-1])
+    reach, modes = int(min(turns.max(), 4 * turns[-1] + 1000)), counts[stable]
+    endless = bool(allowed[1, 0] == MAX_COUNT and counts[last] >= _ENDLESS)
+    if rising[-1] and not endless:  # probability piles up at the end
+        reach, modes = int(counts[min(last + 1, len(counts) - 1)]), np.append(modes, counts[last])
     return Survey(
         reach=reach,
-        modes=modes if len(modes) else counts[:1],
-        escapes=rising[:-1, -1] & (endless and rising[-1, -1]),
-        explodes=endless and bool(drifts[:, -1].max() > counts[-1] ** _EXPLOSIVE_POWER),
+        modes=modes if len(modes) else counts[first : first + 1],
+        escapes=rising[:-1] & (endless and rising[-1]),
+        explodes=endless and bool(drifts[last].max() > counts[last] ** _EXPLOSIVE_POWER),
         endless=endless,
     )
 
@@ -172,8 +157,8 @@ def require_a_mode(process: Process, allowed: np.ndarray) -> None:
     """Refuse a range that one species is swept straight out of, unless that is by dying out."""
     if len(process.species) > 1:
         return
-    _, rates, valid = _sampled(process, allowed)
-    signs = set(np.sign(_count_drifts(process, rates)[valid.T]))
+    _, drifts, _, valid = _sampled(process, allowed)
+    signs = set(np.sign(drifts[valid]))
     if signs == {1} or (signs == {-1} and allowed[0, 0] > process.network.max_reactants):
         raise ValueError(
             f"within holds no mode: the drift is {'upward' if 1 in signs else 'downward'} all "
@@ -182,14 +167,62 @@ def require_a_mode(process: Process, allowed: np.ndarray) -> None:
 
 
 def _sampled(process: Process, allowed: np.ndarray, time: float = 0.0) -> tuple[np.ndarray, ...]:
-    """Counts across a range, their rates by (environment, point, channel), and which are valid."""
+    """Counts across a range, and at each the drifts, the switching rates and which are valid."""
     low, high = allowed[:, 0]
-    counts = np.append(low + _SURVEYED[high - low > _SURVEYED], high)
+    counts = np.append(low + _SURVEYED[: _SURVEYED.searchsorted(high - low)], high)
     rates, valid = process.propensities(counts[None], time)
-    return counts, rates.swapaxes(0, 1), valid
+    return counts, *_drifts_and_switching(rates, process.stoichiometry, process.targets), valid
 
 
-def _count_drifts(process: Process, rates: np.ndarray) -> np.ndarray:
-    """The drift by (environment, point), which is 0 where it is lost in rounding."""
-    net, gross = (rates @ jumps for jumps in (process.stoichiometry, abs(process.stoichiometry)))
-    return np.where(abs(net) > ROUNDING * gross, net, 0)[..., 0]
+@kernel
+def _drifts_and_switching(
+    rates: np.ndarray, stoichiometry: np.ndarray, targets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """By (point, environment) and (point, source, target). A drift lost in rounding is 0."""
+    points, environments, channels = rates.shape
+    drifts = np.zeros((points, environments))
+    switching = np.zeros((points, environments, environments))
+    for point in range(points):
+        for source in range(environments):
+            net = gross = 0.0
+            for channel in range(channels):
+                rate, change = rates[point, source, channel], stoichiometry[source, channel, 0]
+                switching[point, source, targets[source, channel]] += rate
+                net, gross = net + rate * change, gross + rate * abs(change)
+            drifts[point, source] = net if abs(net) > ROUNDING * gross else 0.0
+    return drifts, switching
+
+
+@kernel
+def _scan(
+    counts: np.ndarray, drifts: np.ndarray, occupancy: np.ndarray, valid: np.ndarray
+) -> tuple[int, int, np.ndarray, np.ndarray, np.ndarray]:
+    """Follow the first stretch of points with valid rates, which alone is the process's.
+
+    Returns its first and last point, the count at which each drift last changed sign, a mask of the
+    points at which the mean drift stops being upward, and which drifts end upward. The mean comes
+    after those of the environments.
+    """
+    environments, first, last = drifts.shape[1], -1, 0
+    turns, rising = np.full(environments + 1, counts[0]), np.zeros(environments + 1, np.bool_)
+    stable = np.zeros(len(counts), np.bool_)
+    for point in range(len(counts)):
+        usable, mean, largest = False, 0.0, -np.inf
+        for source in range(environments):
+            usable |= valid[point, source]
+            mean += occupancy[point, source] * drifts[point, source]
+            largest = max(largest, drifts[point, source])
+        if not usable and first >= 0:
+            break
+        if not usable:
+            continue
+        first, last = first if first >= 0 else point, point
+        # Where the environments do not all connect there is no mean, so fear the worst.
+        mean = mean if np.isfinite(mean) else largest
+        stable[point] = mean <= 0 and (point == first or rising[-1])
+        for i in range(environments + 1):
+            upward = (drifts[point, i] if i < environments else mean) > 0
+            if point > first and upward != rising[i]:
+                turns[i] = counts[point]
+            rising[i] = upward
+    return max(first, 0), last, turns, stable, rising

@@ -23,5 +23,5 @@ __all__ = [
     "variance",
 ]
 
-
+# Pickles of version 0.1.0 look for a class in that module.
 vars(_stationary)["__getattr__"] = partial(find_moved, _stationary.__name__)

@@ -71,7 +71,7 @@ class SteadyStateSolver:
         cover: int = 0,
         max_count: float = np.inf,
     ) -> None:
-        self._problem, self._confined, self._most = problem, confined, max_count
+        self._problem, self._confined, self._max_count = problem, confined, max_count
         self._acceptable, self._rounds = 0.0 if deep_tails else SHALLOW, 0
         process, self._drift = problem.process, None
         if confined:
@@ -99,7 +99,7 @@ class SteadyStateSolver:
     ) -> TruncatedSolution[np.ndarray]:
         """One round, with a refusal in place of endless growth."""
         if self._drift is not None:
-            require_short(space.points[0, -1], self._most)
+            require_short(space.points[0, -1], self._max_count)
             refuse_escape(space, self._drift, from_anywhere=start is None)
         if self._confined and len(space.exits(OUTSIDE).states):
             # With the exits closed, modes that outlast `MAX_TIME` still get their right weights.

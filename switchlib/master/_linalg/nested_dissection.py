@@ -110,18 +110,30 @@ def _best_cut(coordinates: np.ndarray, part: np.ndarray, longest: np.ndarray) ->
     return best, level
 
 
+@kernel
 def _group_jumps(targets: np.ndarray, order: np.ndarray) -> GroupedJumps:
-    from scipy.sparse import csr_array
-
-    places = np.empty_like(order)
-    places[order] = np.arange(len(order))
-    slot = np.flatnonzero((targets >= 0) & (targets != np.arange(len(order))[:, None]))
-    here, there = places[slot // targets.shape[1]], places[targets.ravel()[slot]]
-    # Building a sparse array sorts by row in linear time.
-    entries = np.minimum(here, there), np.arange(len(slot))
-    groups = csr_array((here < there, entries), (len(order), len(slot) + 1))
-    other = np.maximum(here, there)[groups.indices]
-    return GroupedJumps(groups.indptr.astype(np.int64), other, groups.data, slot[groups.indices])
+    """A counting sort: one pass finds the size of each group, and a second fills them."""
+    size, channels = targets.shape
+    places, begin = np.empty(size, np.int32), np.zeros(size + 2, np.int64)
+    for place, state in enumerate(order):
+        places[state] = place
+    for state in range(size):
+        for target in targets[state]:
+            if target >= 0 and target != state:
+                begin[min(places[state], places[target]) + 2] += 1
+    for place in range(size):
+        begin[place + 2] += begin[place + 1]
+    other, slot = np.empty(begin[-1], np.int32), np.empty(begin[-1], np.int64)
+    outward = np.empty(begin[-1], np.bool_)
+    for state in range(size):
+        for channel, target in enumerate(targets[state]):
+            if target >= 0 and target != state:
+                here, there = places[state], places[target]
+                jump = begin[min(here, there) + 1]
+                other[jump], outward[jump] = max(here, there), here < there
+                slot[jump] = state * channels + channel
+                begin[min(here, there) + 1] += 1  # ends as the start of the next group
+    return GroupedJumps(begin, other, outward, slot)
 
 
 @kernel
