@@ -91,7 +91,7 @@ def _go_down(
 ) -> Point:
     radius, costs = 1.0, [point.cost]
     while (
-        point.cost < math.inf and len(costs) <= _MAX_DESCENT_STEPS and not _is_too_slow(costs, goal)
+        point.cost < math.inf and len(costs) <= _MAX_DESCENT_STEPS and not is_too_slow(costs, goal)
     ):
         quadratic = _Quadratic.around(likelihood, point, axes)
         solve = partial(likelihood, near=point if borrow else None)
@@ -103,7 +103,7 @@ def _go_down(
     return point
 
 
-def _is_too_slow(costs: list[float], goal: float) -> bool:
+def is_too_slow(costs: list[float], goal: float) -> bool:
     """Whether a descent through these costs is too slow to reach the `goal`."""
     if len(costs) <= _RECENT_STEPS:
         return False

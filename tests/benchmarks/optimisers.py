@@ -40,7 +40,7 @@ def with_scipy(method, likelihood, start, tolerance, goal=math.inf):
     def stop(intermediate_result):  # by the descent's own rules
         if intermediate_result.fun < costs[-1]:
             costs.append(intermediate_result.fun)
-            if costs[-2] - costs[-1] < tolerance or _trust_region.is_hopeless(costs, goal):
+            if costs[-2] - costs[-1] < tolerance or _trust_region.is_too_slow(costs, goal):
                 raise StopIteration
 
     options = {"maxiter": 300} | {
