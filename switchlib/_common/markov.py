@@ -18,13 +18,12 @@ Brooks and Gelman (1998), Journal of Computational and Graphical Statistics 7, 4
 """
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._common import CACHED_MODELS, HUGE, RANK_TOLERANCE
+from switchlib._common import HUGE, RANK_TOLERANCE
 from switchlib._common.computing import kernel
 
 
@@ -50,13 +49,9 @@ def communicating_classes(rates: Any) -> tuple[int, np.ndarray]:
 
 def closed_classes(rates: np.ndarray) -> list[tuple[int, ...]]:
     """The states of each communicating class that the chain never leaves."""
-    return list(_closed_classes((rates > 0).tobytes(), len(rates)))
-
-
-@lru_cache(maxsize=CACHED_MODELS)
-def _closed_classes(pattern: bytes, size: int) -> list[tuple[int, ...]]:
-    """Cached, since a few patterns of links recur, and SciPy's set-up outweighs a small search."""
-    links = np.frombuffer(pattern, bool).reshape(size, size)
+    links = (rates > 0) | np.eye(len(rates), dtype=bool)
+    if links.all():  # as in the paper's models, which then need not wait for SciPy to load
+        return [tuple(range(len(rates)))]
     labels = communicating_classes(links)[1]
     leaves = (links & (labels[:, None] != labels)).any(axis=1)
     closed = set(labels) - set(labels[leaves])

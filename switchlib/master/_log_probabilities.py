@@ -96,11 +96,8 @@ def stationary_logs(
     problem = FSPProblem(
         process, process.stoichiometry, *arguments.stationary_start(model, None, None, 0)
     )
-    space = (
-        SteadyStateSolver(problem, deep_tails=False, cover=largest, max_count=max_count)
-        .solve()
-        .space
-    )
+    solver = SteadyStateSolver(problem, deep_tails=False, cover=largest, max_count=max_count)
+    space = solver.solve().space
     if not (factors := eliminate_line(space)).irreducible:
         space = space.keep(label_classes(space)[0] == 0)
         factors = eliminate_line(space)

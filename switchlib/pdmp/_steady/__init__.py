@@ -215,9 +215,7 @@ class Flow:
         self._inflow = (
             _IMMIGRATION * self_made * (abs(self.stoichiometry) @ self.rates(start)).max()
         )
-        self._absolute_error = (start.max() or 1) * np.where(
-            self_made, _IMMIGRATION, _ABSOLUTE_ERROR
-        )
+        self._atol = (start.max() or 1) * np.where(self_made, _IMMIGRATION, _ABSOLUTE_ERROR)
 
     def rates(self, x: np.ndarray) -> np.ndarray:
         rates = self.process.rates(np.maximum(x, ALMOST_ZERO), self.environment)
@@ -276,7 +274,7 @@ class Flow:
             "fun": lambda _, x: self.drift(x) + self._inflow,
             "jac": lambda _, x: self.jacobian(x),
             "rtol": FLOW_TOLERANCE,
-            "atol": self._absolute_error,
+            "atol": self._atol,
         }
 
     def _checkpoints(self) -> Iterator[tuple[float, np.ndarray]]:

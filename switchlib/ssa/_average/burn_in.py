@@ -131,9 +131,8 @@ class Chains:
         if len(closed_sets) > 1:
             states = self.states
             _, firsts = np.unique(self.setup.search.closed_sets(states), axis=0, return_index=True)
-            first, second = (
-                process.describe(state[:-1], state[-1]) for state in states[firsts[:2]]
-            )
+            pair = states[firsts[:2]]
+            first, second = (process.describe(state[:-1], state[-1]) for state in pair)
             raise ValueError(f"No path joins {first} and {second}, {_GIVE_A_START}")
         units = np.eye(closed_sets.shape[1], dtype=int)
         environments = size + np.flatnonzero(closed_sets[0, size:])
