@@ -48,7 +48,9 @@ class RoughRun(NamedTuple):
 def unbounded(name: str) -> UnboundedError:
     return UnboundedError(
         f"{name} can grow without bound, so there is no stationary law. Add a reaction that "
-        "removes it, confine it with within=, or follow it in time with simulate or evolve."
+        "removes it, confine it with within=, or follow it in time with simulate or evolve. If "
+        "it may die out instead, sw.master.passage_probability gives the chance, with to=0 and a "
+        "far before=."
     )
 
 

@@ -12,7 +12,7 @@ import sympy
 from numpy.typing import ArrayLike
 
 from switchlib._common.checks import environment_index, number, suggest
-from switchlib.model._parsing import NAME, names_in, parse_rate, split_reaction, symbol
+from switchlib.model._parsing import NAME, names_in, parse_rate, split_reaction, symbol, tidied
 from switchlib.model._process import (
     BUILT_IN,
     DRIFT,
@@ -392,9 +392,8 @@ def _formula(process: Process, expression: sympy.Expr, letter: str) -> str:
         if symbol(name) in names:
             amount = amounts[symbol(name)] = sympy.Symbol(f"{_LAST}{index}")
             names[amount] = f"{letter}_{{{_name(name)}}}" if len(process.species) > 1 else letter
-    return sympy.latex(
-        expression.xreplace(amounts), symbol_names=names, full_prec=False, mul_symbol=r"\,"
-    )
+    shown = tidied(expression, thresholds_too=True).xreplace(amounts)
+    return sympy.latex(shown, symbol_names=names, full_prec=False, mul_symbol=r"\,")
 
 
 def _side(amounts: Counter[str]) -> str:

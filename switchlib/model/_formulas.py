@@ -2,7 +2,8 @@
 
 SymPy's own functions reason about complex arguments, which can take exponential time on a nested
 rate. These know only their value at numbers, their derivatives and how they look. Each has the
-name that NumPy gives it.
+name that NumPy gives it. SymPy also rearranges sums and products, and a/b becomes a × (1/b), which
+rounds differently. Where that could move a threshold, `add` and `multiply` keep them as written.
 
 `Formulas` turns expressions into a function ``f(x, environment, p, out)``, for NumPy or for numba.
 The source is printed from whitelisted nodes with every name replaced by an index, so none of a
@@ -11,6 +12,7 @@ occurs twice is computed once, and a long sum is split over several lines, so th
 linearly with the expressions and never nests deeply enough to exhaust Python's stack.
 """
 
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -21,6 +23,14 @@ import numpy as np
 import sympy
 
 from switchlib._common.computing import kernel
+
+#: Whole numbers and fractions stay exact, as they were typed, while their terms are at most this.
+MAX_EXACT = 100
+
+
+def number(value: float) -> sympy.Expr:
+    is_exact = value.is_integer() and abs(value) <= MAX_EXACT
+    return sympy.Integer(int(value)) if is_exact else sympy.Float(value)
 
 
 class Opaque(sympy.Function):
@@ -38,7 +48,7 @@ class Opaque(sympy.Function):
         if not all(argument.is_Number for argument in arguments):
             return None
         with np.errstate(all="ignore"):
-            return sympy.Float(float(cls.numeric(*map(float, arguments))))
+            return number(float(cls.numeric(*map(float, arguments))))
 
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         return type(self).slopes(*self.args)[argindex - 1]
@@ -64,6 +74,8 @@ def _define(
 
 exp: Any = _define("exp", lambda x: [exp(x)])
 log: Any = _define("log", lambda x: [1 / x], r"\ln\left({0}\right)")
+log2: Any = _define("log2", lambda x: [1 / (math.log(2) * x)], r"\log_2\left({0}\right)")
+log10: Any = _define("log10", lambda x: [1 / (math.log(10) * x)], r"\log_{{10}}\left({0}\right)")
 sqrt: Any = _define("sqrt", lambda x: [1 / (2 * sqrt(x))], r"\sqrt{{{0}}}")
 sin: Any = _define("sin", lambda x: [cos(x)])
 cos: Any = _define("cos", lambda x: [-sin(x)])
@@ -89,6 +101,43 @@ minimum: Any = _define(
     lambda x, y: [(1 - sign(x - y)) / 2, (1 + sign(x - y)) / 2],
     r"\min\left({0}, {1}\right)",
 )
+#: These work from left to right, and `multiply` divides by y where a factor is 1/y.
+add: Any = _define(
+    "add", lambda *xs: [sympy.S.One] * len(xs), numeric=lambda *xs: np.cumsum(xs)[-1]
+)
+multiply: Any = _define(
+    "multiply",
+    lambda *xs: [sympy.Mul(*xs[:i], *xs[i + 1 :]) for i in range(len(xs))],
+    numeric=lambda *xs: math.prod(xs),
+)
+SUMS, PRODUCTS = (sympy.Add, add), (sympy.Mul, multiply)
+
+
+def reciprocal(divisor: sympy.Expr) -> sympy.Expr:
+    return sympy.Pow(divisor, -1, evaluate=False)
+
+
+def is_reciprocal(node: sympy.Expr) -> bool:
+    return node.is_Pow and node.exp == -1
+
+
+def nonlinear_parts(rate: sympy.Expr) -> set[sympy.Expr]:
+    """The functions and powers in a rate."""
+    nodes = rate.atoms(sympy.Function, sympy.Pow)
+    return {node for node in nodes if type(node) not in (add, multiply)}
+
+
+def gates(node: sympy.Expr) -> list[sympy.Expr]:
+    """A product's factors that are made of steps. Where one is zero, the rest does not count."""
+    factors = node.args if type(node) in PRODUCTS else ()
+    own = [factor for factor in factors if _is_made_of_steps(factor) and not factor.is_Number]
+    return own + [gate for factor in factors for gate in gates(factor)]
+
+
+def _is_made_of_steps(node: sympy.Expr) -> bool:
+    if type(node) in SUMS + PRODUCTS:
+        return all(map(_is_made_of_steps, node.args))
+    return node.is_Number or type(node) is step
 
 
 def breakpoint_test(node: sympy.Expr) -> sympy.Expr | None:
@@ -118,7 +167,8 @@ class Formulas:
     """One list of expressions for each environment, evaluated into ``out[0]``, ``out[1]``, ...
 
     `variables` and `parameters` are the symbols that the entries of `x` and `p` stand for. Shorter
-    lists are padded with zeros to the common `width`.
+    lists are padded with zeros to the common `width`. A step may be among the `parameters`: it then
+    takes the value in `p`, unless that is NaN.
 
     Examples
     --------
@@ -213,7 +263,9 @@ class _Printer:
         uses = Counter([*expressions, *(argument for node in nodes for argument in node.args)])
         sources: dict[sympy.Expr, str] = {}
         for node in nodes:
-            source = self._source(node, [sources[argument] for argument in node.args])
+            source = self._source(node, sources)
+            for gate in gates(node):
+                source = self._name(f"if_positive(abs({sources[gate]}), {source})")
             own_line = node.args and (uses[node] > 1 or len(source) > _MAX_PART)
             sources[node] = self._name(source) if own_line else source
         return self._lines + [f"out[{i}] = {sources[node]}" for i, node in enumerate(expressions)]
@@ -223,25 +275,35 @@ class _Printer:
         self._lines.append(f"{name} = {source}")
         return name
 
-    def _source(self, node: sympy.Expr, parts: list[str]) -> str:
-        """The source of `node`, given that of its arguments."""
+    def _source(self, node: sympy.Expr, sources: dict[sympy.Expr, str]) -> str:
+        """The source of `node`, given that of its parts."""
+        parts = [sources[argument] for argument in node.args]
         if node.is_Symbol:
             return self._slots[node]
         if node.is_Atom:
             return f"({float(node)!r})" if node.is_extended_real else "nan"
-        if node.is_Add or node.is_Mul:
-            operator = " + " if node.is_Add else " * "
+        if type(node) in SUMS + PRODUCTS:
+            sign = "+" if type(node) in SUMS else "*"
+            parts[1:] = (
+                f" / {sources[term.base]}"
+                if type(node) is multiply and is_reciprocal(term)
+                else f" {sign} {sources[term]}"
+                for term in node.args[1:]
+            )
             while len(parts) > _TERMS_PER_LINE:
-                parts[:_TERMS_PER_LINE] = [self._name(operator.join(parts[:_TERMS_PER_LINE]))]
-            return f"({operator.join(parts)})"
-        if node.is_Pow and node.exp == -1:
+                parts[:_TERMS_PER_LINE] = [self._name("".join(parts[:_TERMS_PER_LINE]))]
+            return f"({''.join(parts)})"
+        if is_reciprocal(node):
             return f"(1.0 / {parts[0]})"
+        if type(node) is power and node.args[1].is_Integer:  # `np.power` may round its own way
+            return f"np.float_power({parts[0]}, {parts[1]})"
         if node.is_Pow:  # a small whole exponent becomes a product, which is faster
             return f"({parts[0]} ** {int(node.exp) if node.exp in (2, 3, 4) else parts[1]})"
         if isinstance(node, IfPositive):
             return f"if_positive({parts[0]}, {parts[1]})"
         if type(node) is step:
-            return f"if_positive({parts[0]}, 1.0)"
+            own, given = f"if_positive({parts[0]}, 1.0)", self._slots.get(node)
+            return f"({own} + if_positive({given} + 1.0, {given} - {own}))" if given else own
         if not isinstance(node, Opaque):
             raise ValueError(f"A rate simplifies to {node}, which cannot be evaluated; rewrite it.")
         return f"np.{type(node).__name__}({', '.join(parts)})"

@@ -34,9 +34,9 @@ _REGISTER = fields(f8="value low high")
 #: ``result = operation(left, right)`` on registers. A function of one argument has it twice.
 _INSTRUCTION = fields(u4="operation left right result")
 ADD, MULTIPLY, DIVIDE, SQUARE, POWER, IF_POSITIVE, SIN, COS, ABSOLUTE = range(9)
-EXP, LOG, SQRT, TANH, MINIMUM, MAXIMUM = range(9, 15)
-#: A sum this much smaller than its terms is zero but for rounding, as in 1 - 49*(1/49). Left as it
-#: is, it would open a way out of an absorbing state.
+NET, EXP, LOG, LOG2, LOG10, SQRT, TANH, MINIMUM, MAXIMUM = range(9, 18)
+#: `NET` adds, but takes a sum this much smaller than its terms for zero, as in 1 - 0.9 - 0.1. Left
+#: as it is, that would be a negative rate. What decides a step is computed to the last bit instead.
 _CANCELLED_SUM = 2 * math.ulp(1.0)
 
 
@@ -79,13 +79,18 @@ class Program:
         The species in `counts` have counts in their registers, and are divided by Ω first.
         """
         done: dict[sympy.Expr, int] = {}
+        exact = set(distinct_parts(list(expression.atoms(_formulas.step))))
         for node in distinct_parts([expression]):
             if node in counts:
                 done[node] = self.emit(DIVIDE, self.inputs[node], self.constant(OMEGA))
             elif node in self.inputs:
                 done[node] = self.inputs[node]
             elif any(argument in done for argument in node.args):
-                done[node] = self._operation(node, done)
+                done[node] = self._operation(node, done, node in exact)
+                for gate in _formulas.gates(node):
+                    value = done[gate] if gate in done else self.constant(gate)
+                    size = self.emit(ABSOLUTE, value, value)
+                    done[node] = self.emit(IF_POSITIVE, size, done[node])
         return done[expression] if expression in done else self.constant(expression)
 
     def emit(self, operation: int, left: int, right: int) -> int:
@@ -105,15 +110,29 @@ class Program:
             self.size += 1
         return self._constants[expression]
 
-    def _operation(self, node: sympy.Expr, done: dict[sympy.Expr, int]) -> int:
-        if node.is_Add or node.is_Mul:
-            parts = [done[argument] for argument in node.args if argument in done]
+    def _operation(self, node: sympy.Expr, done: dict[sympy.Expr, int], exact: bool) -> int:
+        def register(part: sympy.Expr) -> int:
+            return done[part] if part in done else self.constant(part)
+
+        first, *rest = node.args
+        if node.is_Add or node.is_Mul:  # the order is free, so join the constants
+            first, *rest = (argument for argument in node.args if argument in done)
             if constants := [argument for argument in node.args if argument not in done]:
-                parts.append(self.constant(node.func(*constants)))
-            return self.combine(ADD if node.is_Add else MULTIPLY, parts)
-        if node.is_Pow and node.exp.is_Integer and abs(node.exp) <= self._max_product:
-            return self._whole_power(done[node.base], int(node.exp))
-        parts = [done[part] if part in done else self.constant(part) for part in node.args]
+                rest.append(node.func(*constants))
+        if type(node) in _formulas.SUMS:
+            return self.combine(ADD if exact else NET, map(register, [first, *rest]))
+        if type(node) in _formulas.PRODUCTS:
+            result = register(first)
+            for factor in rest:
+                if not node.is_Mul and _formulas.is_reciprocal(factor):
+                    result = self.emit(DIVIDE, result, register(factor.base))
+                else:
+                    result = self.emit(MULTIPLY, result, register(factor))
+            return result
+        is_whole_power = type(node) in (sympy.Pow, _formulas.power) and rest[0].is_Integer
+        if is_whole_power and 0 < abs(rest[0]) <= self._max_product and not exact:
+            return self._whole_power(done[first], int(rest[0]))
+        parts = list(map(register, node.args))
         if type(node) is _formulas.step:
             return self.emit(IF_POSITIVE, parts[0], self.constant(1))
         operation = POWER if node.is_Pow else globals()[type(node).__name__.upper()]
@@ -133,14 +152,16 @@ class Program:
 
 
 @inline
-def _add(x: float, y: float) -> float:
+def _net(x: float, y: float) -> float:
     return 0.0 if abs(x + y) < _CANCELLED_SUM * abs(x) else x + y
 
 
 @subroutine
 def operate(operation: int, x: float, y: float) -> float:
     if operation == ADD:
-        return _add(x, y)
+        return x + y
+    if operation == NET:
+        return _net(x, y)
     if operation == MULTIPLY or operation == SQUARE:  # noqa: SIM109  (a tuple is slower here)
         return x * y
     if operation == DIVIDE:
@@ -159,6 +180,10 @@ def operate(operation: int, x: float, y: float) -> float:
         return np.exp(x)
     if operation == LOG:
         return np.log(x)
+    if operation == LOG2:
+        return np.log2(x)
+    if operation == LOG10:
+        return np.log10(x)
     if operation == SQRT:
         return np.sqrt(x)
     if operation == TANH:
@@ -185,15 +210,16 @@ def enclose(code: np.ndarray, start: int, stop: int, registers: np.ndarray) -> N
 @subroutine
 def _enclose(operation: int, a: float, b: float, c: float, d: float) -> tuple[float, float]:
     """Bounds on an operation whose arguments range from a to b, and from c to d."""
+    a, c = a + 0.0, c + 0.0  # a lower end of −0 would give a reciprocal the wrong sign
     if a == b and c == d:
         value = operate(operation, a, c)
         return value, value
-    if operation == ADD:
-        return _add(a, c), _add(b, d)
+    if operation == NET:
+        return _net(a, c), _net(b, d)
     if operation == MULTIPLY:
         return hull(a * c, a * d, b * c, b * d)
     if operation == DIVIDE:
-        return (np.nan, np.nan) if c <= 0 <= d else hull(a / c, a / d, b / c, b / d)
+        return (-np.inf, np.inf) if c < 0 <= d else hull(a / c, a / d, b / c, b / d)
     if operation == IF_POSITIVE:
         if b <= 0:
             return 0.0, 0.0

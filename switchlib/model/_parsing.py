@@ -9,6 +9,9 @@
     power   = ("+" | "-") power | atom [("^" | "**") power]
     atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")"
 
+A rate means what Python would compute from its text. SymPy may tidy it, but not where the last bit
+decides between zero and more: inside a difference, a step or a logarithm.
+
 The limits on a line's length and nesting keep both this reader and SymPy quick.
 """
 
@@ -24,6 +27,7 @@ import sympy
 
 from switchlib._common.checks import require, suggest
 from switchlib.model import _formulas
+from switchlib.model._formulas import MAX_EXACT, add, multiply
 
 NAME = r"[^\W\d]\w*"
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
@@ -33,13 +37,10 @@ _ARROW = re.compile(r"--?>|→|⟶")
 _TYPOGRAPHY = str.maketrans("−×·", "-**")
 #: Ways to write a side that holds no molecules.
 _NOTHING = ("", "0", "∅", "Ø", "⌀")
-#: Fractions stay exact, as they were typed, while both their terms are at most this.
-_MAX_EXACT = 100
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(_formulas, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")},
+    **{name: getattr(_formulas, name) for name in ("exp", "sqrt", "sin", "cos", "tanh")},
+    **{name: getattr(_formulas, name) for name in ("log", "log2", "log10")},
     "ln": _formulas.log,
-    "log2": lambda x: _formulas.log(x) / math.log(2),
-    "log10": lambda x: _formulas.log(x) / math.log(10),
     "abs": _formulas.absolute,
     "step": _formulas.step,
     "min": lambda *xs: reduce(_formulas.minimum, xs),
@@ -106,9 +107,35 @@ def parse_rate(text: str, values: Mapping[str, float] | None = None) -> sympy.Ex
     """
     require("expression", len(text), "too many characters")
     reader = _RateReader(text, values or {})
-    expression = reader.sum()
+    written = reader.sum()
     reader.expect("")
-    return expression
+    plain = tidied(written, thresholds_too=True)  # which also checks every number
+    return plain if plain.is_Number else tidied(written)
+
+
+def tidied(rate: sympy.Expr, *, thresholds_too: bool = False) -> sympy.Expr:
+    """A rate with SymPy's own sums, products and whole powers, which it simplifies."""
+    done: dict[sympy.Expr, sympy.Expr] = {}
+    for node in _formulas.distinct_parts([rate]):
+        parts = [done[argument] for argument in node.args]
+        if not parts or (_is_threshold(node) and not thresholds_too):
+            tidy = node
+        elif type(node) is _formulas.power and parts[1].is_Integer:
+            tidy = parts[0] ** parts[1]  # SymPy would reason at length about any other power
+        else:
+            tidy = {add: sympy.Add, multiply: sympy.Mul}.get(type(node), node.func)(*parts)
+        done[node] = _tame(tidy)
+    return done[rate]
+
+
+def _is_threshold(node: sympy.Expr) -> bool:
+    if type(node) is add:
+        return any(map(_has_minus, node.args))
+    return type(node) in (_formulas.step, _formulas.log, _formulas.log2, _formulas.log10)
+
+
+def _has_minus(term: sympy.Expr) -> bool:
+    return any(map(_has_minus, term.args)) if type(term) is multiply else bool(term.is_negative)
 
 
 def parse_number(text: str) -> float:
@@ -128,7 +155,7 @@ def _tame(expression: sympy.Expr) -> sympy.Expr:
         size = abs(float(number))
         if math.isinf(size) or (size == 0 and not number.is_zero):
             raise ValueError("the rate holds a number too large or too small for a float.")
-        if number.is_Rational and max(abs(number.p), number.q) > _MAX_EXACT:
+        if number.is_Rational and max(abs(number.p), number.q) > MAX_EXACT:
             floats[number] = sympy.Float(float(number))
     return expression.xreplace(floats) if floats else expression
 
@@ -162,26 +189,27 @@ class _RateReader:
     def sum(self) -> sympy.Expr:
         terms = [self.product()]
         while operator := self.accept("+", "-"):
-            terms.append(self.product() if operator == "+" else -self.product())
-        return _tame(sympy.Add(*terms)) if len(terms) > 1 else terms[0]
+            terms.append(self.product() if operator == "+" else multiply(-1, self.product()))
+        terms = [term for term in terms if term != 0] or terms[:1]
+        return add(*terms) if len(terms) > 1 else terms[0]
 
     def product(self) -> sympy.Expr:
         factors = [self.power()]
         while operator := self.accept("*", "/"):
-            factors.append(self.power() if operator == "*" else self.power() ** -1)
-        return _tame(sympy.Mul(*factors)) if len(factors) > 1 else factors[0]
+            factors.append(self.power() if operator == "*" else _formulas.reciprocal(self.power()))
+        if 0 in factors and _formulas.reciprocal(0) not in factors:  # as an absent environment is
+            return sympy.S.Zero
+        return multiply(*factors) if len(factors) > 1 else factors[0]
 
     def power(self) -> sympy.Expr:
         self.depth += 1
         require("nesting", self.depth, "the rate is nested too deeply")
         if sign := self.accept("+", "-"):
-            result = self.power() if sign == "+" else -self.power()
+            result = self.power() if sign == "+" else multiply(-1, self.power())
         else:
             result = self.atom()
             if self.accept("**", "^"):
-                exponent = self.power()
-                whole = exponent.is_Integer  # SymPy would reason at length about any other power
-                result = _tame(result**exponent if whole else _formulas.power(result, exponent))
+                result = _formulas.power(result, self.power())
         self.depth -= 1
         return result
 
@@ -191,8 +219,7 @@ class _RateReader:
             self.expect(")")
             return inside
         if re.fullmatch(_NUMBER, self.tokens[-1]):
-            value = float(self.tokens.pop())
-            return _tame(sympy.Integer(int(value)) if value.is_integer() else sympy.Float(value))
+            return _formulas.number(float(self.tokens.pop()))
         if not re.fullmatch(NAME, self.tokens[-1]):
             raise self.unexpected()
         name = self.tokens.pop()
@@ -212,4 +239,4 @@ class _RateReader:
         require("nesting", len(arguments), f"{name} has too many arguments")
         if (len(arguments) > 1) != (name in ("min", "max")):
             raise ValueError(f"{name} has the wrong number of arguments.")
-        return _tame(_FUNCTIONS[name](*arguments))
+        return _FUNCTIONS[name](*arguments)

@@ -22,7 +22,7 @@ from numpy.typing import ArrayLike
 from switchlib._common import CACHED_MODELS, HUGE, ROUNDING
 from switchlib._common.checks import require, suggest
 from switchlib._common.computing import kernel
-from switchlib.model._formulas import Formulas, IfPositive
+from switchlib.model._formulas import Formulas, IfPositive, multiply, reciprocal, step
 from switchlib.model._parsing import ParsedLine, names_in, parse_rate, split_reaction, symbol
 
 if TYPE_CHECKING:
@@ -37,7 +37,8 @@ BUILT_IN = {TIME: 0.0, "pi": math.pi}
 DRIFT, SLOPE, NOISE = range(3)
 #: Each reactant molecule is a factor of the propensity. No elementary reaction comes near this.
 _MAX_REACTANTS = 20
-#: Stands in for a concentration of zero, at which A/(A + B) or x ln x would be undefined.
+#: Stands in for a concentration of zero, at which A/(A + B) or x ln x would be undefined, and for
+#: the time zero, at which a Weibull hazard or sin(t)/t would be.
 ALMOST_ZERO = 1 / HUGE
 #: Anything below this stems from that stand-in, even through a square root.
 TRACE = math.sqrt(ALMOST_ZERO)
@@ -122,7 +123,7 @@ class Channel:
             ]
             return sympy.Mul(scale, self.law, *ways)
         counts = [name for name in self.law.free_symbols if name.name in species]
-        value = scale * self.law.xreplace({count: count / OMEGA for count in counts})
+        value = scale * self.law.xreplace({n: multiply(n, reciprocal(OMEGA)) for n in counts})
         if not for_display:
             for name, s in self.reactants.items():
                 value = IfPositive(symbol(name) - (s - 1), value)
@@ -244,16 +245,18 @@ class Network:
         """Refuse a whole rate that stays positive without one of its reactants."""
         if not reactants:
             return
+        # Its constant factors have no say, and may overflow at the values tried.
+        law = law.as_independent(*self.variables, as_Add=False)[1]
         names = {*law.free_symbols, *map(symbol, reactants)}
         ordered = sorted(names, key=lambda name: (name.name in self._positions, name.name))
         species = [name for name in ordered if name.name in self._positions]
         parameters = ordered[: len(ordered) - len(species)]
         formula = Formulas([[law]], species, parameters)
         for name in reactants:  # at unremarkable values, where nothing cancels by chance
-            x = np.linspace([0.31, 0.31], [0.43, 0.43], len(species))
-            x[species.index(symbol(name))] = ALMOST_ZERO**2, 0  # for a ratio, and for a step
-            near, at = abs(formula(x, 0, np.linspace(1.9, 0.7, len(parameters)))[0])
-            if near > TRACE and at != 0:  # which admits powers down to a quarter
+            x = np.linspace([0.31] * 3, [0.43] * 3, len(species))
+            x[species.index(symbol(name)), 1:] = ALMOST_ZERO**2, 0  # for a ratio, and for a step
+            usual, near, at = abs(formula(x, 0, np.linspace(1.9, 0.7, len(parameters)))[0])
+            if near > TRACE * usual and at != 0:  # which admits powers down to a quarter
                 raise ValueError(
                     f"a rate that names a species is the whole rate, so it must vanish when "
                     f"{name} is absent. Did you mean '{name}*({text})'?"
@@ -306,6 +309,12 @@ class Network:
         return any(
             c.switches and (c.moves or c.rate.has(*self.variables)) for c in self.all_channels
         )
+
+    @cached_property
+    def steps(self) -> list[sympy.Expr]:
+        """The steps in the rates that depend on a species."""
+        found = {node for channel in self.all_channels for node in channel.law.atoms(step)}
+        return sorted((node for node in found if node.has(*self.variables)), key=str)
 
     @cached_property
     def coefficients(self) -> Formulas:
@@ -379,7 +388,7 @@ class Process:
         if not self.time_dependent:
             return formulas(x, environment, self.values)
         values = list(self.values)
-        values[self.time_slot] = np.asarray(time, float)
+        values[self.time_slot] = np.maximum(time, ALMOST_ZERO)
         shape = np.broadcast_shapes(x.shape[1:], np.shape(time))
         return formulas(x, environment, values, shape)
 
@@ -437,7 +446,9 @@ class Process:
         """The error for a process that reaches `x`, where one of `rates` is impossible."""
         channel = int(np.argmin(np.where(np.isfinite(rates), rates, -np.inf)))
         amounts = [f"{name} = {value:g}" for name, value in zip(self.species, x, strict=True)]
-        place = ", ".join([f"t = {time:.6g}", *amounts] if self.time_dependent else amounts)
+        place = ", ".join(
+            [f"t = {time * (time > TRACE):.6g}", *amounts] if self.time_dependent else amounts
+        )
         place += f" in {self.environments[environment]}" if self.environments else ""
         kind = "negative" if rates[channel] < 0 else "not finite"
         return ReactionError(

@@ -20,7 +20,7 @@ from switchlib._common.checks import require
 from switchlib.model import _formulas
 from switchlib.model._intervals import rate_bounds
 from switchlib.model._parsing import symbol
-from switchlib.model._process import TIME, Network, Process
+from switchlib.model._process import ALMOST_ZERO, TIME, Network, Process, ReactionError
 
 #: On one slice, a part of a rate covers at most this share of its whole range.
 _MAX_SHARE = 0.3
@@ -33,6 +33,8 @@ _FLAT = 1e-3
 _STRETCHES = 512
 #: A slice is bounded in this many pieces, since bounds on a narrow one are closer to the truth.
 _PIECES = 8
+#: A rate may be infinite at the start if it fires about this seldom before `ALMOST_ZERO`.
+_MISSED_FIRINGS = 1e-9
 #: Within this many periods, any part of a rate that repeats has taken all its values.
 _EARLY_PERIODS = 100
 #: The shares of a period at which it is checked.
@@ -55,12 +57,26 @@ def time_slices(process: Process, end: float, x: np.ndarray | None = None) -> Ti
     """
     if not process.time_dependent or end == 0:
         return TimeSlices(np.array([0.0, end]), np.array([True]))
+    require_integrable(process)
     parts = _NonlinearParts(process, x)
     breakpoints = parts.breakpoints(end)
     starts, steady = parts.resolve(np.concatenate([[0.0], breakpoints, [end]]))
     # With no breakpoint between them, two steady slices have the same rates.
     needed = np.append(True, ~(steady[1:] & steady[:-1])) | np.isin(starts, breakpoints)
     return TimeSlices(np.append(starts[needed], end), steady[needed])
+
+
+def require_integrable(process: Process) -> None:
+    """Refuse a rate that grows so fast towards time 0 that the first instant counts, as 1/t does."""
+    for environment, channels in enumerate(process.network.channels):
+        rates = process.rates(np.ones(len(process.species)), environment, 0.0)
+        for channel, rate in zip(channels, rates, strict=False):
+            if rate * ALMOST_ZERO > _MISSED_FIRINGS and channel.law.has(symbol(TIME)):
+                raise ReactionError(
+                    channel.line,
+                    "the rate is not finite at t = 0, and nor is its integral within reach. Bound "
+                    "it, for example with min(...), or shift the time.",
+                )
 
 
 def breakpoints(process: Process, end: float, x: np.ndarray | None = None) -> np.ndarray:
@@ -83,7 +99,7 @@ def moves_with_counts(process: Process) -> bool:
 @lru_cache(maxsize=CACHED_MODELS)
 def _nonlinear(network: Network) -> list[sympy.Expr]:
     """The functions and powers in the rates that depend on the time."""
-    nodes = {node for c in network.all_channels for node in c.law.atoms(sympy.Function, sympy.Pow)}
+    nodes = {node for c in network.all_channels for node in _formulas.nonlinear_parts(c.law)}
     return [node for node in nodes if node.has(symbol(TIME))]
 
 
@@ -202,7 +218,7 @@ class _NonlinearParts:
         starts, stops = edges[:-1], edges[1:]
         if not self.nodes:
             return starts, np.zeros(len(starts), bool)
-        steep = [type(node) is _formulas.exp or _is_reciprocal(node) for node in self.nodes]
+        steep = [type(node) is _formulas.exp or _is_negative_power(node) for node in self.nodes]
         steep_rows = np.repeat(steep, self.points.shape[1])[:, None]
         least, greatest, finished = np.inf, -np.inf, []
         while len(starts):
@@ -238,5 +254,5 @@ class _NonlinearParts:
         return lows[:rows, _PIECES:].reshape(rows, -1), low[:rows], high[:rows], steady
 
 
-def _is_reciprocal(node: sympy.Expr) -> bool:
-    return bool(node.is_Pow and node.exp.is_negative)
+def _is_negative_power(node: sympy.Expr) -> bool:
+    return type(node) in (sympy.Pow, _formulas.power) and bool(node.args[1].is_negative)

@@ -11,13 +11,14 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._common import checks
+from switchlib._common import HUGE, checks
 from switchlib._common.checks import Seed, require
 from switchlib._common.computing import Progress, run_jobs, thread_count
 from switchlib.model import Model
 from switchlib.model import _arguments as arguments
 from switchlib.model._arguments import Start
 from switchlib.model._process import Process
+from switchlib.model._time import require_integrable
 from switchlib.ssa._kernels import EVENTS_PER_CALL, Simulator, new_batch, new_streams
 from switchlib.ssa._kernels.system import Batch, ReactionTable
 from switchlib.trajectory import Trajectory
@@ -90,6 +91,7 @@ def simulate(
     switches = None if along is None else _imposed_switches(process, along, t[-1])
     if switches is not None:
         states[:, -1] = switches[1][0]
+    require_integrable(process)
     reactions = ReactionTable(process, switching=along is None)
     workers = min(len(counts), thread_count(threads))
     jobs = []
@@ -106,19 +108,20 @@ def simulate(
 
 def _watched(simulator: Simulator, batch: Batch, time_dependent: bool) -> Iterator[float]:
     """Run a batch, yielding the progress in runs, and refuse a path that cannot end."""
-    end, reported, earlier_rate = batch.times[-1], 0.0, np.inf
+    end, reported, earlier_time, earlier_rate = batch.times[-1], 0.0, 0.0, np.inf
     for cursor in simulator.paths(batch):
+        now = batch.runs["time"][min(cursor["run"], len(batch.runs) - 1)]
+        # The pace counts every step, since time can stand still without any event.
+        rate = simulator.steps_per_call / max(abs(now - earlier_time), 1 / HUGE)
         if cursor["events"] >= (_EVENTS_BEFORE_FORECAST if time_dependent else EVENTS_PER_CALL):
-            now, rate = batch.runs["time"][cursor["run"]], cursor["rate"]
             # While the rate is falling, it says little about the events still to come.
             expected = cursor["events"] + (rate * (end - now) if rate >= earlier_rate else 0)
             problem = (
                 f"At t = {now:.4g} there are {rate:.3g} events in unit time, too many to finish"
             )
-            require(
-                "events", expected, problem, "The population may be exploding; or stop earlier."
-            )
-        earlier_rate = cursor["rate"]
+            advice = "The population may be exploding, or a rate has no bound; or stop earlier."
+            require("events", expected, problem, advice)
+        earlier_time, earlier_rate = now, rate
         finished = batch.runs["output"] == len(batch.times)
         done = np.where(finished, 1, batch.runs["time"] / (end or 1)).sum()
         yield done - reported

@@ -26,7 +26,7 @@ from switchlib.master._fsp.state_space import INVALID, StateSpace
 from switchlib.master._integrators import Accuracy, Integrator, Step, StepResult, StepSizeController
 from switchlib.model import _arguments as arguments
 from switchlib.model._arguments import Start
-from switchlib.model._process import Process
+from switchlib.model._process import ALMOST_ZERO, Process
 from switchlib.model._time import moves_with_counts, time_slices
 
 #: The projection grows for a loss this much smaller than the one allowed, so that it seldom has to.
@@ -206,7 +206,7 @@ class TransientSolver:
                 yield step.stop - step.start
 
     def _require_progress(self, step: Step) -> None:
-        if step.stop - step.start <= RESOLUTION * max(step.stop, RESOLUTION**2):
+        if step.stop - step.start <= RESOLUTION * max(step.stop, ALMOST_ZERO):
             raise ValueError(
                 f"The law changes too abruptly to follow at t = {step.start:.6g}, as it does where "
                 "a rate becomes infinite. Bound the rate, or stop earlier."

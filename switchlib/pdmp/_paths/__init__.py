@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 
 from switchlib._common import HUGE, RESOLUTION
 from switchlib._common.checks import require
-from switchlib.model._intervals import rate_bounds
-from switchlib.model._process import Process
+from switchlib.model._intervals import find_closed_sets
+from switchlib.model._process import ALMOST_ZERO, Process
 from switchlib.model._time import time_slices
 from switchlib.pdmp._modes import WHAT_WORKS
 from switchlib.pdmp._paths.equations import (
@@ -46,8 +46,6 @@ MAX_SWITCHES = 10_000_000
 _FIRST_STEP = 1e-4
 #: Errors are relative, down to these fractions of a coordinate's peak or of `_MIN_PEAK`.
 _SPECIES_SLACK, _COVARIANCE_SLACK, _MIN_PEAK = 1e-4, 1e-2, 1e-6
-#: A concentration at which no ordinary rate vanishes by accident.
-_ORDINARY = 0.37
 #: A path that sticks below this concentration has met a bad rate, rather than exploded.
 _MODERATE = 1e6
 #: Such a rate is sought at the last state, scaled by each of these.
@@ -72,6 +70,8 @@ class PathIntegrator:
         is_cut = process.time_dependent and span
         edges = time_slices(process, span).edges if is_cut else np.array([0, np.inf])
         margins = np.minimum(4 * RESOLUTION * np.minimum(edges[1:], span), np.diff(edges) / 2)
+        earliest = edges[:-1] + margins
+        earliest[0] = ALMOST_ZERO
         slack = np.append(np.full(self.size, _COVARIANCE_SLACK), 1.0)  # the last is the hazard's
         # A species that only it can make may regrow from next to nothing: allow it no slack.
         slack[: self.species] = _SPECIES_SLACK * _has_source(process)
@@ -79,12 +79,13 @@ class PathIntegrator:
         self._setup = Setup(
             species=self.species,
             event_functions=field.event_functions,
+            sides=field.sides,
             targets=field.targets,
             jump_rows=field.jump_rows,
             slack=slack,
             time_slot=process.time_slot,
             edges=edges,
-            earliest=edges[:-1] + margins,
+            earliest=earliest,
             latest=edges[1:] - margins,
         )
         self.steps = self.switches = 0
@@ -132,13 +133,14 @@ class PathIntegrator:
         path = PathState(
             y=np.empty(size),
             peak=np.ones(size),
-            values=self.process.values.copy(),
+            values=np.append(self.process.values, np.full(len(self._setup.sides), np.nan)),
             cursor=np.zeros(1, PATH_CURSOR),
             switches=np.empty((_WORK_PER_CALL // size + 1, 2)),
             new=np.empty(size),
             here=np.empty(self._width),
             there=np.empty(self._width),
             slopes=np.empty((len(self._tableau.error), size)),
+            crossed=np.empty(len(self._setup.sides), bool),
             terms=np.empty((self._tableau.dense.shape[1], size)),
         )
         path.y[:-1], path.y[-1] = state, -rng.standard_exponential()
@@ -157,7 +159,8 @@ class PathIntegrator:
                 )
         return ValueError(
             f"The flow explodes or grows without bound at t = {time:.6g}, near "
-            f"{describe_points(self.process, x)}. Add a reaction that limits it, or stop earlier."
+            f"{describe_points(self.process, x)}. Add a reaction that limits it, bound any rate that "
+            "is infinite there, or stop earlier."
         )
 
 
@@ -170,13 +173,8 @@ def describe_points(process: Process, points: ArrayLike, most: int = 4) -> str:
 
 def _has_source(process: Process) -> np.ndarray:
     """Whether each species can be made while there is none of it."""
-    # Others are at an ordinary concentration, since a source that needs more may fail for long.
-    others = _ORDINARY * (1 - np.eye(len(process.species)))
-    channels = process.network.all_channels
-    rates = [channel.rate for channel in channels]
-    highest = rate_bounds(process, rates, [[0.0], [HUGE]], np.array([others, others]))[1, :, :, 0]
-    made = np.reshape([channel.change for channel in channels], highest.shape) > 0
-    return np.sum(made & (highest > 0), axis=0) > 0
+    others = HUGE * (1 - np.eye(len(process.species)))
+    return find_closed_sets(process, 0 * others, others, True).high.diagonal() > 0
 
 
 @cache

@@ -8,7 +8,8 @@ An integrator sees a rate only where it samples it, so it could step over a puls
 alone are found beforehand, by `time_slices`. Where a rate mixes the time with a species, as
 ``exp(-(t - A)^2)`` does, the pulse comes at a time that depends on the path. A pulse needs some
 function's argument to pass through zero or to turn round. So these arguments become *event
-functions*, as in SciPy's `solve_ivp`, and the integrator may step across neither event.
+functions*, as in SciPy's `solve_ivp`, and the integrator may step across neither event. The
+argument of a step in a species is one too, since the flow may have to slide along its zero.
 """
 
 from collections.abc import Callable
@@ -22,7 +23,7 @@ from switchlib._common import CACHED_MODELS
 from switchlib.model import _formulas
 from switchlib.model._formulas import Formulas
 from switchlib.model._intervals import rate_bounds
-from switchlib.model._parsing import symbol
+from switchlib.model._parsing import symbol, tidied
 from switchlib.model._process import TIME, Network, Process
 
 
@@ -51,11 +52,15 @@ class VectorField(NamedTuple):
     In an environment, `formulas` gives the velocity, the total rate of switching, the sum of any
     negative rates, each event function, their rates of change, and the rate of each switch. Further
     rows, beyond those of the environments, give the state after each switch that makes it jump.
+
+    The first event functions are the arguments of steps. Each of those steps has an entry after
+    the parameters, for its value while the flow slides along it.
     """
 
     formulas: Formulas
     size: int  # of the state
     event_functions: int
+    sides: np.ndarray  # by (step, step): 1 if they have one argument, -1 if opposite ones, else 0
     targets: np.ndarray  # by (environment, switch), padded with -1
     jump_rows: np.ndarray  # the same shape: the row of `formulas` for the jump, or -1
 
@@ -71,20 +76,17 @@ def flow_equations(network: Network) -> Equations:
 
 
 def event_functions_of(process: Process, end: float) -> tuple[sympy.Expr, ...]:
-    """The event functions for a path that lasts until `end`.
+    """The event functions for a path that lasts until `end`, besides those of steps.
 
     A rate in time that may turn negative is one too, so that the error can say when it does.
     """
     network, time = process.network, symbol(TIME)
     laws = list(dict.fromkeys(channel.law for channel in network.all_channels))
     event_functions = set()
-    for law in laws:
-        nodes = [n for n in law.atoms(sympy.Function, sympy.Pow) if n.has(*network.variables)]
-        steps = [node for node in nodes if type(node) is _formulas.step]
-        mixed = [node for node in nodes if process.time_dependent and node.has(time)]
-        for node in mixed + (steps if len(steps) > 1 else []):  # two steps can make a pulse
-            event_functions.update(_event_functions_for(node))
     if process.time_dependent:
+        for node in set().union(*map(_formulas.nonlinear_parts, laws)):
+            if node.has(time) and node.has(*network.variables) and type(node) is not _formulas.step:
+                event_functions.update(_event_functions_for(node))
         timed = [law for law in laws if law.has(time)]
         anywhere = np.tile([[[0.0]], [[1e30]]], (len(process.species), 1))
         lowest = rate_bounds(process, timed, [[0.0], [end]], anywhere)[0].ravel()
@@ -106,6 +108,8 @@ def compile_field(
 ) -> VectorField:
     """Lay out a theory's equations as `VectorField` describes."""
     equations = theory(network)
+    steps = network.steps
+    event_functions = (*(step.args[0] for step in steps), *event_functions)
     shape = (len(network.channels), max(1, *map(len, equations.switches)))
     targets, jump_rows = np.full(shape, -1), np.full(shape, -1)
     rows = []
@@ -124,8 +128,12 @@ def compile_field(
         moving |= {symbol(TIME): sympy.S.One} if time_dependent else {}
         trends = [_rate_of_change(event_function, moving) for event_function in event_functions]
         rows.append([*velocity, sympy.Add(*rates), negative, *event_functions, *trends, *rates])
-    formulas = network.formulas(rows + jumps, equations.state)
-    return VectorField(formulas, len(equations.state), len(event_functions), targets, jump_rows)
+    formulas = Formulas(rows + jumps, equations.state, network.slots + steps)
+    tests = [tidied(step.args[0], thresholds_too=True) for step in steps]
+    sides = np.array([[(u == v) - (u == -v) for u in tests] for v in tests], float)
+    sides = sides.reshape(len(steps), len(steps))
+    size = len(equations.state)
+    return VectorField(formulas, size, len(event_functions), sides, targets, jump_rows)
 
 
 def _rate_of_change(

@@ -6,10 +6,14 @@ along the flow is followed as accurately as the flow is. Steps come from an embe
 output, as in SciPy's `RK45`. They end at every edge of a time slice and every zero or turn of an
 event function, and they ignore the output times, which therefore cannot alter the path.
 
+Where the flow points towards a `step`'s threshold from both sides, it slides along it. The step then
+takes the value between 0 and 1 that keeps the path there, which is Filippov's solution.
+
 References
 ----------
 Dormand and Prince (1980), Journal of Computational and Applied Mathematics 6, 19.
 Bogacki and Shampine (1989), Applied Mathematics Letters 2, 321.
+Filippov (1988), Differential Equations with Discontinuous Righthand Sides, Kluwer.
 """
 
 from typing import Any, NamedTuple
@@ -25,7 +29,7 @@ from switchlib._common import (
     ROUNDING,
     SAFETY,
 )
-from switchlib._common.computing import entry_point, inline
+from switchlib._common.computing import entry_point, inline, subroutine
 
 #: Why `advance` returned. After PAUSED and NEGATIVE it can be called again.
 FINISHED, PAUSED, STUCK, NEGATIVE = range(4)
@@ -38,6 +42,13 @@ _MAX_FACTOR_WITH_EVENTS = 1.5
 _MAX_FORCED = 3
 #: An event function that turns round matters only if it may change by this fraction in the step.
 _TURN = 0.1
+#: Rounding can keep a path just short of an event for ever, so halvings are counted. Each other step
+#: takes this much off the count, which is less than it takes to grow back.
+_FORGIVEN = 0.25
+#: A species that would run out within this many of the shortest steps has run out.
+_STEPS_TO_RUN_OUT = 1e3
+#: Passes that fit the values of the steps to each other, where the flow slides along several.
+_MAX_SWEEPS = 20
 #: Keeps scales and steps away from underflow, and steps from overflow.
 _MIN_SCALE, _MAX_STEP = 1e-290, HUGE**2
 
@@ -54,6 +65,7 @@ PATH_CURSOR = np.dtype(
         ("negative", float),  # the most negative sum of rates so far
         ("steps", np.int64),  # taken in the last call
         ("switches", np.int64),  # made in the last call
+        ("halvings", float),  # of steps that met an event, less a little for each that did not
         ("forced", np.int64),  # steps in a row that were taken despite their error
     ]
 )
@@ -74,6 +86,7 @@ class Setup(NamedTuple):
 
     species: int
     event_functions: int
+    sides: np.ndarray
     targets: np.ndarray
     jump_rows: np.ndarray
     slack: np.ndarray  # errors are relative, down to this fraction of each coordinate's peak
@@ -88,13 +101,14 @@ class PathState(NamedTuple):
 
     y: np.ndarray  # the state, and then the hazard
     peak: np.ndarray  # the largest size of each so far
-    values: np.ndarray  # the parameters, with the time
+    values: np.ndarray  # the parameters with the time, and then the value of each sliding step
     cursor: np.ndarray  # one PATH_CURSOR
     switches: np.ndarray  # (time, environment entered) of each switch in the last call
     new: np.ndarray  # y at a stage, and in the end after the step
     here: np.ndarray  # the field's output at the start of the step
     there: np.ndarray  # and at `new`
     slopes: np.ndarray  # by (stage, coordinate)
+    crossed: np.ndarray  # whether some stage was on the other side of each `step`'s threshold
     terms: np.ndarray  # of the dense output, by (power - 1, coordinate)
 
 
@@ -121,8 +135,8 @@ def advance(
     at.steps = at.switches = 0
     stale = True  # whether `here` must be evaluated afresh
     while True:
-        if stale:
-            _evaluate(field, setup, path, at.environment, path.y, at.time, path.here)
+        if stale or len(setup.sides):
+            _evaluate(field, setup, path, at.environment, path.y, at.time, path.here, True)
         negative, stale = path.here[hazard + 1], False
         if not negative >= 2 * at.negative:  # let Python judge each new record
             at.negative = negative
@@ -149,11 +163,14 @@ def advance(
             _make_dense(tableau, path, h)
         fraction = _hazard_zero(path) if switching else 1.0  # of the step, that is kept
         fraction = _fill_outputs(setup, path, outputs, h, fraction)
+        for i in range(len(setup.sides) if fraction == 1 else 0):
+            if path.crossed[i]:
+                _set_step(setup, path, i, 0.5)  # the next evaluation sees whether it slides
         if not _move(setup, path, h, fraction):
             return STUCK
         if switching and at.output < len(outputs.times):
             _switch(field, setup, path, rng)
-        stale = switching or fraction < 1
+        stale = switching or fraction < 1 or at.forced > 0
         if (h == room and fraction == 1) or at.time >= setup.edges[at.slice + 1]:
             _enter_next_slice(setup, path)
             stale = True
@@ -161,12 +178,61 @@ def advance(
 
 @inline
 def _evaluate(
-    field: Any, setup: Setup, path: PathState, row: int, y: np.ndarray, time: float, out: np.ndarray
+    field: Any,
+    setup: Setup,
+    path: PathState,
+    row: int,
+    y: np.ndarray,
+    time: float,
+    out: np.ndarray,
+    between_steps: bool,
 ) -> None:
     if setup.time_slot >= 0:
         piece = path.cursor[0].slice
         path.values[setup.time_slot] = min(max(time, setup.earliest[piece]), setup.latest[piece])
+    if len(setup.sides):
+        _slide(field, setup, path, y, out, between_steps)
     field(y.ctypes, row, path.values.ctypes, out.ctypes)
+
+
+@subroutine
+def _slide(
+    field: Any, setup: Setup, path: PathState, y: np.ndarray, out: np.ndarray, between_steps: bool
+) -> None:
+    """Give each sliding step the value that holds its argument at zero.
+
+    Sliding starts and stops only `between_steps` of the integrator, so that those are smooth.
+    """
+    at, first = path.cursor[0], len(y) + 1
+    if between_steps:
+        field(y.ctypes, at.environment, path.values.ctypes, out.ctypes)
+    for _ in range(_MAX_SWEEPS):
+        change = 0.0
+        for i in range(len(setup.sides)):
+            before, argument = path.values[i - len(setup.sides)], path.here[first + i]
+            if np.isnan(before) and not (between_steps and argument == 0):
+                continue
+            trend = first + setup.event_functions + i
+            _set_step(setup, path, i, 0.0)
+            field(y.ctypes, at.environment, path.values.ctypes, out.ctypes)
+            off = out[trend]
+            _set_step(setup, path, i, 1.0)
+            field(y.ctypes, at.environment, path.values.ctypes, out.ctypes)
+            on = out[trend]
+            # It also takes back what earlier errors have moved the path off the threshold.
+            value = min(max((off + argument / at.step) / (off - on), 0), 1) if off > on else before
+            _set_step(setup, path, i, np.nan if between_steps and not off > 0 > on else value)
+            change += abs(value - before)
+        if not change > ROUNDING:
+            return
+
+
+@inline
+def _set_step(setup: Setup, path: PathState, index: int, value: float) -> None:
+    """Set a step and those on the same threshold. NaN leaves them to their arguments."""
+    for i in range(len(setup.sides)):
+        if setup.sides[index, i]:
+            path.values[i - len(setup.sides)] = 0.5 + setup.sides[index, i] * (value - 0.5)
 
 
 @inline
@@ -177,7 +243,7 @@ def _clipped(setup: Setup, i: int, value: float) -> float:
 
 @inline
 def _take_stages(field: Any, tableau: Tableau, setup: Setup, path: PathState, h: float) -> None:
-    """Fill `slopes`, `new` and `there` for a step of length `h`."""
+    """Fill `slopes`, `new`, `there` and `crossed` for a step of length `h`."""
     at, size = path.cursor[0], len(path.y)
     for i in range(size):
         path.slopes[0, i] = path.here[i]
@@ -188,18 +254,23 @@ def _take_stages(field: Any, tableau: Tableau, setup: Setup, path: PathState, h:
                 change += tableau.weights[stage, earlier] * path.slopes[earlier, i]
             path.new[i] = _clipped(setup, i, path.y[i] + h * change)
         time = at.time + tableau.nodes[stage] * h
-        _evaluate(field, setup, path, at.environment, path.new, time, path.there)
+        _evaluate(field, setup, path, at.environment, path.new, time, path.there, False)
         for i in range(size):
             path.slopes[stage, i] = path.there[i]
+        for i in range(len(path.crossed)):
+            other_side = (path.here[size + 1 + i] > 0) != (path.there[size + 1 + i] > 0)
+            path.crossed[i] = other_side or (stage > 1 and path.crossed[i])
 
 
 @inline
 def _judge(tableau: Tableau, setup: Setup, path: PathState, h: float, tolerance: float) -> int:
     """Give the verdict on a step, and choose the length of the next."""
     at, error = path.cursor[0], 0.0
-    if h > ROUNDING * at.time + _MIN_SCALE and _crosses_event(setup, path, h):
-        at.step = h / 2
+    is_located = h <= ROUNDING * at.time or at.halvings > 2 * MAX_BISECTIONS
+    if not is_located and _crosses_event(setup, path, h):
+        at.step, at.halvings = h / 2, at.halvings + 1
         return _REJECTED
+    at.halvings = max(at.halvings - _FORGIVEN, 0)
     for i in range(len(path.y)):
         estimate = 0.0
         for stage in range(len(path.slopes)):
@@ -216,20 +287,25 @@ def _judge(tableau: Tableau, setup: Setup, path: PathState, h: float, tolerance:
     if h > LAST_DIGITS * at.time + 1 / _MAX_STEP:  # a shorter one barely advances the time
         return _REJECTED
     at.step, at.forced = h, at.forced + 1
+    for i in range(setup.species):  # no relative error can follow one that ends in a finite time
+        if path.y[i] < -_STEPS_TO_RUN_OUT * h * path.here[i]:
+            path.new[i] = 0.0
     return _ACCEPTED if at.forced <= _MAX_FORCED and error < np.inf else _HOPELESS
 
 
 @inline
 def _crosses_event(setup: Setup, path: PathState, h: float) -> bool:
     """Whether an event function changes sign or turns round within the step."""
-    first = len(path.y) + 1
+    first, steps = len(path.y) + 1, len(setup.sides)
     for i in range(first, first + setup.event_functions):
+        if i < first + steps and not np.isnan(path.values[i - first - steps]):
+            continue  # the path slides along it
         before, after = path.here[i], path.there[i]
         trend = i + setup.event_functions
         trend_before, trend_after = path.here[trend], path.there[trend]
         reach = h * max(abs(trend_before), abs(trend_after))
         turns = trend_before * trend_after < 0 and reach > _TURN * min(abs(before), abs(after))
-        if turns or before * after < 0:
+        if turns or before * after < 0 or (i < first + steps and path.crossed[i - first]):
             return True
     return False
 
@@ -310,7 +386,7 @@ def _switch(field: Any, setup: Setup, path: PathState, rng: np.random.Generator)
     at, hazard, choices = path.cursor[0], len(path.y) - 1, setup.targets.shape[1]
     level, chosen = rng.random(), 0
     if choices > 1:
-        _evaluate(field, setup, path, at.environment, path.y, at.time, path.there)
+        _evaluate(field, setup, path, at.environment, path.y, at.time, path.there, False)
         level *= path.there[hazard]
         for index in range(choices):
             rate = path.there[hazard + 2 + 2 * setup.event_functions + index]
@@ -318,7 +394,7 @@ def _switch(field: Any, setup: Setup, path: PathState, rng: np.random.Generator)
                 chosen, level = index, level - rate
     row = setup.jump_rows[at.environment, chosen]
     if row >= 0:
-        _evaluate(field, setup, path, row, path.y, at.time, path.there)
+        _evaluate(field, setup, path, row, path.y, at.time, path.there, False)
         for i in range(hazard):
             path.y[i] = _clipped(setup, i, path.there[i])
     at.environment = setup.targets[at.environment, chosen]

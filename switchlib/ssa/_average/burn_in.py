@@ -19,7 +19,7 @@ from switchlib._common import TINY
 from switchlib._common.computing import Progress, run_jobs
 from switchlib._common.markov import SNAPSHOTS, NotMixedError, Stage, burn_in, passes_split_r_hat
 from switchlib.ssa._average.reachability import FREE, IntegerSpan, ReachabilitySearch, is_absorbing
-from switchlib.ssa._kernels import EVENTS_PER_CALL, SimulatorPool, new_batch, new_streams
+from switchlib.ssa._kernels import SimulatorPool, new_batch, new_streams
 from switchlib.ssa._kernels.system import Batch, ReactionTable
 
 #: Enough for their spread to give a standard error to within about a quarter.
@@ -68,9 +68,12 @@ class Group:
         return new_batch(self.states, self.streams, times, start=start, restarts=self.restarts)
 
     def follow(self, batch: Batch) -> Iterator[float]:
-        """Run a batch as a job."""
+        """Run a batch as a job, which yields no progress, and counts its `steps` at each pause."""
         with self._simulators.borrow() as simulator:
-            yield from (0.0 for _ in simulator.paths(batch))
+            self.steps = 0
+            for _ in simulator.paths(batch):
+                self.steps += simulator.steps_per_call
+                yield 0.0
             self.firings = simulator.take_firings()
 
 
@@ -184,12 +187,10 @@ class Chains:
         """Snapshots of the counts and environments by chain, and each reaction's firings."""
         times = np.linspace(0, length, SNAPSHOTS + 1)[1:]
         batches = [group.batch(times) for group in self.groups]
-        steps = np.zeros(GROUPS)
 
-        def job(index: int) -> Iterator[float]:
-            for _ in self.groups[index].follow(batches[index]):
-                steps[index] += EVENTS_PER_CALL
-                if steps[index] > self.setup.budget / 2:
+        def job(group: Group, batch: Batch) -> Iterator[float]:
+            for _ in group.follow(batch):
+                if group.steps > self.setup.budget / 2:
                     raise NotMixedError(
                         "The chains have not mixed: some have far more events than before. The "
                         "population may be exploding, or growing without bound. "
@@ -198,14 +199,15 @@ class Chains:
                 yield 0.0
 
         threads = self.setup.threads if self.events > _WORTH_THREADS else 1
-        run_jobs(map(job, range(GROUPS)), progress, threads)
+        run_jobs(map(job, self.groups, batches), progress, threads)
         for group, batch in zip(self.groups, batches, strict=True):
             self.exits += batch.exits.sum()
             if group.restarts is not None:
                 group.restarts = sampled_states(batch)
         counts = np.vstack([batch.counts for batch in batches])
         firings = np.sum([group.firings for group in self.groups], axis=0)
-        self.length, self.events = length, max(firings.sum().round(), steps.sum())
+        steps = sum(group.steps for group in self.groups)
+        self.length, self.events = length, max(firings.sum().round(), steps)
         self.spent += self.events
         self._means.append(counts.mean(axis=1))
         self.seen = counts.reshape(-1, counts.shape[2])

@@ -20,8 +20,9 @@ from switchlib._common.computing import Record
 from switchlib.ssa._kernels import alias, direct, rssa
 from switchlib.ssa._kernels.system import CURSOR, RUN, Batch, ReactionTable, Status
 
-#: Events in one call of a kernel, which then takes a tenth of a second or so.
-EVENTS_PER_CALL = 1 << 22
+#: Events in one call of a kernel, which then takes a tenth of a second or so. There are fewer if
+#: one of them can have more than so many rates and instructions worked out again.
+EVENTS_PER_CALL, _USUAL_WORK = 1 << 22, 16
 #: The largest volume of a tabled state, for one, two and more species. A path waits for each
 #: look-up, so it needs a table that fits a nearer cache than `count_visits` does.
 PATH_VOLUMES, VISIT_VOLUMES = (4e5, 2e4, 5e3), (8e5, 8e5, 8e4)
@@ -108,6 +109,7 @@ class Simulator:
             and alias.SPREAD ** len(process.species) <= self._volume
         )
         self._table = self._new_table(_FIRST_TABLE)
+        self.steps_per_call = EVENTS_PER_CALL * _USUAL_WORK // max(reactions.work, _USUAL_WORK)
 
     def paths(self, batch: Batch) -> Iterator[Record]:
         """Fill in a batch's output. Yields the kernel's cursor at each pause."""
@@ -116,7 +118,7 @@ class Simulator:
                 return
             cursor = np.zeros(1, CURSOR)[0]
             while cursor["run"] < len(batch.runs):
-                if self._handle(kernel(batch, cursor, EVENTS_PER_CALL)) == Status.PAUSED:
+                if self._handle(kernel(batch, cursor, self.steps_per_call)) == Status.PAUSED:
                     yield cursor
 
     def _kernels(self, mean_count: float) -> Iterator[Callable[..., Status]]:

@@ -193,8 +193,8 @@ def _open_window(system: System, work: Record, cursor: Record, t: float) -> bool
     """Bound the time-dependent scales from `t` on. Returns whether a window shows them possible."""
     time = clock(system)
     cursor.width = min(cursor.width * _WIDER, MAX_SAFE)
-    cursor.events += 1
     while cursor.width > _NARROWEST_WINDOW * (t or 1.0):
+        cursor.events += 1
         time.low, time.high, possible = t, t + cursor.width, True
         for index in system.time_dependent:
             reaction = system.reactions[index]

@@ -25,7 +25,6 @@ from typing import Any
 
 import numpy as np
 
-from switchlib._common import TINY
 from switchlib._common.computing import (
     Record,
     entry_point,
@@ -34,6 +33,7 @@ from switchlib._common.computing import (
     subroutine,
     uint64,
 )
+from switchlib.model._process import ALMOST_ZERO
 from switchlib.ssa._kernels.random import exponential, load, store, uniform
 from switchlib.ssa._kernels.simd import (
     count_up_to,
@@ -165,7 +165,7 @@ def _race(
         firings = 1.0 if _is_accepted(system, reaction, level, t) else 0.0
         moved = _apply(system, reaction, firings)
         credit, steps_left = credit + (firings - _MIN_ACCEPTED), steps_left - 1
-        if moved or credit < 0 or steps_left == 0:
+        if moved or credit < 0 or steps_left <= 0:
             wait = 0.0
             break
         wait, stream = exponential(stream)
@@ -297,10 +297,11 @@ def _open_window(system: System, cursor: Record, t: float) -> bool:
     which a rate turns negative. It never depends on the output times.
     """
     time = clock(system)
-    cursor.events += 1
+    t = max(t, ALMOST_ZERO)
     while True:
-        instant = t + cursor.width <= t + TINY
+        cursor.events += 1
         time.low, time.high = t, t + cursor.width
+        instant = time.high == t
         doubt = 0.0
         for index in system.time_dependent:
             reaction = system.reactions[index]
@@ -331,7 +332,7 @@ def _excuse_dip(system: System, index: Any, instant: bool) -> bool:
     harmless = dip < _HARMLESS_DIP and ceiling < np.inf
     if not instant and not (harmless and impossible_rate(system)[0] < 0):
         return False
-    reaction.factor_low, reaction.factor_high = 0.0, max(reaction.factor_high, 0.0)
+    reaction.factor_low, reaction.factor_high = 0.0, np.fmax(reaction.factor_high, 0.0)
     _refresh(system, index)
     return True
 

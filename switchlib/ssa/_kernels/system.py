@@ -145,7 +145,8 @@ def bound_factor(registers: np.ndarray, code: np.ndarray, reaction: Record) -> N
     enclose(code, reaction.code_start, reaction.code_stop, registers)
     factor = registers[reaction.factor]
     low, high = reaction.scale * factor.low, reaction.scale * factor.high
-    reaction.factor_low, reaction.factor_high = hull(low, high, low, high)
+    bounds = hull(low, high, low, high) if reaction.scale else (0.0, 0.0)
+    reaction.factor_low, reaction.factor_high = bounds
     reaction.stale = False
 
 
@@ -270,6 +271,8 @@ class ReactionTable:
         A channel for each reaction.
     switching
         Whether the model's own switches fire.
+    work
+        The most rates and instructions that read one count, or the time.
     """
 
     def __init__(
@@ -280,7 +283,7 @@ class ReactionTable:
             process.model.reactions, process.network, process.time_dependent, switching
         )
         self.process, self.channels, self.switching = process, layout.channels, switching
-        self._system, size = layout.system, len(process.species)
+        self._system, size, self.work = layout.system, len(process.species), layout.work
         self._registers = layout.system.registers.copy()
         layout.program.fill_constants(self._registers, process)
         if allowed is not None:
@@ -346,6 +349,9 @@ class _SystemBuilder:
         self.scale_registers = [self._add_reaction(i, *pair) for i, pair in enumerate(chosen)]
         self.system = self._assemble()
         self.direct_jumps = self._tabulate_direct_jumps()
+        lengths = 1 + self._reactions["code_stop"] - self._reactions["code_start"]
+        readers = [[index for index, _ in row] for row in self._readers]
+        self.work = max(int(lengths[row].sum()) for row in [*readers, self.system.time_dependent])
 
     def _add_reaction(self, index: int, channel: Channel, everywhere: bool) -> int:
         """Fill in a reaction's record, and return the register of its scale."""
