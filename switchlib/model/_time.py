@@ -67,7 +67,7 @@ def time_slices(process: Process, end: float, x: np.ndarray | None = None) -> Ti
 
 
 def require_integrable(process: Process) -> None:
-    """Refuse a rate that grows so fast towards time 0 that the first instant counts, as 1/t does."""
+    """Refuse a rate that grows so fast towards t = 0 that the first instant counts, as 1/t does."""
     for environment, channels in enumerate(process.network.channels):
         rates = process.rates(np.ones(len(process.species)), environment, 0.0)
         for channel, rate in zip(channels, rates, strict=False):

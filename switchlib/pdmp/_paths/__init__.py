@@ -159,8 +159,8 @@ class PathIntegrator:
                 )
         return ValueError(
             f"The flow explodes or grows without bound at t = {time:.6g}, near "
-            f"{describe_points(self.process, x)}. Add a reaction that limits it, bound any rate that "
-            "is infinite there, or stop earlier."
+            f"{describe_points(self.process, x)}. Add a reaction that limits it, bound any rate "
+            "that is infinite there, or stop earlier."
         )
 
 

@@ -6,8 +6,8 @@ along the flow is followed as accurately as the flow is. Steps come from an embe
 output, as in SciPy's `RK45`. They end at every edge of a time slice and every zero or turn of an
 event function, and they ignore the output times, which therefore cannot alter the path.
 
-Where the flow points towards a `step`'s threshold from both sides, it slides along it. The step then
-takes the value between 0 and 1 that keeps the path there, which is Filippov's solution.
+Where the flow points towards a `step`'s threshold from both sides, it slides along it. The step
+then takes the value between 0 and 1 that keeps the path there, which is Filippov's solution.
 
 References
 ----------
@@ -42,8 +42,8 @@ _MAX_FACTOR_WITH_EVENTS = 1.5
 _MAX_FORCED = 3
 #: An event function that turns round matters only if it may change by this fraction in the step.
 _TURN = 0.1
-#: Rounding can keep a path just short of an event for ever, so halvings are counted. Each other step
-#: takes this much off the count, which is less than it takes to grow back.
+#: Rounding can keep a path just short of an event for ever, so halvings are counted. Each other
+#: step takes this much off the count, which is less than it takes to grow back.
 _FORGIVEN = 0.25
 #: A species that would run out within this many of the shortest steps has run out.
 _STEPS_TO_RUN_OUT = 1e3
