@@ -4,7 +4,8 @@ Let Φ carry a law through one period. The law at the start of a period solves p
 is its average over the next one. Waiting for that would take as many periods as the slowest mode
 lasts. So it is solved by GMRES, with the rates averaged over a period as the preconditioner: they
 get the slow modes nearly right, and one period damps the fast ones. That usually takes some ten
-periods, and the preconditioned residual estimates the error itself.
+periods, and the preconditioned residual estimates the error itself. In the last period the average
+is one more unknown of the integrator, so its own error limits the steps.
 
 References
 ----------
@@ -44,8 +45,6 @@ _GMRES_ERROR, _MAX_PERIODS, _MAX_NEWTON_ROUNDS = 1e-8, 60, 12
 #: With several closed classes, paths are followed until fewer than this are in none, or for
 #: this many steps.
 _UNDECIDED, _MAX_ABSORPTION_STEPS = 1e-9, 100_000
-#: Where paths leave the range, the survivors' law is averaged over this many parts of a period.
-_PARTS_OF_PERIOD = 400
 
 
 class _AveragedProcess(Process):
@@ -85,8 +84,9 @@ def periodic_law(problem: FSPProblem, period: float, *, confined: bool) -> Distr
             period_map.run_until_absorbed(InitialLaw.certain(problem.origin, problem.environment))
         period_map.find_fixed_point()
         period_map.check_from_a_second_start()
-        space, law = period_map.average(_PARTS_OF_PERIOD if confined else 1)
-        return space.distribution(law, guess.error_bound + run.lost)
+        run.demand(_PERIODIC_ACCURACY._replace(averaged_over=period))
+        law = np.maximum(period_map.one_period()[1], 0)
+        return run.space.distribution(law / law.sum(), guess.error_bound + run.lost)
 
 
 class _PeriodMap:
@@ -97,31 +97,26 @@ class _PeriodMap:
     ) -> None:
         self.run, self.averaged, self.period, self.progress = run, averaged, period, progress
 
-    def _one_period(self, parts: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    def one_period(self) -> tuple[np.ndarray, np.ndarray]:
         """The law before a period, and its average, on a space that is large enough for both."""
         run = self.run
         while True:
             space, before, average = run.space, InitialLaw.on(run.space, run.law), 0.0
             run.restart(run.law)
-            for end in np.linspace(0, self.period, parts + 1)[1:]:
-                for span in run.advance_to(end):
-                    self.progress.advance(1)
-                    if run.space is space and run.last is not None:
-                        average = average + run.last.spent * (span / run.last.spent.sum())
+            for span in run.advance_to(self.period):
+                self.progress.advance(1)
+                if run.space is space and run.last is not None:
+                    average = average + run.last.spent * (span / run.last.spent.sum())
             if run.space is space:
                 return before.placed(space), np.asarray(average) / self.period
             run.law = before.placed(run.space)
-
-    def average(self, parts: int) -> tuple[StateSpace, np.ndarray]:
-        law = np.maximum(self._one_period(parts)[1], 0)
-        return self.run.space, law / law.sum()
 
     def run_until_absorbed(self, start: InitialLaw) -> None:
         """Follow a start until it has entered a closed class, which averaged rates get wrong."""
         run, steps = self.run, 0
         run.law = start.placed(run.space)
         while run.law[self._not_yet_absorbed()].sum() > _UNDECIDED:
-            self._one_period()
+            self.one_period()
             steps += len(run.steps)
             if steps > _MAX_ABSORPTION_STEPS:
                 raise ValueError(
@@ -138,7 +133,7 @@ class _PeriodMap:
 
         run = self.run
         for _ in range(_MAX_NEWTON_ROUNDS):
-            law = self._one_period()[0]
+            law = self.one_period()[0]
             preconditioner = _Preconditioner(
                 run.space.with_rates_of(self.averaged), law, self.period
             )

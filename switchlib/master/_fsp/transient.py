@@ -167,6 +167,10 @@ class TransientSolver:
         self.steps: list[Step] = []
         self.last: StepResult | None = None
 
+    def demand(self, accuracy: Accuracy) -> None:
+        """Ask this of every step from now on."""
+        self.accuracy, self._accuracy_on = accuracy, lambda _: accuracy
+
     def _move_to(self, projection: Projection, initial: InitialLaw) -> None:
         self.projection, self.integrator = projection, Integrator(projection)
         self.law, self.accuracy = initial.placed(self.space), self._accuracy_on(self.space)

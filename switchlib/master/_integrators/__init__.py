@@ -22,7 +22,13 @@ from switchlib._common import (
 )
 from switchlib.master._fsp import Projection
 from switchlib.master._fsp.state_space import TRUNCATED, Exits, StateSpace
-from switchlib.master._integrators.esdirk import ERROR_ORDER, ESDIRK, STAGE_TIMES, STAGE_WEIGHTS
+from switchlib.master._integrators.esdirk import (
+    ERROR_ORDER,
+    ERROR_WEIGHTS,
+    ESDIRK,
+    STAGE_TIMES,
+    STAGE_WEIGHTS,
+)
 from switchlib.master._integrators.uniformisation import uniformise
 from switchlib.model._formulas import Formulas
 from switchlib.model._parsing import symbol
@@ -54,6 +60,9 @@ class Accuracy(NamedTuple):
     relative: bool = False
     #: Work below this goes to uniformisation, for its exact tails, even if it is the dearer method.
     affordable: float = 0.0
+    #: If not 0, the survivors' law is being averaged over this time. The error of that average then
+    #: counts too, and all steps are implicit, since only those estimate it.
+    averaged_over: float = 0.0
 
 
 class Step(NamedTuple):
@@ -111,8 +120,12 @@ class Integrator:
         if step.implicit:
             relative = accuracy.relative
             stages = self._implicit.step(rates, law, slope, span, unseen, relative=relative)
-            spent, seen = span * STAGE_WEIGHTS @ stages.laws, stages.laws
-            result = StepResult(stages.laws[-1], spent, cut_rates, stages.error, stages.final_slope)
+            seen, error = stages.laws, stages.error
+            if accuracy.averaged_over:  # a law that keeps up with its rates hides this error
+                seen = seen * (law.sum() / seen.sum(axis=1, keepdims=True))
+                error += span / accuracy.averaged_over * abs(ERROR_WEIGHTS @ seen).sum()
+            spent = span * STAGE_WEIGHTS @ seen
+            result = StepResult(stages.laws[-1], spent, cut_rates, error, stages.final_slope)
         else:
             after, spent = uniformise(self.space.targets, rates[0], law, span, accuracy.faintest)
             result, seen = StepResult(after, spent, cut_rates), spent[None] / span
@@ -151,7 +164,7 @@ class StepSizeController:
     ) -> Step:
         """The next step into `rest`, which is what remains of a stretch of smooth rates."""
         length, implicit = self._length or rest.stop - rest.start, True
-        if rest.steady:
+        if rest.steady and not accuracy.averaged_over:
             length, implicit = self._at_constant_rates(integrator, law, rest, accuracy, horizon)
         # Equal steps to the end of the stretch, rather than a stub after full ones.
         pieces = np.ceil((rest.stop - rest.start) / length)

@@ -54,8 +54,10 @@ _THIRD_ORDER = np.array(
 )
 #: The share of the step at which each stage takes its rates, and its weight in an integral.
 STAGE_TIMES, STAGE_WEIGHTS = _TABLEAU.sum(axis=1), _TABLEAU[-1]
+#: The weights that give the error of that integral.
+ERROR_WEIGHTS = STAGE_WEIGHTS - _THIRD_ORDER
 #: The weights of the slopes in the source of each implicit stage, and then in that of the error.
-_MIXING = np.vstack([_TABLEAU[1:], STAGE_WEIGHTS - _THIRD_ORDER]) / _DIAGONAL
+_MIXING = np.vstack([_TABLEAU[1:], ERROR_WEIGHTS]) / _DIAGONAL
 #: The estimated error is proportional to this power of the step.
 ERROR_ORDER = 4
 #: An error counts as it will be after this many steps at most, since the rates do not last.
