@@ -4,18 +4,19 @@ The chains run in real time, through the doubling stages of `markov.burn_in`. A 
 
 1. no chain entered a smaller closed set, and those that share one pass split R-hat;
 2. the reachability search finds no step from them that is never undone; and
-3. every reaction that can fire has fired often, unless frequent ones do the same anyway.
+3. every reaction that can fire has fired often, unless it is too weak to change the law.
 
 The last two are our own. The chains are in `GROUPS` that share nothing, so the spread between
 groups measures the error, as in the method of independent replications.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from switchlib._common import TINY
+from switchlib._common import GOLDEN, TINY
 from switchlib._common.computing import Progress, run_jobs
 from switchlib._common.markov import SNAPSHOTS, NotMixedError, Stage, burn_in, passes_split_r_hat
 from switchlib.ssa._average.reachability import FREE, IntegerSpan, ReachabilitySearch, is_absorbing
@@ -26,6 +27,8 @@ from switchlib.ssa._kernels.system import Batch, ReactionTable
 GROUPS = 8
 #: A reaction that fires less often than this in a stage, over all chains, is rare.
 _OFTEN = 32
+#: Rare jumps may be missed if they add this share to the noise, or fire this often in a stage.
+_NEGLIGIBLE = 0.01
 #: Walks that look for a way out of the chains' closed sets: in all, and at least for each.
 _EXIT_WALKS, _EXIT_WALKS_PER_SET = 2 * GROUPS, 4
 #: A stage with fewer events than this is over before threads could be started.
@@ -104,6 +107,7 @@ class Chains:
         self.groups = [Group(setup, starts[i::GROUPS], rngs[i]) for i in range(GROUPS)]
         self.length = self.events = self.spent = 0.0
         self.possible = np.zeros(len(setup.reactions.channels), bool)
+        self._all_firings = np.zeros(len(self.possible))
         self.exits = 0
         self._means: list[np.ndarray] = []  # of each stage, by (chain, species)
         self.seen = starts[:, :-1]
@@ -178,9 +182,9 @@ class Chains:
         elif not passes_split_r_hat(stage.snapshots, stage.environments):
             objection = self._disagreement(stage.snapshots, firings)
         else:
-            spread = stage.snapshots.std(axis=(0, 1))
+            spread, expected = stage.snapshots.std(axis=(0, 1)), self._expected(environments)
             objection = self._irreversible_step(closed_sets, labels, counts)
-            objection = objection or self._rare_jump(firings, spread)
+            objection = objection or self._rare_jump(firings, expected, spread)
         return stage._replace(objection=objection)
 
     def _run(self, length: float, progress: Progress) -> tuple[np.ndarray, ...]:
@@ -209,6 +213,7 @@ class Chains:
         steps = sum(group.steps for group in self.groups)
         self.length, self.events = length, max(firings.sum().round(), steps)
         self.spent += self.events
+        self._all_firings += firings
         self._means.append(counts.mean(axis=1))
         self.seen = counts.reshape(-1, counts.shape[2])
         return counts, np.vstack([batch.environments for batch in batches]), firings
@@ -263,22 +268,49 @@ class Chains:
                 group.states[:] = moved
         return objection
 
-    def _rare_jump(self, firings: np.ndarray, spread: np.ndarray) -> str:
-        """Object to a rare reaction that leads where the frequent ones do not soon lead."""
-        rare = np.flatnonzero(self.possible & (firings < _OFTEN))
-        if not len(rare):
+    def _expected(self, environments: np.ndarray) -> np.ndarray:
+        """The firings of each reaction in the last stage, by its rates at the snapshots."""
+        process, firings = self._process, defaultdict[str, float](float)
+        times = np.arange(len(self.seen)) * GOLDEN % 1 * self.length
+        for environment, channels in enumerate(process.network.channels):
+            there = environments.ravel() == environment
+            counts = self.seen[there].T.astype(float)
+            rates = process.evaluate(
+                process.network.propensities, counts, environment, times[there]
+            )
+            for channel, rate in zip(channels, rates.sum(axis=1), strict=False):
+                firings[channel.line] += rate * self.length / SNAPSHOTS
+        return np.array([firings[channel.line] for channel in self.setup.reactions.channels])
+
+    def _rare_jump(self, firings: np.ndarray, expected: np.ndarray, spread: np.ndarray) -> str:
+        """Object to a rare reaction that would change the law.
+
+        A jump further than the chains spread does so through its share of the noise, Σ rate·jump².
+        One in a direction of its own does so unless they have been seen to return from there, in
+        far less time than it takes to fire. Where any step may decide the outcome, both count.
+        """
+        jumps, often = self.setup.reactions.jumps(), firings >= _OFTEN
+        if not (rare := self.possible & ~often).any():
             return ""
-        jumps = self.setup.reactions.jumps()
-        frequent = jumps[firings >= _OFTEN]
-        usual, span = np.fmax(spread, abs(frequent).max(axis=0, initial=0)), IntegerSpan(frequent)
-        for index in rare[np.argsort(firings[rare])]:
-            if (abs(jumps[index]) > usual).any() or jumps[index] not in span:
-                line = self.setup.reactions.channels[index].line
-                return (
-                    f"{line!r} is too rare to sample, with {firings[index]:.2g} firings in "
-                    f"{firings.sum():.2g} events"
-                )
-        return ""
+        usual, span = (
+            np.fmax(spread, abs(jumps[often]).max(axis=0, initial=1)),
+            IntegerSpan(jumps[often]),
+        )
+        far = rare & (abs(jumps) > usual).any(axis=1)
+        aside = rare & np.array([jump not in span for jump in jumps])
+        if self._exploring:
+            squares, undone = jumps**2.0, IntegerSpan(jumps[self._all_firings >= 1])
+            if (expected[far] @ squares[far] <= _NEGLIGIBLE * (firings @ squares + 1)).all():
+                far &= expected == 0  # their rate is unknown
+            if not span.has_gaps and expected[aside].sum() < _NEGLIGIBLE:
+                aside &= np.array([jump not in undone for jump in jumps])
+        if not (far | aside).any():
+            return ""
+        index = np.argmax(np.where(far | aside, expected, -1))
+        return (
+            f"{self.setup.reactions.channels[index].line!r} is too rare to sample, with "
+            f"{firings[index]:.2g} firings in {firings.sum():.2g} events"
+        )
 
 
 def sampled_states(batch: Batch, outputs: int | None = None) -> np.ndarray:

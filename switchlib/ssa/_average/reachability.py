@@ -223,6 +223,11 @@ class IntegerSpan:
                 self._rows[first] = rest
                 rest = self._reduce(displaced)
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether the jumps may skip whole points between those that they reach, as pairs do."""
+        return any(abs(row[first]) > 1 for first, row in self._rows.items())
+
     def __contains__(self, jump: np.ndarray) -> bool:
         return not self._reduce(_sparse(jump))
 
