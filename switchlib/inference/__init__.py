@@ -8,7 +8,9 @@ import math
 import textwrap
 import warnings
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -18,16 +20,23 @@ from switchlib._common.checks import number
 from switchlib.inference import _display
 from switchlib.inference._experiment import Experiment, checked_counts, checked_experiment
 from switchlib.inference._goodness import Goodness, goodness_of_fit
-from switchlib.inference._likelihood import Likelihood, Point
+from switchlib.inference._likelihood import Likelihood, OutOfWorkError, Point
 from switchlib.inference._roles import burst_values, free_names, unit_of_time
 from switchlib.inference._search import FINE, find_optima
 from switchlib.inference._trust_region import descend
-from switchlib.inference._uncertainty import BetterOptimumError, Uncertainty, assess
+from switchlib.inference._uncertainty import (
+    LOOSE,
+    BetterOptimumError,
+    Uncertainty,
+    assess,
+    quick_ridge_notes,
+)
 from switchlib.model import Model
 
 __all__ = ["Fit", "fit"]
 
-_LOOSE = math.log(100) / 2  # a standard deviation of a logarithm, of which two make a factor of 100
+#: The work that printing may spend on the intervals: about twenty seconds of one core.
+_WORK_TO_PRINT = 1e8
 
 
 def fit(
@@ -100,8 +109,8 @@ def fit(
 class Fit:
     """The result of `fit`. Printing it shows the estimates, their intervals and the notes.
 
-    The intervals of a time course that took over a minute or so are printed only once `intervals`
-    has been read, since they take far longer than the fit.
+    Intervals that would take more than about twenty seconds are printed only once `intervals` has
+    been read. Until then, the notes go by the curvature of ln L.
 
     Examples
     --------
@@ -111,6 +120,8 @@ class Fit:
     >>> round(result.parameters["k"], 2), result.p_value < 0.001
     (3.0, True)
     """
+
+    _tried_intervals = False
 
     def __init__(self, model: Model, free: list[str], experiment: Experiment) -> None:
         self._free, self._experiment = free, experiment
@@ -210,13 +221,18 @@ class Fit:
 
         This is a quick judgement from the curvature of ln L. `intervals` is the thorough one.
         """
-        spreads = dict(zip(self._likelihood.names, self._goodness.spreads, strict=True))
-        return [name for name in self._free if name in self._timed or spreads[name] > _LOOSE]
+        loose = self._goodness.covariance.diagonal() > LOOSE
+        names = [*self._timed, *compress(self._likelihood.names, loose)]
+        return [name for name in self._free if name in names]
 
     @property
     def notes(self) -> list[str]:
         """Sentences on what the counts leave undetermined. Empty if they bound every parameter."""
-        notes = list(self._uncertainty.notes)
+        if self._has_intervals():
+            notes = list(self._uncertainty.notes)
+        else:
+            notes = _display.undetermined(self.undetermined)
+            notes += quick_ridge_notes(self._likelihood, self._best, self._goodness.covariance)
         if self._held:
             notes.append(
                 "Stationary counts never fix the unit of time, so the rates "
@@ -257,11 +273,10 @@ class Fit:
         return _display.draw_course(axes, experiment, laws, data, style)
 
     def __repr__(self) -> str:
-        if self._cut_short and "_uncertainty" not in vars(self):
-            intervals, bursts = {}, {}
-            notes = [*_display.undetermined(self.undetermined), _display.NO_INTERVALS]
-        else:  # first, since they may move the estimates
+        if self._has_intervals():  # first, since they may move the estimates
             intervals, bursts, notes = self.intervals, self.bursts, self.notes
+        else:
+            intervals, bursts, notes = {}, {}, [*self.notes, _display.NO_INTERVALS]
         notes += [_display.CUT_SHORT] if self._cut_short else []
         summary = (
             f"{_display.set_up(self._experiment)}, log-likelihood {self.log_likelihood:.3f}, "
@@ -270,6 +285,18 @@ class Fit:
         sentences = [textwrap.fill(text, 80) for text in _display.verdict(self._goodness) + notes]
         lines = _display.table(self.parameters, intervals, bursts)
         return "\n".join([*lines, "", summary, *sentences])
+
+    def _has_intervals(self) -> bool:
+        """Try once to find them, with the work that printing may take."""
+        if not (self._cut_short or self._tried_intervals):
+            self._likelihood.max_work = self._likelihood.work + _WORK_TO_PRINT
+            try:
+                with suppress(OutOfWorkError):
+                    _ = self._uncertainty
+                self._tried_intervals = True
+            finally:
+                self._likelihood.max_work = math.inf
+        return "_uncertainty" in vars(self)
 
     @cached_property
     def _goodness(self) -> Goodness:

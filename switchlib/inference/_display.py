@@ -16,8 +16,7 @@ MISSES = 0.01
 _MIN_DEGREES = 0.5  # of freedom, with which the test of the fit can say anything
 
 NO_INTERVALS = (
-    "The intervals would take many times as long as the fit did. To compute them, read .intervals "
-    "(or give --intervals)."
+    "The intervals would take long. To compute them, read .intervals (or give --intervals)."
 )
 CUT_SHORT = (
     "This model is slow to solve, so the search tried few starts besides the given values, or "

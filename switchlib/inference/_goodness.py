@@ -25,8 +25,8 @@ class Goodness(NamedTuple):
 
     p_value: float
     freedom: float
-    #: The standard deviation of each parameter's logarithm, by the information. It is at most 10.
-    spreads: np.ndarray
+    #: That of the parameters' logarithms, by the information. No variance is above 100.
+    covariance: np.ndarray
 
 
 def goodness_of_fit(likelihood: Likelihood, best: Point) -> Goodness:
@@ -51,9 +51,7 @@ def goodness_of_fit(likelihood: Likelihood, best: Point) -> Goodness:
     covariance = np.linalg.inv(whole)
     freedom -= np.trace(covariance @ binned)
     # With less than one degree left, the χ² law would make much of a trifling misfit.
-    return Goodness(
-        float(chdtrc(max(freedom, 1), statistic)), float(freedom), np.sqrt(covariance.diagonal())
-    )
+    return Goodness(float(chdtrc(max(freedom, 1), statistic)), float(freedom), covariance)
 
 
 def _bin_starts(expected: np.ndarray, cells: int) -> list[int]:

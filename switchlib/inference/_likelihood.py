@@ -4,6 +4,9 @@ The cost is −ln L = −Σ cₙ ln P(n), over the counts n and the times, where
 solve for each parameter gives the scores ∂ ln P(n)/∂θ of all counts at once. Those yield both the
 gradient and the information N Σ P(n) sᵢ(n) sⱼ(n), which stands in for the second derivatives.
 The work does not depend on the number of cells.
+
+Far along a ridge, a rate such as a·(1 − e⁻ʳᵗ) is mostly rounding, and a search would fit that. So
+parameters count as out of range where rounding changes a rate.
 """
 
 import math
@@ -15,6 +18,7 @@ import numpy as np
 
 from switchlib._common.computing import Progress, run_jobs
 from switchlib.inference._experiment import Experiment, molecules_needed
+from switchlib.inference._roles import require_precise_rates
 from switchlib.model import Model
 
 _DIFFERENCE = 1e-6  # in a logarithm: small beside any interval, and large beside rounding
@@ -34,6 +38,10 @@ class Point(NamedTuple):
     borrowed: bool = False  # whether it was solved on the states of another point
 
 
+class OutOfWorkError(Exception):
+    """A `Likelihood` has passed its `max_work`."""
+
+
 class Likelihood:
     """−ln L as a function of the logarithms of the parameters in `names`."""
 
@@ -41,8 +49,8 @@ class Likelihood:
         self.model, self.names, self.experiment = model, names, experiment
         self.evolves = experiment.evolves(model)
         self.seen = experiment.histograms > 0
-        #: How often the model has been solved, and the `Course.work` of that in a time course.
-        self.solves, self.work = 0, 0.0
+        #: How often the model has been solved, the `Course.work` of that, and the most allowed.
+        self.solves, self.work, self.max_work = 0, 0.0, math.inf
         self._progress: Progress | None = None
         self._lowest: Point | None = None
 
@@ -126,17 +134,19 @@ class Likelihood:
 
     def _count(self, point: Point, solves: int) -> None:
         self.solves += solves
-        if self.evolves and point.solution:
-            self.work += solves * point.solution.work
+        self.work += solves * point.solution.work if point.solution else 0
+        if self.work > self.max_work:
+            raise OutOfWorkError
 
     def _solve(self, at: np.ndarray, like: Any = None) -> Point:
         experiment = self.experiment
         needed = molecules_needed(experiment.largest, experiment.capture)
         max_count = _REACH_FACTOR * needed + _REACH_MARGIN
         try:
-            logs, solution = experiment.predict(
-                self.model_at(at), experiment.largest, max_count, like
-            )
+            model = self.model_at(at)
+            if like is None:
+                require_precise_rates(model, needed, experiment.times)
+            logs, solution = experiment.predict(model, experiment.largest, max_count, like)
         except ValueError as error:
             return Point(at, math.inf, np.empty(0), refusal=error.with_traceback(None))
         cost = -float(experiment.histograms[self.seen] @ logs[self.seen])

@@ -1,4 +1,4 @@
-"""What the parameters do in the rates, found by trying values: the unit of time, and bursts.
+"""What the parameters do in the rates, found by trying values: rounding, the unit of time, bursts.
 
 The telegraph gene is recognised, under any names, by its propensities. It switches between two
 environments at constant rates, makes single molecules at a constant rate in just one, and loses
@@ -6,20 +6,27 @@ each at the same rate in both.
 """
 
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._common import ROUNDING
+from switchlib._common import CACHED_MODELS, GOLDEN, LAST_DIGITS, ROUNDING
 from switchlib._common.checks import suggest
 from switchlib.model import Model
+from switchlib.model._formulas import Formulas, add
 from switchlib.model._parsing import symbol
-from switchlib.model._process import Channel, Process
+from switchlib.model._process import Channel, Network, Process, ReactionError
 
 #: A value at which a rate such as k*(1 - p) neither vanishes nor turns negative.
 _GENERIC_VALUE = 0.9
 _PARAMETER_NUDGE = 1e-7  # of a parameter, to find the power with which it enters a rate
 _HIGHEST_POWER = 9  # a higher one is an accident of the values tried
+#: The last two digits of a difference may change a rate by this share. The last bit then changes
+#: ln L by far less than a descent resolves.
+_MAX_ROUNDING = 1e-8
+#: Shares of a range, none of which is round enough to lie on a threshold.
+_ODD_SHARES = np.append(np.arange(1, 30) * GOLDEN % 1, GOLDEN ** np.arange(2, 16))
 
 
 def free_names(model: Model, free: Iterable[str]) -> list[str]:
@@ -55,6 +62,28 @@ def channel_of(model: Model, name: str) -> Channel:
     return max(
         Process(model).network.all_channels, key=lambda channel: channel.law.has(symbol(name))
     )
+
+
+def require_precise_rates(model: Model, largest: int, times: np.ndarray | None) -> None:
+    """Refuse parameters at which a difference in a rate cancels, at all counts and times."""
+    process = Process(model)
+    x = _ODD_SHARES[None, :, None] * (largest + 1) / model.omega
+    when = _ODD_SHARES * (0 if times is None else times[-1])
+    for line, formulas in _with_and_without_rounding(process.network):
+        rates = process.evaluate(formulas, x, 0, when)
+        plain, changed = np.where(np.isfinite(rates).all(axis=0), rates, 0)
+        if abs(changed - plain).max() > _MAX_ROUNDING * abs(plain).max() > 0:
+            raise ReactionError(line, "at these parameters, a difference is lost to rounding.")
+
+
+@lru_cache(maxsize=CACHED_MODELS)
+def _with_and_without_rounding(network: Network) -> list[tuple[str, Formulas]]:
+    """Each rate that has a difference, and the same with the last digits of its terms changed."""
+    found = []
+    for line, law in {(channel.line, channel.law) for channel in network.all_channels}:
+        changed = law.replace(add, lambda first, *rest: add(first * (1 + LAST_DIGITS), *rest))
+        found += [(line, network.formulas([[law, changed]]))] * (changed != law)
+    return found
 
 
 def unit_of_time(model: Model, names: list[str]) -> tuple[str | None, list[str]]:

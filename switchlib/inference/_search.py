@@ -1,7 +1,7 @@
 """Multistart search: descents from the given values, and from the best of many random starts.
 
 It ends once enough descents have met at the lowest point. That makes a higher peak unlikely, and
-cannot rule one out. A costly time course ends sooner, when its budget is spent. The starts are
+cannot rule one out. A costly model ends sooner, when its budget is spent. The starts are
 seeded and the budget counts work, not seconds, so the answer is the same every time.
 """
 

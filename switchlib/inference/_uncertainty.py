@@ -12,7 +12,7 @@ Raue and others (2009), Bioinformatics 25, 1923.
 
 import math
 from collections.abc import Iterable
-from itertools import combinations, product
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -148,6 +148,8 @@ class Profiles:
 
 Interval = tuple[float, float]
 _SLOW_ON_RIDGE = 0.05  # a logarithm that moves this slowly along a ridge may be bounded
+#: The variance of a logarithm at which two standard deviations make a factor of 100.
+LOOSE = (math.log(100) / 2) ** 2
 
 
 class Uncertainty(NamedTuple):
@@ -203,29 +205,43 @@ def _open_ends(name: str, low: float, high: float) -> str:
 def _ridge_notes(model: Model, profiles: Profiles, axes: dict[str, np.ndarray]) -> list[str]:
     """Sentences on pairs that run off together, while their ratio or product stays bounded."""
     ridges = [(key, end.ridge) for key, end in profiles.ends.items() if end.ridge is not None]
-    switches_last = sorted(axes, key=lambda name: channel_of(model, name).switches)
-    pairs = {}
-    for (top, bottom), power in product(combinations(switches_last, 2), (-1, 1)):
-        powers = axes[top] + power * axes[bottom]
-        if any(powers @ key and abs(powers @ ridge) < _SLOW_ON_RIDGE for key, ridge in ridges):
-            pairs[top, bottom, power] = powers
+    pairs = {
+        words: powers
+        for words, powers in _pairs(model, axes).items()
+        if any(powers @ key and abs(powers @ ridge) < _SLOW_ON_RIDGE for key, ridge in ridges)
+    }
     profiles.explore(pairs.values())
     notes = []
-    for (top, bottom, power), powers in pairs.items():
+    for words, powers in pairs.items():
         low, high = profiles.interval(powers)
         if low > 0 and high < math.inf:
-            what = f"product {top}*{bottom}" if power > 0 else _ratio(model, top, bottom)
-            notes.append(
-                f"{top} and {bottom} lie on a ridge. Their {what} is determined: "
-                f"{math.exp(powers @ profiles.best.at):.4g} (95% interval {span(low, high)})."
-            )
+            value = math.exp(powers @ profiles.best.at)
+            notes.append(f"{words}: {value:.4g} (95% interval {span(low, high)}).")
     return notes
 
 
-def _ratio(model: Model, top: str, bottom: str) -> str:
-    made, ended = channel_of(model, top), channel_of(model, bottom)
-    bursts = made.change[0] > 0 and ended.switches and made.source == ended.source
-    return f"ratio {top}/{bottom}" + (", which sets the burst size," if bursts else "")
+def quick_ridge_notes(likelihood: Likelihood, best: Point, covariance: np.ndarray) -> list[str]:
+    """The same sentences without intervals, from the `covariance` of the logarithms alone."""
+    rows = zip(likelihood.names, np.eye(len(covariance)), covariance.diagonal(), strict=True)
+    axes = {name: axis for name, axis, variance in rows if variance > LOOSE}
+    return [
+        f"{words}: {math.exp(powers @ best.at):.4g}."
+        for words, powers in _pairs(likelihood.model, axes).items()
+        if powers @ covariance @ powers < 1
+    ]
+
+
+def _pairs(model: Model, axes: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The powers of each ratio and product of two parameters, under words for its ridge."""
+    pairs = {}
+    for top, bottom in combinations(sorted(axes, key=lambda n: channel_of(model, n).switches), 2):
+        made, ended = channel_of(model, top), channel_of(model, bottom)
+        bursts = made.change[0] > 0 and ended.switches and made.source == ended.source
+        ratio = f"ratio {top}/{bottom}" + (", which sets the burst size," if bursts else "")
+        for what, power in (ratio, -1), (f"product {top}*{bottom}", 1):
+            words = f"{top} and {bottom} lie on a ridge. Their {what} is determined"
+            pairs[words] = axes[top] + power * axes[bottom]
+    return pairs
 
 
 def _rival_notes(

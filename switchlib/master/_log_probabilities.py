@@ -51,6 +51,11 @@ class StationaryLogs(NamedTuple):
     logs: np.ndarray
     space: StateSpace
 
+    @property
+    def work(self) -> float:
+        """As for a `Course`."""
+        return len(self.space) + _STEP_OVERHEAD
+
 
 class Course(NamedTuple):
     """ln P(n, t) by (time, count), and how it was solved."""

@@ -110,7 +110,8 @@ class FitSettings:
             try:
                 options: FitRow = {"copies": self.copies, "capture": self.capture}
                 result = fit(self.model, counts, free=self.free, **options)
-                # First, since the intervals may move the estimates.
+                if self.intervals:  # first, since they may move the estimates
+                    _ = result.intervals
                 notes = result.notes if self.intervals else undetermined(result.undetermined)
                 row |= self._estimates(result) | {"status": "ok"}
             except Exception as error:
