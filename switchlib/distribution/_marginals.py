@@ -25,6 +25,8 @@ SHORT_REACH, _FAINT_SUM = 9.0, 1e-13
 _WEIGHTLESS = 1e-30
 #: A mixture's ends this many widths (a tail of 1e-15) beyond the last Gaussian with this weight.
 _RANGE_WIDTHS, _MIN_WEIGHT = 8.0, 1e-25
+#: Beyond this many widths lies a tail of 1e-9.
+_TAIL_WIDTHS = 6.0
 #: Stands in for a width of zero, and can be squared without underflow.
 _MIN_WIDTH = math.sqrt(TINY)
 #: Points in one call of the kernel, few enough to let Ctrl-C through.
@@ -127,6 +129,18 @@ def _gaussian_sum(
                 share = 1 - tail_a - tail_b if a < 0 <= b else abs(tail_b - tail_a)
             values[i] += weights[k] * share
     return values + np.cumsum(passed[:-1])
+
+
+def masses_between(edges: np.ndarray, gaussians: Components) -> np.ndarray:
+    """By (environment, cell), below, between and above sorted `edges`. Far tails are left out."""
+    centres, widths, weights = gaussians
+    low, high, widths = np.append(-HUGE, edges), np.append(edges, HUGE), widths + _MIN_WIDTH
+    near = (
+        edges.searchsorted(centres - _TAIL_WIDTHS * widths),
+        edges.searchsorted(centres + _TAIL_WIDTHS * widths) + 1,
+    )
+    rows = np.ascontiguousarray(weights.T)
+    return np.array([_gaussian_sum(_MASS, low, high, centres, widths, w, *near) for w in rows])
 
 
 def merge(centres: np.ndarray, variances: np.ndarray, weights: np.ndarray) -> Components:

@@ -3,7 +3,7 @@
 - `_closed_form` is the paper's formula, as drawn in its Fig. 7.
 - `_variance` checks the closure in that formula, and `_limits` holds the two older approximations.
 - `_general` does without the closure, for any number of species and environments.
-- `_validity` estimates how far feedback on the switching puts the theory off.
+- `_validity` checks every answer, by the estimate of its error in `_galerkin`.
 """
 
 from functools import partial
@@ -12,9 +12,11 @@ from switchlib._common.renamed import find_moved
 from switchlib.lna import _stationary
 from switchlib.lna._limits import fast_switching, slow_switching
 from switchlib.lna._stationary import stationary
+from switchlib.lna._validity import AccuracyWarning
 from switchlib.lna._variance import MeasuredVariance, measure_variance, variance
 
 __all__ = [
+    "AccuracyWarning",
     "MeasuredVariance",
     "fast_switching",
     "measure_variance",

@@ -32,14 +32,15 @@ _CANCELLED, _INSIDE = 1e-6, 3e-6
 _NO_DAMPING = 1e-7
 
 
-def closed_form(process: Process, mode: Mode) -> tuple[Mixture, Components]:
-    """The law on one mode, and Gaussians that have its moments."""
+def closed_form(process: Process, mode: Mode) -> Mixture:
+    """The law on one mode. On a single point, each environment has its exact variance."""
     if mode.is_point:
-        width = np.sqrt([variance_at_point(process, mode) / process.omega])
-        single = np.array([mode.low]), width, occupancy_at_point(process, mode)[None]
-        return Mixture(process.model, single), single
+        members = list(mode.environments)
+        widths = np.sqrt([variance_at_point(process, mode, e) / process.omega for e in members])
+        weights = np.diag(occupancy_at_point(process, mode))[members]
+        return Mixture(process.model, (np.full(len(members), mode.low), widths, weights))
     blur = _Blur(Axis(process.model, mode))
-    return Mixture(process.model, blur.coarse, refine=blur.near), blur.coarse
+    return Mixture(process.model, blur.coarse, refine=blur.near)
 
 
 def closure(axis: Axis, local: Local) -> np.ndarray:

@@ -18,11 +18,12 @@ from switchlib._analysis.drift import (
 from switchlib._common.markov import class_occupancy, closed_classes
 from switchlib.distribution import Distribution
 from switchlib.distribution._marginals import Mixture
-from switchlib.lna._closed_form import closed_form
+from switchlib.lna._closed_form import closed_form, variance_at_point
+from switchlib.lna._validity import checked
 from switchlib.model import Model
-from switchlib.model._arguments import END_SLACK, Within, read_request
+from switchlib.model._arguments import END_SLACK, Request, Within, read_request
 from switchlib.model._process import DRIFT, Process
-from switchlib.pdmp._modes import Mode, choose_mode, fixed_points, scalar_process
+from switchlib.pdmp._modes import Mode, choose_mode, fixed_points, occupancy_at_point, scalar_process
 
 _INSTEAD = "Use sw.lna.stationary or sw.master.stationary."
 #: Where to look for roots, as shares of a mode: evenly, and crowding towards its lower end.
@@ -58,9 +59,19 @@ def fast_switching(model: Model, *, within: Within | None = None) -> Distributio
     (1.0, 0.008889)
     """
     process = scalar_process(model, "fast_switching")
-    mode = _checked_mode(process, within)
+    request = read_request(model, within)
+    mode = _checked_mode(request)
     if mode.is_point:
-        return closed_form(process, mode)[0]
+        phi, variance = mode.low, variance_at_point(process, mode) / model.omega
+        occupancy = occupancy_at_point(process, mode)
+    else:
+        phi, variance, occupancy = _averaged_gaussian(process, mode)
+    law = Mixture(model, (np.array([phi]), np.sqrt([variance]), occupancy[None]))
+    return checked(request, law, theory="fast")
+
+
+def _averaged_gaussian(process: Process, mode: Mode) -> tuple[float, float, np.ndarray]:
+    """Its centre, its variance, and the occupancy of the environments."""
     members = list(mode.environments)
     phi, slope = _averaged_fixed_point(process, mode)
     switching = switching_rates_at(process, phi)
@@ -71,8 +82,8 @@ def fast_switching(model: Model, *, within: Within | None = None) -> Distributio
     ahead = np.linalg.solve(
         np.diag(switching.sum(axis=1)) - switching + switching.max() * weights, drift
     )
-    variance = (weights @ noise / model.omega + 2 * weights @ (drift * ahead)) / (-2 * slope)
-    return Mixture(model, (np.array([phi]), np.sqrt([variance]), occupancy[None]))
+    variance = (weights @ noise / process.omega + 2 * weights @ (drift * ahead)) / (-2 * slope)
+    return phi, variance, occupancy
 
 
 def _averaged_fixed_point(process: Process, mode: Mode) -> tuple[float, float]:
@@ -122,9 +133,10 @@ def slow_switching(model: Model, *, within: Within | None = None) -> Distributio
     (1.0, 0.451111)
     """
     process = scalar_process(model, "slow_switching")
-    mode = _checked_mode(process, within)
-    if mode.is_point:
-        return closed_form(process, mode)[0]
+    request = read_request(model, within)
+    mode = _checked_mode(request)
+    if mode.is_point and len(mode.environments) == 1 or mode.high == 0:
+        return checked(request, closed_form(process, mode), theory="slow")
     size, points = process.environment_count, fixed_points(model)
     centres, widths, switching = np.zeros(size), np.zeros(size), np.zeros((size, size))
     low, high = mode.low * (1 - END_SLACK), mode.high * (1 + END_SLACK)
@@ -142,13 +154,14 @@ def slow_switching(model: Model, *, within: Within | None = None) -> Distributio
     classes = [found for found in closed_classes(switching) if found[0] in mode.environments]
     if len(classes) != 1:
         raise ValueError(f"Switching stops at more than one of the fixed points. {_INSTEAD}")
-    return Mixture(model, (centres, widths, np.diag(class_occupancy(switching, classes[0]))))
+    law = Mixture(model, (centres, widths, np.diag(class_occupancy(switching, classes[0]))))
+    return checked(request, law, theory="slow")
 
 
-def _checked_mode(process: Process, within: Within | None) -> Mode:
+def _checked_mode(request: Request) -> Mode:
     """The mode, on which no rate may be negative or undefined."""
-    mode = choose_mode(read_request(process.model, within), bounded=False)
+    mode = choose_mode(request, bounded=False)
     inside = np.linspace(mode.low, min(mode.high, _CHECKED_WIDTH * (mode.low + 1)), 100)[None, 1:-1]
     for environment in mode.environments:
-        process.require_valid_rates(inside, environment)
+        request.process.require_valid_rates(inside, environment)
     return mode

@@ -1,20 +1,15 @@
 """The stationary law in the linear-noise approximation: which route a model takes."""
 
-from contextlib import suppress
 from typing import Literal
 
-import numpy as np
-
 from switchlib._common.checks import Seed
-from switchlib._common.markov import NotMixedError
 from switchlib.distribution import Distribution
 from switchlib.lna._closed_form import closed_form
 from switchlib.lna._general import general_law
 from switchlib.lna._general.conditioned import conditioned_law
-from switchlib.lna._validity import as_cloud, variance_errors, warn_of_feedback
+from switchlib.lna._validity import checked
 from switchlib.model import Model
 from switchlib.model._arguments import Start, Within, read_request, require_method
-from switchlib.model._process import TRACE
 from switchlib.pdmp._modes import mode_for
 
 
@@ -62,10 +57,9 @@ def stationary(
 
     Warns
     -----
-    UserWarning
-        If feedback on the switching puts the variance off by more than about 10%. The estimate of
-        that error is rough, so the warning may come from 3% onwards. With a `period` the error is
-        measured by running the conditioned theory, which takes longer.
+    AccuracyWarning
+        If the law of a species is more than about 0.02 from the true one, in total variation. Every
+        answer is checked for that; see "How far to trust a result".
 
     Examples
     --------
@@ -80,21 +74,8 @@ def stationary(
     require_method(method, ("auto", "paths", "conditioned"))
     request = read_request(model, within, rng, x0, environment0, duration, period)
     process, mode = request.process, mode_for(request, bounded=method == "auto")
-    has_feedback = process.network.has_feedback
     if method == "auto" and mode is not None and mode.has_closed_form:
-        law, gaussians = closed_form(process, mode)
-        if has_feedback:
-            warn_of_feedback(process, variance_errors(process, as_cloud(gaussians)))
-        return law
-    if method == "conditioned" and has_feedback:  # without feedback, the two theories are one
-        return conditioned_law(request, mode)
-    average, cloud = general_law(request, mode)
-    if has_feedback and not process.time_dependent:
-        warn_of_feedback(process, variance_errors(process, cloud), average.sampling_error)
-    elif has_feedback:  # the quick estimate needs constant rates, so measure the error
-        with suppress(NotMixedError):
-            better = conditioned_law(request, mode)
-            errors = np.atleast_1d(average.var() / np.maximum(better.var(), TRACE) - 1)
-            sampling_error = average.sampling_error + better.sampling_error
-            warn_of_feedback(process, np.where(better.var() > TRACE, errors, 0), sampling_error)
-    return average
+        return checked(request, closed_form(process, mode))
+    if method == "conditioned" and process.network.has_feedback:  # or else the theories are one
+        return checked(request, *conditioned_law(request, mode), theory="conditioned")
+    return checked(request, *general_law(request, mode))

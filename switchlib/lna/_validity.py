@@ -1,146 +1,159 @@
-"""How far feedback on the switching puts the paper's theory off, without solving anything larger.
+"""The check on every answer of the theory: an estimate of its distance from the true law.
 
-The theory evaluates the switching rates at φ, so the noise cannot act on them. The true stationary
-law p makes the mean of every function ψ stand still: ⟨Lψ⟩ = 0, where L generates the true jumps. So
-we multiply the theory's law by a polynomial in each environment, chosen to meet that condition for
-all polynomials of the same degree, and see how much the variance changes. This is Galerkin's
-method, on a few hundred points drawn from the theory. It takes under a millisecond for one species.
+`_galerkin` finds the error where the theory has probability. It cannot see what lies behind a deep
+valley, so two things are asked besides: whether a species dies out in the end, and for one species,
+what the WKB approximation gives to each mode. Neither needs the master equation to be solved.
+
+References
+----------
+Assaf and Meerson (2017), Journal of Physics A 50, 263001.
 """
 
 import warnings
-from functools import cache
-from itertools import combinations_with_replacement
 
 import numpy as np
 
-from switchlib._common import HUGE, RANK_TOLERANCE
+from switchlib._analysis.drift import survey
+from switchlib._common import GOLDEN
+from switchlib.distribution import Distribution
 from switchlib.distribution._joint import Cloud
-from switchlib.distribution._marginals import Components
-from switchlib.lna._general import MAX_SPECIES
-from switchlib.model._process import Process
+from switchlib.lna._galerkin import Correction, corrections
+from switchlib.model._arguments import Request, count_bounds
 
-#: Between an error of 3%, which needs no warning, and one of 10%, which does.
-_MAX_VARIANCE_ERROR = 0.055
-#: A sampled variance can be off by about this many times the sampling error, with no feedback.
-_SAMPLING = 2
-#: Points drawn in each environment, for each polynomial and at least.
-_POINTS_PER_TERM, _MIN_POINTS = 10, 500
-#: With more molecules than this in a standard deviation, a single jump is lost in rounding.
-_MAX_MOLECULES = 1e11
-#: An environment that the theory never visits, though the noise may lead there, borrows the
-#: points of the others, by giving them this weight.
-_BORROWED_WEIGHT = HUGE**-2
-#: An estimate that puts the variance more than this many times too high says only "far too high".
-_GROSS = 100
-
-
-def warn_of_feedback(process: Process, errors: np.ndarray, sampling_error: float = 0.0) -> None:
-    """Warn the caller of `lna.stationary` if one of the relative `errors` is too large."""
-    worst = int(np.argmax(abs(errors)))
-    if abs(errors[worst]) > _MAX_VARIANCE_ERROR + _SAMPLING * sampling_error:
-        warnings.warn(
-            f"The paper's theory lets no noise act on the switching. Here that makes the variance "
-            f"of {process.species[worst]} too {'large' if errors[worst] > 0 else 'small'}, by "
-            f'roughly {abs(errors[worst]):.0%}. Use method="conditioned".',
-            stacklevel=3,
-        )
+#: Halfway, by ratio, from a distance of 0.01, which needs no warning, to one of 0.04, which does.
+_MAX_DISTANCE = 0.02
+#: A variance is mentioned if it is off by this share.
+_NOTABLE_VARIANCE = 0.03
+#: The conditioned theory follows every switch, and can afford rates that are this far apart.
+_MAX_STIFFNESS = 3e3
+#: A valley is deep if the density falls by this many factors of e.
+_DEEP = 1
+#: WKB gives only the exponent of a mode's weight, which may therefore be off by this factor.
+_PREFACTOR = 8
+#: The counts at which its slope is found, and the halvings that give that four digits.
+_WKB_POINTS, _WKB_BISECTIONS = 64, 18
+_EXACT = "sw.master.stationary is exact, and so is sw.ssa.stationary where that has too many states."
 
 
-def as_cloud(gaussians: Components) -> Cloud:
-    """The Gaussians of the closed form, as `variance_errors` takes them."""
-    centres, widths, weights = gaussians
-    nodes, environments = np.nonzero(weights.T)[::-1]
-    variances = widths[nodes, None, None] ** 2
-    return Cloud(centres[nodes, None], environments, weights[nodes, environments], variances)
+class AccuracyWarning(UserWarning):
+    """The theory's answer is probably more than 0.02 from the true law, in total variation."""
 
 
-def variance_errors(process: Process, cloud: Cloud) -> np.ndarray:
-    """For each species, an estimate of the cloud's variance over the true one, less 1.
+def checked(
+    request: Request, law: Distribution, cloud: Cloud | None = None, theory: str = "the paper's"
+) -> Distribution:
+    """The same `law`, after a warning to the caller of a public function if it is too far off.
 
-    The rates must be constant. It is 0 where no estimate can be made.
+    `theory` may also be "conditioned", or "fast" or "slow" for a limit of switching.
     """
-    size, centre = len(process.species), cloud.weights @ cloud.points
-    variances = np.diag(cloud.covariance())
-    unit = np.sqrt(np.maximum(variances, 0))
-    varies = unit * process.omega > 1 / _MAX_MOLECULES
-    if size > MAX_SPECIES or not varies.any() or unit.max() * process.omega > _MAX_MOLECULES:
-        return np.zeros(size)
-    basis = _Polynomials(centre, np.where(varies, unit, 1 / process.omega))
-    count = max(_MIN_POINTS, _POINTS_PER_TERM * len(basis.factors))
-    drawn = [_draw(cloud, environment, count) for environment in range(process.environment_count)]
-    x = np.array(drawn)  # by (environment, species, point)
-    weights = _corrected_weights(process, basis, x)
-    mean = np.einsum("ep,esp->s", weights, x)
-    corrected = np.einsum("ep,esp->s", weights, (x - mean[:, None]) ** 2)
-    corrected = np.maximum(corrected, variances / _GROSS)
-    return np.divide(variances, corrected, out=np.ones(size), where=varies) - 1
+    problem = _extinction(request, law) or _distant_mode(request, law)
+    if not problem:
+        found = corrections(request, law, cloud)
+        name, worst = max(zip(law.species, found, strict=True), key=lambda pair: pair[1].distance)
+        if worst.distance > _MAX_DISTANCE:
+            problem = f"{_describe(name, worst)} {_cause(request, law, worst.distance, theory)}"
+    if problem:
+        warnings.warn(f"{problem} {_EXACT}", AccuracyWarning, stacklevel=3)
+    return law
 
 
-def _draw(cloud: Cloud, environment: int, count: int) -> np.ndarray:
-    """Points by (species, point) from the law given one environment, the same at every call."""
-    assert cloud.covariances is not None
-    weights = cloud.weights * np.where(cloud.environment == environment, 1, _BORROWED_WEIGHT)
-    below = np.cumsum(weights)
-    chosen = np.searchsorted(below, (np.arange(count) + 0.5) / count * below[-1])
-    covariances, size = cloud.covariances[chosen], cloud.points.shape[1]
-    if size == 1:
-        offsets = np.sqrt(covariances[:, 0]) * _normals(count, 1)
+def _describe(name: str, correction: Correction) -> str:
+    counts, before, after = correction
+    own, true = (np.cov(counts, aweights=p.clip(0), ddof=0) for p in (before, after))
+    text = f"The theory is about {correction.distance:.2f} from the true law of {name}"
+    if abs(own - true) > _NOTABLE_VARIANCE * true > 0:
+        text += (
+            f" in total variation, and has the variance of {name} too "
+            f"{'large' if own > true else 'small'}, by roughly {abs(own / true - 1):.0%}."
+        )
     else:
-        values, vectors = np.linalg.eigh(covariances)
-        scaled = np.sqrt(np.maximum(values, 0)) * _normals(count, size)
-        offsets = np.einsum("pij,pj->pi", vectors, scaled)
-    return np.maximum(cloud.points[chosen] + offsets, 0).T
+        text += " in total variation."
+    return text
 
 
-@cache
-def _normals(count: int, size: int) -> np.ndarray:
-    return np.random.default_rng(0).standard_normal((count, size))
+def _cause(request: Request, law: Distribution, distance: float, theory: str) -> str:
+    """What the theory leaves out of this model, and any remedy short of an exact solver."""
+    process = request.process
+    if 2 * law.sampling_error > distance:
+        return "Much of that is sampling error, which a longer duration= lowers."
+    cause = "It needs enough molecules for Gaussian noise, across which the rates are linear"
+    cause += ", as a step is not." if process.network.steps else "."
+    if theory in ("fast", "slow"):
+        return f"It needs {theory}er switching, or more molecules. sw.lna.stationary takes any rate."
+    if theory == "conditioned" or not process.network.has_feedback:
+        return cause
+    cause = f"It lets no noise act on the switching. {cause}"
+    mean = np.atleast_1d(law.mean()) * process.omega + 1
+    rates = process.usable_rates(process.network.propensities, mean)
+    turnover = np.einsum("e,ec,ecs->s", law.occupancy, rates, abs(process.stoichiometry)) / mean
+    speeds = np.append(turnover, rates[process.switches])
+    if process.network.steps or speeds.max() > _MAX_STIFFNESS * speeds[speeds > 0].min():
+        return cause
+    return f'{cause} Use method="conditioned", which assumes less.'
 
 
-class _Polynomials:
-    """The monomials of the standardised concentrations, up to a degree that keeps them few."""
+def _extinction(request: Request, law: Distribution) -> str:
+    """In words, a species that the theory keeps though it can be lost and is never made afresh."""
+    process, size = request.process, len(law.species)
+    typical = np.atleast_1d(law.mean()) * process.omega
+    times = np.arange(16 if request.period else 1) * GOLDEN % 1 * (request.period or 0)
 
-    def __init__(self, centre: np.ndarray, unit: np.ndarray) -> None:
-        self.centre, self.unit = centre[:, None], unit[:, None]
-        degree = 4 if len(centre) <= 2 else 2
-        #: By (monomial, factor): the species, or one more than the last for a factor of 1.
-        self.factors = np.array(list(combinations_with_replacement(range(len(centre) + 1), degree)))
+    def can_change(counts: np.ndarray, sign: int) -> np.ndarray:
+        rates = process.usable_rates(process.network.propensities, counts[:, None], times)
+        return (sign * process.stoichiometry[rates.any(axis=2)] > 0).any(axis=0)
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        """Values by (monomial, point). The last monomial is the constant."""
-        scores = np.vstack([(x - self.centre) / self.unit, np.ones(x.shape[1])])
-        return scores[self.factors].prod(axis=1)
-
-
-def _corrected_weights(process: Process, basis: _Polynomials, x: np.ndarray) -> np.ndarray:
-    """Weights by (environment, point), polynomial in each environment, that make ⟨Lψ⟩ = 0."""
-    environments, terms = len(x), len(basis.factors)
-    values = [basis(points) for points in x]
-    # By (environment of ψ, ψ, environment of the weight, monomial of the weight).
-    generator = np.zeros((environments, terms, environments, terms))
-    for source, points in enumerate(x):
-        rates = process.usable_rates(process.network.propensities, points * process.omega)[source]
-        change = np.zeros((environments, *values[source].shape))  # Lψ at the points
-        for rate, jump, target in zip(
-            rates, process.stoichiometry[source], process.targets[source], strict=True
-        ):
-            after = basis(points + jump[:, None] / process.omega) if jump.any() else values[source]
-            if target == source:
-                change[source] += rate * (after - values[source])
-            else:
-                change[target] += rate * after
-                change[source] -= rate * values[source]
-        generator[:, :, source] = change @ values[source].T
-    places = np.eye(environments)
-    whiten = np.vstack([np.kron(e, _orthonormal(v)) for e, v in zip(places, values, strict=True)])
-    matrix = whiten @ generator.reshape(environments * terms, -1) @ whiten.T
-    null = np.linalg.svd(matrix).Vh[-1] @ whiten
-    weights = np.einsum("et,etp->ep", null.reshape(environments, terms), values)
-    return weights / weights.sum()
+    made = request.allowed[0] > 0
+    while not made.all() and (more := can_change(np.ceil(typical + 1) * made, 1) & ~made).any():
+        made |= more
+    for species in np.flatnonzero(~made & (typical > 0.5)):
+        name = law.species[species]
+        if can_change(np.where(np.arange(size) == species, 1, np.ceil(typical)), -1)[species]:
+            return (
+                f"{name} dies out in the end, and the theory gives the law before that. To ask for "
+                f"that law, give within={{{name!r}: ({1 / process.omega:.3g}, float('inf'))}}."
+            )
+    return ""
 
 
-def _orthonormal(values: np.ndarray) -> np.ndarray:
-    """Rows that combine the monomials into functions that are orthonormal on the points."""
-    sizes, combinations = np.linalg.eigh(values @ values.T)
-    kept = sizes > RANK_TOLERANCE * sizes[-1]
-    return (combinations[:, kept] / np.sqrt(sizes[kept])).T
+def _distant_mode(request: Request, law: Distribution) -> str:
+    """In words, a mode of one species that the theory gives far too much or too little weight."""
+    process = request.process
+    if len(law.species) > 1 or request.period:
+        return ""
+    allowed = count_bounds(process.model, request.within)
+    modes = np.setdiff1d(survey(process, allowed).modes, allowed[allowed > 0])  # ends hold none
+    if len(modes) < 2:
+        return ""
+    n = np.linspace(modes[0], modes[-1], _WKB_POINTS)
+    slopes = _wkb_slopes(request, n)
+    logs = np.append(0, np.cumsum(slopes[1:] + slopes[:-1])) * (n[1] - n[0]) / 2
+    rims = np.minimum(np.maximum.accumulate(logs), np.maximum.accumulate(logs[::-1])[::-1])
+    valleys = np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] > 0) & (rims - logs > _DEEP)[:-1])
+    true = np.add.reduceat(np.exp(logs - logs.max()), np.append(0, valleys))
+    own = np.diff(law.cdf(n[valleys] / process.omega), prepend=0, append=1)
+    lower, higher = np.sort([true / true.sum(), own], axis=0)
+    if not (higher > np.maximum(_MAX_DISTANCE, _PREFACTOR * lower)).any():
+        return ""
+    places = ", ".join(f"{mode / process.omega:.2g}" for mode in modes)
+    return (
+        f"The theory has the wrong weights for the modes near {places}, since it leaves out the "
+        "noise that carries the population between them."
+    )
+
+
+def _wkb_slopes(request: Request, n: np.ndarray) -> np.ndarray:
+    """d ln P/dn = −p, where p ≠ 0 makes the top eigenvalue H of the tilted generator vanish.
+
+    H is convex and H(0) = 0, so H/p rises with p, and bisection finds the root.
+    """
+    process, unit = request.process, np.eye(request.process.environment_count)
+    rates, jumps = process.propensities(n[None])[0], process.stoichiometry[..., 0]
+    switching = np.einsum("pec,ecf->pef", rates, unit[process.targets] - unit[:, None])
+    scale = 0.01 / np.ptp(n)  # a smaller p changes no weight
+    reach = np.arcsinh(-np.log(_MAX_DISTANCE) / scale)
+    u = np.full(len(n), reach * (GOLDEN - 0.5))
+    for halvings in range(1, _WKB_BISECTIONS):
+        tilts = rates * np.expm1(scale * np.sinh(u)[:, None, None] * jumps)
+        tilted = switching + np.einsum("pec,ecf->pef", tilts, unit[process.targets])
+        u -= np.sign(u * np.linalg.eigvals(tilted).real.max(axis=1)) * reach / 2**halvings
+    return -scale * np.sinh(u)

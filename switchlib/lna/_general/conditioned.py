@@ -33,6 +33,7 @@ import sympy
 
 from switchlib._common import TINY
 from switchlib.distribution import Distribution
+from switchlib.distribution._joint import Cloud
 from switchlib.distribution._marginals import Components
 from switchlib.lna._general import (
     Matrix,
@@ -86,7 +87,7 @@ class Averages(NamedTuple):
     third: list[sympy.Expr]  # ⟨(δ³ − 3Vδ − μ) r⟩, for each species
 
 
-def conditioned_law(request: Request, mode: Mode | None) -> Distribution:
+def conditioned_law(request: Request, mode: Mode | None) -> tuple[Distribution, Cloud]:
     """The average of the conditional laws. Its marginals are skewed; its joint density is not."""
     process, size = request.process, len(request.process.species)
     require_few_species(process)
@@ -97,7 +98,7 @@ def conditioned_law(request: Request, mode: Mode | None) -> Distribution:
     assert cloud.covariances is not None
     thirds = samples.states[..., -size:].reshape(-1, size) / process.omega**2
     moments = np.array([cloud.points, cloud.covariances.diagonal(axis1=1, axis2=2), thirds])
-    return law_of(process, cloud, samples, reshape=partial(_skewed, moments))
+    return law_of(process, cloud, samples, reshape=partial(_skewed, moments)), cloud
 
 
 def _conditioned_equations(network: Network) -> Equations:

@@ -161,7 +161,7 @@ class _BurningIn(PathEnsemble):
         # A stage no longer than the run that was asked for is free of the budget.
         free = length <= (self.request.duration or 0) / CHAINS
         max_steps = math.inf if free else 2 * self.budget  # with a period, even the first is long
-        states, environments = self.run(times, self.strict_tolerance, progress, max_steps)
+        states, environments, _ = self.run(times, self.strict_tolerance, progress, max_steps)
         steps, switches = integrator.steps - steps, integrator.switches - switches
         x, length = states[..., : self.species], times.max()
         self._peak = max(self._peak, x.max())
