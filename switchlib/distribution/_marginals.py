@@ -131,16 +131,24 @@ def _gaussian_sum(
     return values + np.cumsum(passed[:-1])
 
 
-def masses_between(edges: np.ndarray, gaussians: Components) -> np.ndarray:
-    """By (environment, cell), below, between and above sorted `edges`. Far tails are left out."""
+def cell_moments(edges: np.ndarray, gaussians: Components) -> np.ndarray:
+    """The mass and first moment below, between and above sorted `edges`, by (2, environment, cell).
+
+    Far tails are left out.
+    """
     centres, widths, weights = gaussians
     low, high, widths = np.append(-HUGE, edges), np.append(edges, HUGE), widths + _MIN_WIDTH
-    near = (
-        edges.searchsorted(centres - _TAIL_WIDTHS * widths),
-        edges.searchsorted(centres + _TAIL_WIDTHS * widths) + 1,
-    )
-    rows = np.ascontiguousarray(weights.T)
-    return np.array([_gaussian_sum(_MASS, low, high, centres, widths, w, *near) for w in rows])
+    first = edges.searchsorted(centres - _TAIL_WIDTHS * widths)
+    stop = edges.searchsorted(centres + _TAIL_WIDTHS * widths) + 1
+
+    def summed(kind: int, factors: np.ndarray) -> np.ndarray:
+        rows = np.ascontiguousarray(weights.T * factors)
+        return np.array(
+            [_gaussian_sum(kind, low, high, centres, widths, w, first, stop) for w in rows]
+        )
+
+    moments = summed(_MASS, centres) - np.diff(summed(_PDF, widths**2), prepend=0)
+    return np.array([summed(_MASS, np.ones(1)), moments])
 
 
 def merge(centres: np.ndarray, variances: np.ndarray, weights: np.ndarray) -> Components:

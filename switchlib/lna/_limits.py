@@ -23,7 +23,13 @@ from switchlib.lna._validity import checked
 from switchlib.model import Model
 from switchlib.model._arguments import END_SLACK, Request, Within, read_request
 from switchlib.model._process import DRIFT, Process
-from switchlib.pdmp._modes import Mode, choose_mode, fixed_points, occupancy_at_point, scalar_process
+from switchlib.pdmp._modes import (
+    Mode,
+    choose_mode,
+    fixed_points,
+    occupancy_at_point,
+    scalar_process,
+)
 
 _INSTEAD = "Use sw.lna.stationary or sw.master.stationary."
 #: Where to look for roots, as shares of a mode: evenly, and crowding towards its lower end.

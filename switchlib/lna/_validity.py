@@ -13,6 +13,7 @@ import warnings
 
 import numpy as np
 
+from switchlib._analysis.conservation import basis
 from switchlib._analysis.drift import survey
 from switchlib._common import GOLDEN
 from switchlib.distribution import Distribution
@@ -32,7 +33,11 @@ _DEEP = 1
 _PREFACTOR = 8
 #: The counts at which its slope is found, and the halvings that give that four digits.
 _WKB_POINTS, _WKB_BISECTIONS = 64, 18
-_EXACT = "sw.master.stationary is exact, and so is sw.ssa.stationary where that has too many states."
+#: The phases of a period at which a reaction is asked whether it can fire.
+_PHASES = 30
+_EXACT = (
+    "sw.master.stationary is exact, and so is sw.ssa.stationary where that has too many states."
+)
 
 
 class AccuracyWarning(UserWarning):
@@ -58,7 +63,7 @@ def checked(
 
 
 def _describe(name: str, correction: Correction) -> str:
-    counts, before, after = correction
+    counts, before, after, _ = correction
     own, true = (np.cov(counts, aweights=p.clip(0), ddof=0) for p in (before, after))
     text = f"The theory is about {correction.distance:.2f} from the true law of {name}"
     if abs(own - true) > _NOTABLE_VARIANCE * true > 0:
@@ -79,7 +84,9 @@ def _cause(request: Request, law: Distribution, distance: float, theory: str) ->
     cause = "It needs enough molecules for Gaussian noise, across which the rates are linear"
     cause += ", as a step is not." if process.network.steps else "."
     if theory in ("fast", "slow"):
-        return f"It needs {theory}er switching, or more molecules. sw.lna.stationary takes any rate."
+        return (
+            f"It needs {theory}er switching, or more molecules. sw.lna.stationary takes any rate."
+        )
     if theory == "conditioned" or not process.network.has_feedback:
         return cause
     cause = f"It lets no noise act on the switching. {cause}"
@@ -94,25 +101,33 @@ def _cause(request: Request, law: Distribution, distance: float, theory: str) ->
 
 def _extinction(request: Request, law: Distribution) -> str:
     """In words, a species that the theory keeps though it can be lost and is never made afresh."""
-    process, size = request.process, len(law.species)
-    typical = np.atleast_1d(law.mean()) * process.omega
-    times = np.arange(16 if request.period else 1) * GOLDEN % 1 * (request.period or 0)
+    process, alone = request.process, np.eye(len(law.species), dtype=bool)
+    mean = np.reshape(law.mean(), (-1, 1)) * process.omega
+    times = np.linspace(0, request.period or 0, _PHASES if request.period else 1)
 
     def can_change(counts: np.ndarray, sign: int) -> np.ndarray:
-        rates = process.usable_rates(process.network.propensities, counts[:, None], times)
-        return (sign * process.stoichiometry[rates.any(axis=2)] > 0).any(axis=0)
+        """By (species, point), at `counts` by the same."""
+        rates = process.usable_rates(process.network.propensities, counts[..., None], times)
+        return np.einsum("ecs,ecp->sp", sign * process.stoichiometry > 0, rates.any(axis=-1))
 
-    made = request.allowed[0] > 0
-    while not made.all() and (more := can_change(np.ceil(typical + 1) * made, 1) & ~made).any():
-        made |= more
-    for species in np.flatnonzero(~made & (typical > 0.5)):
-        name = law.species[species]
-        if can_change(np.where(np.arange(size) == species, 1, np.ceil(typical)), -1)[species]:
-            return (
-                f"{name} dies out in the end, and the theory gives the law before that. To ask for "
-                f"that law, give within={{{name!r}: ({1 / process.omega:.3g}, float('inf'))}}."
-            )
-    return ""
+    present = np.ceil(mean) + process.network.max_reactants
+    lasts = can_change(present * ~alone, 1).diagonal()
+    if len(alone) > 1:  # several may make each other, and die out together
+        made = (basis(process.stoichiometry).laws.any(axis=0) | (request.allowed[0] > 0))[:, None]
+        while (more := can_change(present * made, 1) & ~made).any():
+            made |= more
+        lasts = lasts & made[:, 0]
+    doomed = ~lasts & (request.allowed[0] == 0) & (mean[:, 0] > _MAX_DISTANCE)
+    if not (
+        doomed.any()
+        and (doomed := doomed & can_change(np.where(alone, 1, present), -1).diagonal()).any()
+    ):
+        return ""
+    name = law.species[np.argmax(doomed)]
+    return (
+        f"{name} dies out in the end, and the theory gives the law before that. To ask for that "
+        f"law, give within={{{name!r}: ({0.5 / process.omega:.2g}, float('inf'))}}."
+    )
 
 
 def _distant_mode(request: Request, law: Distribution) -> str:
