@@ -153,9 +153,9 @@ def _generator(
 
 
 def _inside(request: Request, counts: np.ndarray) -> np.ndarray:
-    """Whether points by (..., species, point) are in the range. Zero is no limit."""
+    """Whether points by (..., species, point) are in the range. A jump from a centroid may pass 0."""
     low, high = request.allowed[..., None] * request.process.omega
-    return (((low <= counts) | (low == 0)) & (counts <= high)).all(axis=-2)
+    return ((np.where(low > 0, low, -0.99) <= counts) & (counts <= high)).all(axis=-2)
 
 
 def _with_constant(values: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from switchlib._analysis.conservation import basis
-from switchlib._common import LAST_DIGITS, TINY
+from switchlib._common import LAST_DIGITS
 from switchlib.distribution import Distribution
 from switchlib.distribution._joint import Cloud
 from switchlib.distribution._marginals import Components, Mixture, cell_moments, merge
@@ -126,8 +126,8 @@ def _drawn(
     wider, centres = _WIDER ** min(2 / len(free), 1), cloud.points[chosen] * omega
     counts = np.maximum(centres[:, free] + wider * offsets, 0).round()
     counts = (centres + (counts - centres[:, free]) @ slopes.T).T.round()  # which keeps the totals
-    weights = np.exp((1 - wider**2) / 2 * (z**2).sum(axis=1)) * (counts >= 0).all(axis=0)
-    weights *= below[-1] / (weights.sum() + TINY)
+    weights = np.exp((1 - wider**2) / 2 * (z**2).sum(axis=1))
+    weights *= below[-1] / (weights.sum())
     if cloud.times is None or request.period is None:
         return Rule(counts, weights, weights, 0 * index)
     phases = 2 * np.pi / request.period * cloud.times[chosen]

@@ -20,6 +20,7 @@ from switchlib.distribution import Distribution
 from switchlib.distribution._joint import Cloud
 from switchlib.lna._galerkin import Correction, corrections
 from switchlib.model._arguments import Request, count_bounds
+from switchlib.model._process import TRACE
 
 #: Halfway, by ratio, from a distance of 0.01, which needs no warning, to one of 0.04, which does.
 _MAX_DISTANCE = 0.02
@@ -110,7 +111,7 @@ def _extinction(request: Request, law: Distribution) -> str:
         rates = process.usable_rates(process.network.propensities, counts[..., None], times)
         return np.einsum("ecs,ecp->sp", sign * process.stoichiometry > 0, rates.any(axis=-1))
 
-    present = np.ceil(mean) + process.network.max_reactants
+    present = (np.ceil(mean) + process.network.max_reactants) * (mean > TRACE)
     lasts = can_change(present * ~alone, 1).diagonal()
     if len(alone) > 1:  # several may make each other, and die out together
         made = (basis(process.stoichiometry).laws.any(axis=0) | (request.allowed[0] > 0))[:, None]

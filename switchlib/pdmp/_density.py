@@ -177,7 +177,7 @@ def _fit_shape(axis: Axis, also: Callable[[Local], np.ndarray] | None) -> _Shape
         edges = bisect(edges, split)
     raise ValueError(
         f"The density on the mode {axis.mode} cannot be normalised: the flow is too close to "
-        f"losing the mode, or its rates are too rough. {WHAT_WORKS}"
+        f"losing the mode, or a rate has a step. method='paths' can sample it. {WHAT_WORKS}"
     )
 
 

@@ -12,29 +12,32 @@ number of species. See the chapter "More species and more environments".
 noise act on the switching.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 import sympy
 
+from switchlib._common.computing import Progress
+from switchlib._common.markov import SNAPSHOTS
 from switchlib.distribution import Distribution
 from switchlib.distribution._joint import Cloud, joined
 from switchlib.distribution._marginals import Components, Mixture, merge
 from switchlib.lna._general.lyapunov import steady_cloud
 from switchlib.model._arguments import Request
-from switchlib.model._process import Network, Process
+from switchlib.model._process import TRACE, Network, Process
 from switchlib.pdmp._average import confine, sample_paths
 from switchlib.pdmp._modes import WHAT_WORKS, Mode
-from switchlib.pdmp._paths.ensemble import Effort, Samples, same_reactions, starts_for
+from switchlib.pdmp._paths.ensemble import Effort, PathEnsemble, Samples, same_reactions, starts_for
 from switchlib.pdmp._paths.equations import Equations, flow_equations
 from switchlib.pdmp._steady import find_steady_state
 
 #: The covariance of this many species has 465 entries, and takes some seconds to compile.
 MAX_SPECIES = 30
-#: Σ is still growing if its second half is this many times its first, in nearly every chain.
-_NOISE_GROWTH, _SPREADS = 1.2, 1.5
-#: Growth by less than this share of the largest entry may be the integrator's error.
-_MIN_GROWTH = 1e-9
+#: Σ times this is all but a solution of the linearised flow alone, without fresh noise.
+_MAGNIFIED = 1e20
+#: That must decay to this share of itself, within this share of the run or a stage of the burn-in.
+_DECAYED, _SHARE_OF_RUN = 1e-3, 0.1
 
 #: A symmetric matrix of expressions, by (row, column).
 Matrix = dict[tuple[int, int], sympy.Expr]
@@ -52,11 +55,11 @@ def general_law(request: Request, mode: Mode | None) -> tuple[Distribution, Clou
         raise ValueError(
             "The theory does not apply: the flow does not settle on a stable point, so the linear "
             "noise keeps growing. It has a limit cycle or a closed orbit for each x0, is all but "
-            f"undamped, or starts on an unstable point. {WHAT_WORKS}"
+            f"undamped, rests on a step, or starts on an unstable point. {WHAT_WORKS}"
         )
     else:
         require_few_species(process)
-        samples = sample_paths(request, starts, _noise_equations, Effort())
+        samples = sample_paths(request, starts, _noise_equations, Effort(), _require_damping)
         confine(request, mode, samples)
         cloud = cloud_of(process, samples)
     return law_of(process, cloud, samples), cloud
@@ -106,7 +109,6 @@ def require_few_species(process: Process) -> None:
 def cloud_of(process: Process, samples: Samples) -> Cloud:
     """The Gaussians N(φ, Σ/Ω) of all the chains."""
     size = len(process.species)
-    _require_bounded_noise(samples.states[..., size:])
     cloud, (rows, columns) = samples.cloud(size), np.triu_indices(size)
     sigma = samples.states[..., size:].reshape(len(cloud.points), -1) / process.omega
     cloud.covariances = np.empty((len(sigma), size, size))
@@ -114,15 +116,24 @@ def cloud_of(process: Process, samples: Samples) -> Cloud:
     return cloud
 
 
-def _require_bounded_noise(sigma: np.ndarray) -> None:
-    """On a cycle the phase diffuses, so Σ grows for ever: too slowly for the burn-in to notice."""
-    early, late = (abs(half).mean(axis=1) for half in np.split(sigma, 2, axis=1))
-    growth = late - _NOISE_GROWTH * early
-    if (growth.mean(axis=0) > _SPREADS * growth.std(axis=0) + _MIN_GROWTH * late.max()).any():
-        raise ValueError(
-            "The theory does not apply: the linear noise keeps growing, as it does on a limit "
-            f"cycle. {WHAT_WORKS}"
-        )
+def _require_damping(paths: PathEnsemble, stage: float, run: float) -> None:
+    """Refuse a flow whose top Lyapunov exponent is not clearly negative, on the scale of the run.
+
+    Σ then has no stationary law, or none that the run can reach: on a cycle it grows for ever, but
+    too slowly for the burn-in to notice.
+    """
+    variances = paths.species + np.flatnonzero(np.equal(*np.triu_indices(paths.species)))
+    paths.states[:, paths.species :] *= _MAGNIFIED
+    wanted = _DECAYED * abs(paths.states[:, variances]).mean(axis=0) + TRACE
+    with Progress("checking the damping") as progress:
+        for _ in range(math.ceil(_SHARE_OF_RUN * run / stage) + 1):
+            paths.run(paths.times(stage, SNAPSHOTS), paths.tolerance, progress)
+            if (abs(paths.states[:, variances]).mean(axis=0) <= wanted).all():
+                return
+    raise ValueError(
+        "The theory does not apply: nearby paths of the flow do not draw together, so the linear "
+        f"noise keeps growing, as it does on a limit cycle or under chaos. {WHAT_WORKS}"
+    )
 
 
 def law_of(

@@ -8,6 +8,7 @@ stream, so the number of threads changes nothing.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -46,8 +47,17 @@ _BATCHES, _VARIANCE_RATIO, _NOTICEABLE = 8, 30, 0.01
 _TREND_ERRORS, _NOTICEABLE_TREND = 8, 0.05
 
 
-def sample_paths(request: Request, starts: Starts, theory: Theory, effort: Effort) -> Samples:
-    """States of a theory, spread evenly in time along paths that have forgotten their start."""
+def sample_paths(
+    request: Request,
+    starts: Starts,
+    theory: Theory,
+    effort: Effort,
+    check: Callable[[PathEnsemble, float, float], None] | None = None,
+) -> Samples:
+    """States of a theory, spread evenly in time along paths that have forgotten their start.
+
+    `check` is then given the paths, with the lengths of the burn-in's last stage and of the run.
+    """
     paths = _BurningIn(request, starts, theory, effort)
     stage, steps = paths.burn_in()
     if request.duration is not None:
@@ -64,6 +74,8 @@ def sample_paths(request: Request, starts: Starts, theory: Theory, effort: Effor
     times = paths.times(length, count, 1 if paths.is_random else _SUBHARMONICS)
     with Progress("sampling paths", CHAINS) as progress:
         samples = paths.run(times, paths.tolerance, progress)
+    if check:
+        check(paths, stage, length)
     if length >= stage:
         _require_one_law(samples.states[..., : len(request.process.species)])
     return samples
@@ -115,7 +127,7 @@ def _require_one_law(x: np.ndarray) -> None:
 #: Differences are the integrator's if below this share of a coordinate.
 _BURN_IN_RESOLUTION = 3e-6
 #: To see whether an orbit attracts, chains are moved up to this share of the way to its centre.
-_PULL = 0.3
+_PULL = 0.9
 
 
 class _BurningIn(PathEnsemble):
@@ -147,7 +159,8 @@ class _BurningIn(PathEnsemble):
 
     def _advice(self, stage: Stage | None) -> str:
         if stage is None or stage.objection:
-            return f"Allow more work with duration=, or bring the rates closer. {WHAT_WORKS}"
+            start = "Give a start with x0=, allow" if self._is_guessed else "Allow"
+            return f"{start} more work with duration=, or bring the rates closer. {WHAT_WORKS}"
         ends = describe_points(self.process, self.states[:, : self.species])
         start = CHOOSE if self.request.x0 is None else "For the outcomes, use sw.pdmp.simulate."
         return (

@@ -13,7 +13,7 @@ import numpy as np
 
 from switchlib._analysis.conservation import require_no_conservation
 from switchlib._analysis.drift import switching_rates
-from switchlib._analysis.rate_equations import FOREVER, attractors
+from switchlib._analysis.rate_equations import FOREVER, UnboundedError, attractors
 from switchlib._common import GOLDEN, HUGE
 from switchlib._common.computing import Progress, run_jobs
 from switchlib._common.markov import NotMixedError
@@ -70,7 +70,17 @@ def _guessed_starts(request: Request) -> np.ndarray:
     require_no_conservation(process)
     origin = request.allowed[0] + OFF_FACE * np.linspace(1, 2, size)  # off any line of symmetry
     in_counts = origin * process.omega, request.allowed * process.omega
-    guesses = attractors(process, *in_counts, spread=size <= _FEW_SPECIES, large=True)
+    try:
+        guesses = attractors(process, *in_counts, spread=size <= _FEW_SPECIES, large=True)
+    except UnboundedError:
+        empty, anywhere = np.zeros(size), np.ones(process.environment_count, int)
+        if (find_closed_sets(process, empty, empty, anywhere).high > 0).all():
+            raise
+        # Predators may starve to nothing while a trace of prey grows, and never come back.
+        raise ValueError(
+            "Some species are made only from themselves, and from a trace of each the flow does "
+            "not settle. The law may depend on the start, so give one, with x0={...}."
+        ) from None
     ends = np.array(guesses) / process.omega
     ends = np.where(ends > OFF_FACE**3 * ends.max(), ends, origin * min(ends.max() or 1, 1))
     scatter = np.arange(CHAINS * size).reshape(CHAINS, size) ** 2 * GOLDEN % 1
