@@ -25,6 +25,7 @@ from sphinx.environment import BuildEnvironment
 from sphinx.util import logging
 from sphinx.util.docutils import SphinxDirective
 
+from switchlib.lna import AccuracyWarning
 from switchlib.runs._book import OUTPUT
 
 _TAG = "figure"
@@ -153,6 +154,7 @@ def _printed_by(code: str, variables: dict[str, Any]) -> str:
     with redirect_stdout(io.StringIO()) as printed, warnings.catch_warnings(record=True) as caught:
         for category in (UserWarning, RuntimeWarning):
             warnings.simplefilter("always", category)
+        warnings.simplefilter("ignore", AccuracyWarning)
         exec(compile(code, "<solution>", "exec"), variables)
     for warning in caught:
         if issubclass(warning.category, UserWarning | RuntimeWarning):

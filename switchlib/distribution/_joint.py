@@ -26,7 +26,7 @@ class Cloud:
     environment: np.ndarray  # the index of each point's environment
     weights: np.ndarray  # they sum to 1
     covariances: np.ndarray | None = None  # by (point, species, species)
-    times: np.ndarray | None = None  # at which each point was taken, where the rates repeat
+    phases: np.ndarray | None = None  # as shares of the period, where the rates repeat
 
     def weights_by_environment(self, model: Model) -> np.ndarray:
         """The weights by (point, environment)."""

@@ -60,6 +60,10 @@ class Mixture(Distribution):
         variance = total @ ((centres - mean) ** 2 + widths**2)
         super().__init__(model, "lna", weights.sum(axis=0), mean, variance, species)
 
+    @property
+    def components(self) -> Components:
+        return self._components
+
     def _pdf(self, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         return self._sum(_PDF, x, x, chosen)
 

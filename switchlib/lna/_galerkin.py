@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from switchlib._analysis.conservation import basis
-from switchlib._common import HUGE, RESOLUTION
+from switchlib._common import HUGE, RESOLUTION, WHOLE
 from switchlib.distribution import Distribution
 from switchlib.distribution._joint import Cloud
 from switchlib.lna._quadrature import LENT, Rule, drawn_rules, line_rules
@@ -31,8 +31,8 @@ _UNKNOWNS, _PRINCIPAL_AXES = 400, 4
 _UNRESOLVED = 1e-5
 #: How much less sure one point's weight is than the correction, on a grid and among drawn points.
 _DOUBT_ON_GRID, _DOUBT_IN_DRAWS = 0.1, 10
-#: A shorter jump, in widths of a step, would lose digits in a plain difference.
-_SHORT_JUMP = 1e-3
+#: A jump of this many widths can cross a step from where it has rounded to ±1.
+_LONG_JUMP = 8
 
 
 class Correction(NamedTuple):
@@ -86,32 +86,32 @@ def _errors_of_means(
     """
     size, count = len(request.process.species), len(rules)
     equations = count * (len(steps) + 1) + 1
-    residual, covariance, lost = np.zeros((equations + len(known), 2)), 0.0, 0.0
-    responses, effects, means = [], [], []
+    residual, lost = np.zeros((equations + len(known), 2)), np.zeros(len(known))
+    covariance = np.zeros((len(residual), len(residual)))
+    coupling, means = np.zeros((len(residual), equations)), []
     for source, rule in enumerate(rules):
         values, change = _generator(request, steps, source, rule)
         inside, marginal = _inside(request, rule.points[:size]), values[1 : 1 + len(known)]
         measure = rule.measure * inside
-        trial = (np.linalg.inv(np.linalg.cholesky(_gram(values, measure))) @ values * measure).T
         # The equations ⟨Lψ⟩ = 0 and ⟨1⟩ = 1, and then what shows the errors of the points alone.
         rows = np.concatenate([change * inside, [inside], marginal])
         signs = 1 - 2 * (np.arange(len(inside)) % 2)
         residual += rows @ np.transpose([rule.weights, rule.weights * signs])
         noise = rows * (doubt * measure)
         covariance += noise @ noise.T
-        responses.append(rows[:equations] @ trial)
-        effects.append(marginal @ trial)
+        # What each step of the correction does to each row. Its size is its norm, as in χ².
+        response = rows @ (values * measure).T
+        coupling += response @ np.linalg.solve(_gram(values, measure), response[:equations].T)
         means.append(values @ rule.weights)
         lost += marginal @ (rule.weights * ~inside)
     residual[equations - 1 :, 0] -= np.append(1, known)
     # Where probability leaves the range, the means all decay at one rate, which is unknown too.
     decay = _DOUBT_IN_DRAWS * residual[0, 0] * np.hstack([sum(means), *means[1:], 0])
-    response = np.hstack(responses)
-    covariance[:equations, :equations] += response @ response.T + np.outer(decay, decay)
+    covariance[:equations, :equations] += coupling[:equations] + np.outer(decay, decay)
     scale = np.sqrt(covariance.diagonal())[:, None] + 1 / HUGE
     scaled = covariance / scale / scale.T + RESOLUTION * np.eye(len(scale))
     solved = np.linalg.solve(scaled, residual / scale) / scale
-    return -np.hstack(effects) @ (response.T @ solved[:equations]) - np.outer(lost, [1, 0])
+    return -coupling[equations:] @ solved[:equations] - np.outer(lost, [1, 0])
 
 
 def _generator(
@@ -135,27 +135,33 @@ def _generator(
         turning = 2 * np.pi / request.period * np.array([-points[-1], points[-2]])
         total[1:] += slopes * (steps[:, size:-1] @ turning)
     shifts = jumps @ steps[:, :size].T
-    for rate, shift, target in zip(rates, shifts, process.targets[source], strict=True):
-        moved = np.flatnonzero(shift)
-        shift, before = shift[moved, None], values[1 + moved]
-        gain = np.tanh(arguments[moved] + shift) - before
-        if (short := abs(shift) < _SHORT_JUMP).any():
-            gain = np.where(short, shift * slopes[moved] * (1 - shift * before), gain)
-        total[1 + moved] += rate * gain
+    for rate, shift, target in zip(rates, shifts[..., None], process.targets[source], strict=True):
         if target != source:
             flux = rate * values
-            flux[1 + moved] += rate * gain
             change[target] += flux
             change[source] -= flux
+        if not (longest := abs(shift).max()):
+            continue
+        moved = slice(None) if shift.all() else np.flatnonzero(shift)
+        shift, before = shift[moved], values[1:][moved]
+        if longest < _LONG_JUMP:  # the addition theorem, in which nothing cancels
+            gain = rate * slopes[moved] * np.tanh(shift) / (1 + np.tanh(shift) * before)
+        else:
+            gain = rate * (np.tanh(arguments[moved] + shift) - before)
+        total[1:][moved] += gain
+        if target != source:
+            change[target, 1:][moved] += gain
+            change[source, 1:][moved] -= gain
     change[source] += total
     change[0] = total
     return values, change.reshape(-1, len(rule.weights))
 
 
 def _inside(request: Request, counts: np.ndarray) -> np.ndarray:
-    """Whether points by (..., species, point) are in the range. A jump from a centroid may pass 0."""
+    """Whether points by (..., species, point) are in the range."""
     low, high = request.allowed[..., None] * request.process.omega
-    return ((np.where(low > 0, low, -0.99) <= counts) & (counts <= high)).all(axis=-2)
+    low = np.where(low > 0, low, WHOLE - 1)  # a jump from a cell's centroid may just pass zero
+    return ((low <= counts) & (counts <= high)).all(axis=-2)
 
 
 def _with_constant(values: np.ndarray) -> np.ndarray:
@@ -163,9 +169,8 @@ def _with_constant(values: np.ndarray) -> np.ndarray:
 
 
 def _gram(values: np.ndarray, measure: np.ndarray) -> np.ndarray:
-    return values * measure @ values.T + _UNRESOLVED * (measure.sum() + LENT) * len(
-        values
-    ) * np.eye(len(values))
+    unresolved = _UNRESOLVED * len(values) * (measure.sum() + LENT)
+    return values * measure @ values.T + unresolved * np.eye(len(values))
 
 
 def _steps_at(direction: np.ndarray, knots: np.ndarray) -> np.ndarray:
@@ -175,7 +180,7 @@ def _steps_at(direction: np.ndarray, knots: np.ndarray) -> np.ndarray:
 
 
 def _steps_across(process: Process, rules: list[Rule], count: int) -> list[np.ndarray]:
-    """Steps along the thinnest principal axes, the totals that fast reactions keep, and the phase."""
+    """Steps along the thinnest principal axes, the slowest totals, and the phase."""
     points, _, measure, _ = map(np.hstack, zip(*rules, strict=True))
     size, unit = len(process.species), np.eye(len(points))
     mean, covariance = np.average(points, 1, measure), np.cov(points, aweights=measure, ddof=0)

@@ -141,7 +141,7 @@ def slow_switching(model: Model, *, within: Within | None = None) -> Distributio
     process = scalar_process(model, "slow_switching")
     request = read_request(model, within)
     mode = _checked_mode(request)
-    if mode.is_point and len(mode.environments) == 1 or mode.high == 0:
+    if mode.high == 0:  # extinct in every environment
         return checked(request, closed_form(process, mode), theory="slow")
     size, points = process.environment_count, fixed_points(model)
     centres, widths, switching = np.zeros(size), np.zeros(size), np.zeros((size, size))

@@ -20,7 +20,7 @@ from switchlib.model._arguments import Request
 #: The truth may have probability where the theory has none, so this much is lent to such places.
 LENT = 0.01
 #: The cells of a line; and the points drawn about one fixed point, and along paths.
-_CELLS, _DRAWS_AT_POINT, _DRAWS_ON_PATHS = 200, 4096, 16384
+_CELLS, _DRAWS_AT_POINT, _DRAWS_ON_PATHS = 160, 2048, 16384
 #: Their multiples fill a cube evenly. Further axes would not be filled, and are shuffled instead.
 _STRIDES = np.sqrt([2, 3, 5, 7])
 #: Points are drawn this much wider than the law, to reach its tails.
@@ -28,6 +28,7 @@ _WIDER = 1.4
 #: To find where a law lies, a Gaussian with at least this weight is sampled at these scores.
 _HEAVY, _SCORES = 1e-5, np.linspace(-5.25, 5.25, 43)
 _LEVELS = np.array([math.erfc(-score / math.sqrt(2)) / 2 for score in _SCORES])
+_SHARES = np.gradient(_LEVELS)
 #: Cells lie partly evenly in the standard score, which resolves peaks, and for the rest in
 #: proportion to this power of the density, which resolves the slopes and the gaps between them.
 _BY_SCORE, _POWER = 0.4, 0.15
@@ -45,7 +46,7 @@ class Rule(NamedTuple):
 def line_rules(law: Distribution, knots: int) -> tuple[list[Rule], np.ndarray]:
     """For one species: a rule for each environment, and some `knots` that lie as its cells do."""
     assert isinstance(law, Mixture)
-    centres, widths, weights = law._components
+    centres, widths, weights = law.components
     held = weights.sum(axis=1) > LAST_DIGITS
     gaussians = centres[held] * law.omega, widths[held] * law.omega, weights[held]
     if len(centres) > len(_SCORES):
@@ -72,7 +73,7 @@ def _spacing(gaussians: Components) -> tuple[np.ndarray, np.ndarray]:
     centres, widths, weights = *gaussians[:2], gaussians[2].sum(axis=1)
     heavy = weights > _HEAVY
     counts = np.append(centres[heavy, None] + widths[heavy, None] * _SCORES, centres[~heavy])
-    masses = np.append(np.outer(weights[heavy], np.gradient(_LEVELS)), weights[~heavy])
+    masses = np.append(np.outer(weights[heavy], _SHARES), weights[~heavy])
     order = np.argsort(counts)
     below = np.cumsum(masses[order]) / masses.sum()
     kept = (_LEVELS[0] < below) & (below < _LEVELS[-1])
@@ -91,7 +92,7 @@ def drawn_rules(request: Request, cloud: Cloud) -> list[Rule]:
     environments = request.process.environment_count
     total = _DRAWS_AT_POINT if len(cloud.points) <= environments else _DRAWS_ON_PATHS
     count = max(total // environments, _CELLS)
-    order = np.argsort(cloud.times % request.period if request.period else cloud.points[:, 0])
+    order = np.argsort(cloud.points[:, 0] if cloud.phases is None else cloud.phases)
     lent = _drawn(request, cloud, order, cloud.weights * LENT, count // 8, widening=1)
     lent, rules = lent._replace(weights=0 * lent.weights), []
     for environment in range(environments):
@@ -128,8 +129,8 @@ def _drawn(
     counts = (centres + (counts - centres[:, free]) @ slopes.T).T.round()  # which keeps the totals
     weights = np.exp((1 - wider**2) / 2 * (z**2).sum(axis=1))
     weights *= below[-1] / (weights.sum())
-    if cloud.times is None or request.period is None:
+    if cloud.phases is None or request.period is None:
         return Rule(counts, weights, weights, 0 * index)
-    phases = 2 * np.pi / request.period * cloud.times[chosen]
-    points = np.vstack([counts, np.cos(phases), np.sin(phases)])
-    return Rule(points, weights, weights, cloud.times[chosen])
+    phases = cloud.phases[chosen]
+    points = np.vstack([counts, np.cos(2 * np.pi * phases), np.sin(2 * np.pi * phases)])
+    return Rule(points, weights, weights, phases * request.period)

@@ -137,7 +137,8 @@ def _distant_mode(request: Request, law: Distribution) -> str:
     if len(law.species) > 1 or request.period:
         return ""
     allowed = count_bounds(process.model, request.within)
-    modes = np.setdiff1d(survey(process, allowed).modes, allowed[allowed > 0])  # ends hold none
+    ends = allowed[allowed > 0].tolist()  # which hold no mode, since what reaches them is lost
+    modes = [mode for mode in survey(process, allowed).modes.tolist() if mode not in ends]
     if len(modes) < 2:
         return ""
     n = np.linspace(modes[0], modes[-1], _WKB_POINTS)

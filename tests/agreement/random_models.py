@@ -5,6 +5,8 @@ regulated, by Hill functions and steps among others; strong activation gives sev
 switching rates span five decades, and may depend on a species or bind it.
 """
 
+import warnings
+
 import numpy as np
 
 import switchlib as sw
@@ -69,3 +71,16 @@ def mode_of(model, seed):
         return None
     cuts = [0, *np.ravel(modes)[1:-1].reshape(-1, 2).mean(axis=1), np.inf]
     return cuts[seed % len(modes)], cuts[seed % len(modes) + 1]
+
+
+def distance(law, exact):
+    """In total variation, for the species that is furthest off."""
+    return max(sw.total_variation(law.marginal(n), exact.marginal(n)) for n in law.species)
+
+
+def warned(solve, model, **options):
+    """The theory's law, and the text of its warning or ""."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        law = solve(model, **options)
+    assert all(item.category is sw.lna.AccuracyWarning for item in caught), caught[0].message
+    return law, "".join(str(item.message) for item in caught)

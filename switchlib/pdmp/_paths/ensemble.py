@@ -132,13 +132,13 @@ class Samples(NamedTuple):
 
     states: np.ndarray
     environments: np.ndarray
-    times: np.ndarray | None  # of all the samples in one row, where the rates repeat
+    phases: np.ndarray | None  # of all the samples in one row, where the rates repeat
 
     def cloud(self, species: int) -> Cloud:
         """The first `species` coordinates of all the samples, with equal weights."""
         points = self.states[..., :species].reshape(-1, species).copy()
         weights = np.full(len(points), 1 / len(points))
-        return Cloud(points, self.environments.ravel(), weights, times=self.times)
+        return Cloud(points, self.environments.ravel(), weights, phases=self.phases)
 
     def record_error(self, law: Distribution, species: int, blur: float) -> None:
         """Give a marginal its errors. Detail finer than `blur` is smoothed away, and holds none."""
@@ -193,7 +193,8 @@ class PathEnsemble:
         last_step = self.integrator.steps + max_steps
         run_jobs((self._until(last_step, job) for job in jobs), progress)
         self.states, self.environment = states[:, -1].copy(), environments[:, -1].copy()
-        return Samples(states[:, :-1], environments[:, :-1], times.ravel() if period else None)
+        phases = None if period is None else times.ravel() / period % 1
+        return Samples(states[:, :-1], environments[:, :-1], phases)
 
     def _until(self, last_step: float, job: Iterator[float]) -> Iterator[float]:
         for covered in job:

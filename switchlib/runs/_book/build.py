@@ -55,6 +55,9 @@ from switchlib.runs._notebook import (
     to_bytes,
 )
 
+#: A cell that gave no warning but the theory's own. A page may well show the theory where it fails.
+_ONLY_ACCURACY = re.compile(r".* gave a warning:(\n.*: AccuracyWarning: .*(\n  .*)?)+")
+
 
 def init_book(target: Path) -> None:
     """Copy the book that came with the library into a new or empty folder."""
@@ -262,10 +265,11 @@ def _recall_or_execute(
         for position, outcome in outcomes:
             name = missing[position]
             results[name] = NotebookResult.of(outcome)
-            for problem in outcome.problems:
+            problems = [p for p in outcome.problems if not _ONLY_ACCURACY.fullmatch(p.summary)]
+            for problem in problems:
                 failures.append(f"{name}: {problem.summary}\n{problem.traceback}".rstrip())
             # If the library was edited during the run, the key no longer describes the result.
-            if not outcome.problems and outcome.versions == software:
+            if not problems and outcome.versions == software:
                 cache.put(pages[name].key, results[name])
             bar.update()
     return results, failures
