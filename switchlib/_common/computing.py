@@ -113,9 +113,12 @@ class Progress:
     def __enter__(self) -> "Progress":
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
         if self._bar is not None:
             self._bar.close()
+        # numba wraps a Ctrl-C that comes while a kernel is returning an array.
+        if isinstance(error, SystemError) and isinstance(error.__cause__, KeyboardInterrupt):
+            raise error.__cause__ from None
 
     def advance(self, amount: float) -> None:
         """Add to the work done, in the units of the total."""

@@ -66,15 +66,13 @@ def checked(
 def _describe(name: str, correction: Correction) -> str:
     counts, before, after, _ = correction
     own, true = (np.cov(counts, aweights=p.clip(0), ddof=0) for p in (before, after))
-    text = f"The theory is about {correction.distance:.2f} from the true law of {name}"
-    if abs(own - true) > _NOTABLE_VARIANCE * true > 0:
-        text += (
-            f" in total variation, and has the variance of {name} too "
-            f"{'large' if own > true else 'small'}, by roughly {abs(own / true - 1):.0%}."
-        )
-    else:
-        text += " in total variation."
-    return text
+    text = f"The theory is roughly {correction.distance:.2f} from the true law in total variation"
+    if not abs(own - true) > _NOTABLE_VARIANCE * true > 0:
+        return f"{text}, for {name}."
+    return (
+        f"{text}, and makes the variance of {name} too {'large' if own > true else 'small'}, by "
+        f"roughly {abs(own / true - 1):.0%}."
+    )
 
 
 def _cause(request: Request, law: Distribution, distance: float, theory: str) -> str:

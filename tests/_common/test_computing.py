@@ -97,3 +97,8 @@ def test_an_error_ends_the_calls_under_way_and_drops_the_rest():
     ):
         list(results)
     assert stop.is_set() and len(begun) < 100
+
+
+def test_a_ctrl_c_that_numba_has_wrapped_is_still_one():
+    with pytest.raises(KeyboardInterrupt), Progress("work"):
+        raise SystemError("returned a result with an exception set") from KeyboardInterrupt()

@@ -163,3 +163,11 @@ def test_a_part_of_a_rate_may_have_a_longer_period():
     rate = "10 + 10*(4*cos(t/3)^3 - 3*cos(t/3))"  # which is 10 + 10 cos(t)
     law = sw.master.stationary(sw.Model([f"-> A; {rate}", "A -> ; 1"]), period=2 * np.pi)
     assert (law.mean(), law.var()) == approx((10, 35), rel=1e-6)
+
+
+def test_a_signal_far_slower_than_the_molecules():
+    model = sw.Model(["-> A; 100000*(1 + sin(2*pi*t/86400))", "A -> ; 1000"])
+    law, counts = sw.master.stationary(model, period=86400), np.arange(300)
+    means = 100 * (1 + np.sin(np.arange(2000) / 2000 * 2 * np.pi))  # the lag changes nothing
+    assert law.pmf(counts) == approx(poisson.pmf(counts[:, None], means).mean(axis=1), abs=1e-7)
+    assert law.pmf(1) == approx(0.02002263, abs=1e-7)

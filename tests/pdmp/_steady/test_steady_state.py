@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from pytest import approx
 from scipy.optimize import brentq
@@ -109,3 +109,17 @@ def test_a_slight_advantage_wins_in_the_end():
 def test_a_species_that_dies_out_has_no_noise():
     law = sw.lna.stationary(sw.Model(["A -> ; 1"]), x0=3)
     assert (law.mean(), law.var(), law.pmf(0)) == (0, 0, 1)
+
+
+@given(*[st.floats(-1.5, 1.5).map(lambda power: 10**power)] * 3, st.integers(0, 99))
+@example(1.54, 0.77, 0.43, 10)
+@example(0.33, 2.06, 2.59, 10)
+@settings(max_examples=4)
+def test_closed_orbits_need_a_start_at_any_constants(a, b, c, seed):
+    reactions = ["X -> 2 X; a", "X + Y -> 2 Y; b", "Y -> ; c"]
+    model = sw.Model(reactions, None, {"a": a, "b": b, "c": c}, omega=100)
+    with pytest.raises(ValueError, match="x0=") as refusal:
+        sw.pdmp.stationary(model, rng=seed)
+    assert "without bound" not in str(refusal.value)
+    orbit = sw.pdmp.stationary(model, x0=[1.05 * c / b, a / b], rng=seed)
+    assert orbit.mean() == approx([c / b, a / b], rel=0.01)

@@ -1,9 +1,13 @@
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from pytest import approx
 
 import switchlib as sw
 from switchlib.ssa import _stationary
+
+from ...agreement.random_models import distance, random_model
 
 
 def test_threads_do_not_change_the_histogram(two_stage):
@@ -122,3 +126,39 @@ def test_an_older_generator():
         sw.ssa.stationary(sw.paper.linear(), events=1e5, rng=np.random.RandomState(1)) for _ in "12"
     )
     assert one.mean() == two.mean() == approx(1, abs=5 * one.standard_error())
+
+
+def test_geometric_bursts_have_sizes_too_rare_to_matter(within_sampling_error):
+    model = sw.Model([*(f"-> {k} A; 3*5**{k}/6**({k} + 1)" for k in range(1, 151)), "A -> ; 1"])
+    exact, sample = sw.master.stationary(model), sw.ssa.stationary(model, events=2e6, rng=1)
+    assert (exact.mean(), exact.var()) == approx((15, 90))
+    assert within_sampling_error(sample, exact) and sample.var() == approx(90, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("reactions", "matters"),
+    [
+        (["-> A; 10", "A -> ; 1", "-> B; 1e-12", "B -> ; 1"], False),
+        (["-> A; 10", "A -> ; 1", "-> 500 A; 1e-12"], False),
+        (["-> A; 10", "A -> ; 1", "-> 100000 A; 1e-9"], True),  # a third of the variance
+        (["-> 2 A; 10", "2 A -> ; 1", "-> A; 1e-12"], True),  # it decides the parity
+    ],
+)
+def test_a_rare_reaction_is_refused_only_if_it_matters(reactions, matters, impatient):
+    if matters:
+        with pytest.raises(ValueError, match="too rare to sample"):
+            sw.ssa.stationary(sw.Model(reactions), events=1e6, rng=1)
+    else:
+        law = sw.ssa.stationary(sw.Model(reactions), events=1e6, rng=1).marginal("A")
+        assert law.mean() == approx(10, abs=5 * law.standard_error())
+
+
+def test_the_sampling_error_of_models_that_nobody_chose(impatient):
+    ratios = []
+    for seed in range(3000, 3030):
+        model = random_model(seed, species=1).replace(omega=30)
+        with suppress(ValueError):  # several modes may not mix in so few events
+            sample = sw.ssa.stationary(model, events=1e6, rng=seed)
+            ratios.append(distance(sample, sw.master.stationary(model)) / sample.sampling_error)
+    # At worst each is the size of a t variable over its mean, with a standard deviation of 0.9.
+    assert len(ratios) > 20 and np.mean(ratios) == approx(1, abs=3 * 0.9 / len(ratios) ** 0.5)
