@@ -9,12 +9,13 @@ from collections.abc import Iterable, Mapping
 from functools import lru_cache
 
 import numpy as np
+import sympy
 from numpy.typing import ArrayLike
 
 from switchlib._common import CACHED_MODELS, GOLDEN, LAST_DIGITS, ROUNDING
 from switchlib._common.checks import suggest
 from switchlib.model import Model
-from switchlib.model._formulas import Formulas, add
+from switchlib.model._formulas import Formulas, add, nonlinear_parts
 from switchlib.model._parsing import symbol
 from switchlib.model._process import Channel, Network, Process, ReactionError
 
@@ -79,9 +80,17 @@ def require_precise_rates(model: Model, largest: int, times: np.ndarray | None) 
 @lru_cache(maxsize=CACHED_MODELS)
 def _with_and_without_rounding(network: Network) -> list[tuple[str, Formulas]]:
     """Each rate that has a difference, and the same with the last digits of its terms changed."""
+
+    def rounded(*terms: sympy.Expr) -> sympy.Expr:
+        """In 1 − p nothing has been rounded, whereas in 1 − e⁻ʳᵗ the second term has."""
+        errors = (
+            n * LAST_DIGITS * term for n, term in enumerate(terms, 1) if nonlinear_parts(term)
+        )
+        return add(*terms) + sympy.Add(*errors)
+
     found = []
     for line, law in {(channel.line, channel.law) for channel in network.all_channels}:
-        changed = law.replace(add, lambda first, *rest: add(first * (1 + LAST_DIGITS), *rest))
+        changed = law.replace(add, rounded)
         found += [(line, network.formulas([[law, changed]]))] * (changed != law)
     return found
 

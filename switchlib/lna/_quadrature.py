@@ -32,6 +32,8 @@ _SHARES = np.gradient(_LEVELS)
 #: Cells lie partly evenly in the standard score, which resolves peaks, and for the rest in
 #: proportion to this power of the density, which resolves the slopes and the gaps between them.
 _BY_SCORE, _POWER = 0.4, 0.15
+#: No detail is resolved below about this share of the range.
+_FINEST = 1e-5
 
 
 class Rule(NamedTuple):
@@ -78,7 +80,8 @@ def _spacing(gaussians: Components) -> tuple[np.ndarray, np.ndarray]:
     below = np.cumsum(masses[order]) / masses.sum()
     kept = (_LEVELS[0] < below) & (below < _LEVELS[-1])
     counts, below = np.maximum(counts[order][kept], 0), below[kept]
-    counts += np.linspace(-2, 4, len(counts))  # so that even a single count has neighbours
+    # Spread a little, so that a single count has neighbours and no cell is lost beside the rest.
+    counts += np.linspace(-2, 4, len(counts)) * (1 + _FINEST * (counts[-1] - counts[0]))
     by_density = np.cumsum(np.append(0, np.diff(below) ** _POWER * np.diff(counts) ** (1 - _POWER)))
     by_score = np.interp(below, _LEVELS, _SCORES)
     by_score -= by_score[0]

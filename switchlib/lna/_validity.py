@@ -123,10 +123,13 @@ def _extinction(request: Request, law: Distribution) -> str:
     ):
         return ""
     name = law.species[np.argmax(doomed)]
-    return (
-        f"{name} dies out in the end, and the theory gives the law before that. To ask for that "
-        f"law, give within={{{name!r}: ({0.5 / process.omega:.2g}, float('inf'))}}."
+    text, half = (
+        f"{name} dies out in the end, and the theory gives the law before that.",
+        0.5 / law.omega,
     )
+    if law.marginal(name).components[0].min() < half:  # type: ignore[attr-defined]
+        return text
+    return f"{text} To ask for that law, give within={{{name!r}: ({half:.2g}, float('inf'))}}."
 
 
 def _distant_mode(request: Request, law: Distribution) -> str:

@@ -100,5 +100,5 @@ def test_an_error_ends_the_calls_under_way_and_drops_the_rest():
 
 
 def test_a_ctrl_c_that_numba_has_wrapped_is_still_one():
-    with pytest.raises(KeyboardInterrupt), Progress("work"):
+    with pytest.raises(KeyboardInterrupt), computing.Progress("work"):
         raise SystemError("returned a result with an exception set") from KeyboardInterrupt()

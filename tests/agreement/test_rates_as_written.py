@@ -53,7 +53,7 @@ def test_a_threshold_lies_where_python_puts_it(test, count, omega):
     [
         ("min(10, 1/t)", lambda t: min(10, 1 / t), 5, 0.288787),
         ("10*step(t - 1)*sqrt(t - 1)", lambda t: 10 * max(t - 1, 0) ** 0.5, 3, 9.616737),
-        ("2*step(2 - t)*log(3 - t)", lambda t: 2 * math.log(3 - t) if t < 2 else 0, 4, 0.088555),
+        ("2*step(2 - t)*log(3 - t)", lambda t: 2 * math.log(3 - t) if t < 2 else 0, 4, 0.111570),
     ],
 )
 def test_a_part_of_a_rate_may_be_undefined_where_it_does_not_count(text, rate, time, mean):

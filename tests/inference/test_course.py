@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from scipy import linalg, optimize, stats
+from scipy.integrate import quad
 
 import switchlib as sw
 from switchlib.inference import _search
@@ -130,6 +131,35 @@ def test_a_costly_search_ends_early_and_says_so(counts, result, monkeypatch):
     assert "95%" not in str(found)
     assert found.intervals["k"] == pytest.approx(result.intervals["k"], rel=1e-3)
     assert "95%" in str(found)
+
+
+RISING = sw.Model(["-> A; 1 + a*(1 - exp(-r*t))"], parameters={"a": 1, "r": 1})
+
+
+@pytest.mark.parametrize(("a", "r"), [(1, 1), (2e17, 1e-17)])
+def test_a_ridge_is_not_followed_into_rounding(a, r, monkeypatch):
+    rng = np.random.default_rng(1)  # the rate bends upwards, so the best r is none at all
+    counts = {t: rng.poisson(t + t**2.1, 500) for t in (1, 2, 4)}
+    monkeypatch.setattr(sw.inference, "_WORK_TO_PRINT", 1)
+    found = sw.fit(RISING.replace(a=a, r=r), counts, free=["a", "r"], x0=0)
+    a, r = found.parameters.values()
+    true = poisson_log_likelihood(
+        counts, lambda t: t + a * quad(lambda s: -np.expm1(-r * s), 0, t)[0]
+    )
+    assert found.log_likelihood == pytest.approx(true, abs=1e-3) and r < 1e-3
+    assert f"product a*r is determined: {a * r:.4g}." in str(found) and "95%" not in str(found)
+    assert found.undetermined == ["a", "r"] and "product a*r" in found.notes[-1]
+
+
+def test_the_dusp1_ridge(outside_data):
+    turn_on = "G0 -> G1; 0.002267*(1 + a1*exp(-0.05344*t)*(1 - exp(-r2*t)))"
+    reactions = [turn_on, "G1 -> G0; 0.1864", "G1 -> G1 + A; 3.682", "A -> ; 0.004941"]
+    model = sw.Model(reactions, ["G0", "G1"], {"a1": 1, "r2": 1})
+    path = outside_data / "ssit/DUSP1_Dex_100nM_Rep1_Rep2.csv"
+    counts = sw.read_counts(path, "RNA_nuc", by="time", where={"Rep_num": [1, 2]})
+    likelihood = Likelihood(model, ["a1", "r2"], checked_experiment(model, counts, 2, 1))
+    assert -likelihood(np.log([2.231e6, 1e-6])).cost == pytest.approx(-44909.959, abs=5e-3)
+    assert "rounding" in str(likelihood(np.log([2.231e17, 1e-17])).refusal)
 
 
 def test_ctrl_c_tells_the_best_values_so_far(counts, monkeypatch):

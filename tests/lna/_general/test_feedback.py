@@ -35,11 +35,12 @@ def with_warnings(model, **options):
     st.sampled_from([0.1, 1, 3, 10, 30, 100, 1000]),
     st.sampled_from([20, 150, 1000]),
 )
-def test_it_warns_above_ten_per_cent_and_not_below_three(model, k, omega):
+def test_it_is_right_or_says_so(model, k, omega):
     model = model.replace(k=k, omega=omega)
     theory, messages = with_warnings(model)
-    error = abs(theory.var() / sw.master.stationary(model).var() - 1)
-    assert error > 0.03 if messages else error < 0.1
+    exact = sw.master.stationary(model)
+    assert sw.total_variation(theory, exact) > 0.01 or not messages
+    assert theory.var() == approx(exact.var(), rel=0.1) or messages
 
 
 def test_the_warning_names_the_remedy_and_points_at_the_caller():

@@ -169,5 +169,7 @@ def test_a_signal_far_slower_than_the_molecules():
     model = sw.Model(["-> A; 100000*(1 + sin(2*pi*t/86400))", "A -> ; 1000"])
     law, counts = sw.master.stationary(model, period=86400), np.arange(300)
     means = 100 * (1 + np.sin(np.arange(2000) / 2000 * 2 * np.pi))  # the lag changes nothing
-    assert law.pmf(counts) == approx(poisson.pmf(counts[:, None], means).mean(axis=1), abs=1e-7)
+    assert law.pmf(counts) == approx(
+        stats.poisson.pmf(counts[:, None], means).mean(axis=1), abs=1e-7
+    )
     assert law.pmf(1) == approx(0.02002263, abs=1e-7)

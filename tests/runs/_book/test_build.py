@@ -97,7 +97,8 @@ def test_jupyter_book_alone_executes_caches_and_fails(book, write_notebook, tmp_
 def test_every_error_and_warning_is_reported_and_the_last_book_is_kept(book, write_notebook):
     write_notebook(book / "book/figures/fails.ipynb", "x = 0", "1 / x")
     write_notebook(book / "book/figures/warns.ipynb", "import warnings\nwarnings.warn('drift')")
-    write_notebook(book / "book/figures/works.ipynb", "print(6 * 7)")
+    theory = "import switchlib as sw\nsw.lna.stationary(sw.paper.linear(omega=2));"
+    write_notebook(book / "book/figures/works.ipynb", "print(6 * 7)", theory)
     earlier = write(book / "_build/html/index.html", "earlier")
 
     result = build()
@@ -108,7 +109,8 @@ def test_every_error_and_warning_is_reported_and_the_last_book_is_kept(book, wri
     assert "UserWarning: drift" in result.output
     assert "works.ipynb" not in result.output
     assert "\x1b" not in result.output
-    assert "42" in (book / "_build/src/book/figures/works.ipynb").read_text()
+    shown = (book / "_build/src/book/figures/works.ipynb").read_text()
+    assert "42" in shown and "AccuracyWarning" in shown
     assert earlier.read_text() == "earlier"
 
 
