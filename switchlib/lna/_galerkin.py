@@ -25,12 +25,14 @@ from switchlib.pdmp._steady.newton import Coordinates
 
 #: The steps for one species alone, for each of several, and in any other direction.
 _STEPS_ALONE, _STEPS_EACH, _STEPS_ACROSS = 24, 16, 6
-#: A large model has fewer, down to four, to keep near this many unknowns; and few principal axes.
-_UNKNOWNS, _PRINCIPAL_AXES = 400, 4
+#: A large model has fewer steps, to keep near this many unknowns, and only a few other directions.
+_UNKNOWNS, _MIN_STEPS, _PRINCIPAL_AXES = 400, 4, 4
 #: A combination of steps with less than this share of their squared norm is not resolved.
 _UNRESOLVED = 1e-5
 #: How much less sure one point's weight is than the correction, on a grid and among drawn points.
 _DOUBT_ON_GRID, _DOUBT_IN_DRAWS = 0.1, 10
+#: The rate at which probability leaves a range is free, up to this multiple of the theory's own.
+_DOUBT_OF_DECAY = 10
 #: A jump of this many widths can cross a step from where it has rounded to ±1.
 _LONG_JUMP = 8
 
@@ -49,7 +51,7 @@ def corrections(request: Request, law: Distribution, cloud: Cloud | None) -> lis
     process, size = request.process, len(law.species)
     alone = size == 1 and request.period is None
     room = _UNKNOWNS // size // process.environment_count
-    count = max(min(_STEPS_ALONE if alone else _STEPS_EACH, room), 4)
+    count = max(min(_STEPS_ALONE if alone else _STEPS_EACH, room), _MIN_STEPS)
     lines, knots = zip(*(line_rules(law.marginal(n), count) for n in law.species), strict=True)
     if alone:
         rules, across, doubt = lines[0], [], _DOUBT_ON_GRID
@@ -106,7 +108,7 @@ def _errors_of_means(
         lost += marginal @ (rule.weights * ~inside)
     residual[equations - 1 :, 0] -= np.append(1, known)
     # Where probability leaves the range, the means all decay at one rate, which is unknown too.
-    decay = _DOUBT_IN_DRAWS * residual[0, 0] * np.hstack([sum(means), *means[1:], 0])
+    decay = _DOUBT_OF_DECAY * residual[0, 0] * np.hstack([sum(means), *means[1:], 0])
     covariance[:equations, :equations] += coupling[:equations] + np.outer(decay, decay)
     scale = np.sqrt(covariance.diagonal())[:, None] + 1 / HUGE
     scaled = covariance / scale / scale.T + RESOLUTION * np.eye(len(scale))

@@ -1,8 +1,8 @@
 """The check on every answer of the theory: an estimate of its distance from the true law.
 
-`_galerkin` finds the error where the theory has probability. It cannot see what lies behind a deep
-valley, so two things are asked besides: whether a species dies out in the end, and for one species,
-what the WKB approximation gives to each mode. Neither needs the master equation to be solved.
+`_galerkin` finds the error where the theory has probability. It cannot see what the process is
+slow to reach, or never reaches. So we also ask whether a species dies out in the end or skips some
+counts, and for one species, what weight the WKB approximation gives to each mode.
 
 References
 ----------
@@ -10,6 +10,7 @@ Assaf and Meerson (2017), Journal of Physics A 50, 263001.
 """
 
 import warnings
+from typing import cast
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from switchlib._analysis.drift import survey
 from switchlib._common import GOLDEN
 from switchlib.distribution import Distribution
 from switchlib.distribution._joint import Cloud
+from switchlib.distribution._marginals import Mixture
 from switchlib.lna._galerkin import Correction, corrections
 from switchlib.model._arguments import Request, count_bounds
 from switchlib.model._process import TRACE
@@ -28,12 +30,14 @@ _MAX_DISTANCE = 0.02
 _NOTABLE_VARIANCE = 0.03
 #: The conditioned theory follows every switch, and can afford rates that are this far apart.
 _MAX_STIFFNESS = 3e3
-#: A valley is deep if the density falls by this many factors of e.
-_DEEP = 1
+#: A valley parts two modes if the logarithm of the density falls by this much from both.
+_DEEP = 1.0
 #: WKB gives only the exponent of a mode's weight, which may therefore be off by this factor.
 _PREFACTOR = 8
 #: The counts at which its slope is found, and the halvings that give that four digits.
 _WKB_POINTS, _WKB_BISECTIONS = 64, 18
+#: That logarithm is resolved to the first of these, and its slope is at most the second.
+_WKB_RESOLUTION, _STEEPEST = 0.01, 5.0
 #: The phases of a period at which a reaction is asked whether it can fire.
 _PHASES = 30
 _EXACT = (
@@ -52,7 +56,7 @@ def checked(
 
     `theory` may also be "conditioned", or "fast" or "slow" for a limit of switching.
     """
-    problem = _extinction(request, law) or _distant_mode(request, law)
+    problem = _extinction(request, law) or _parity(request, law) or _distant_mode(request, law)
     if not problem:
         found = corrections(request, law, cloud)
         name, worst = max(zip(law.species, found, strict=True), key=lambda pair: pair[1].distance)
@@ -80,12 +84,10 @@ def _cause(request: Request, law: Distribution, distance: float, theory: str) ->
     process = request.process
     if 2 * law.sampling_error > distance:
         return "Much of that is sampling error, which a longer duration= lowers."
-    cause = "It needs enough molecules for Gaussian noise, across which the rates are linear"
-    cause += ", as a step is not." if process.network.steps else "."
     if theory in ("fast", "slow"):
-        return (
-            f"It needs {theory}er switching, or more molecules. sw.lna.stationary takes any rate."
-        )
+        return f"It needs {theory}er switching or more molecules. sw.lna.stationary takes any rate."
+    cause = "It assumes many molecules, and rates that are linear across their noise"
+    cause += ", which a step is not." if process.network.steps else "."
     if theory == "conditioned" or not process.network.has_feedback:
         return cause
     cause = f"It lets no noise act on the switching. {cause}"
@@ -117,19 +119,24 @@ def _extinction(request: Request, law: Distribution) -> str:
             made |= more
         lasts = lasts & made[:, 0]
     doomed = ~lasts & (request.allowed[0] == 0) & (mean[:, 0] > _MAX_DISTANCE)
-    if not (
-        doomed.any()
-        and (doomed := doomed & can_change(np.where(alone, 1, present), -1).diagonal()).any()
-    ):
+    if doomed.any():  # unless, as with 2 A -> A, the last one cannot be lost
+        doomed &= can_change(np.where(alone, 1, present), -1).diagonal()
+    if not doomed.any():
         return ""
-    name = law.species[np.argmax(doomed)]
-    text, half = (
-        f"{name} dies out in the end, and the theory gives the law before that.",
-        0.5 / law.omega,
-    )
-    if law.marginal(name).components[0].min() < half:  # type: ignore[attr-defined]
+    name, half = law.species[np.argmax(doomed)], 0.5 / law.omega
+    text = f"{name} dies out in the end, and the theory gives the law before that."
+    if cast(Mixture, law.marginal(name)).components[0].min() < half:  # no range holds the mode
         return text
     return f"{text} To ask for that law, give within={{{name!r}: ({half:.2g}, float('inf'))}}."
+
+
+def _parity(request: Request, law: Distribution) -> str:
+    """In words, a species that keeps to every second count, or to fewer."""
+    strides = np.gcd.reduce(request.process.stoichiometry.reshape(-1, len(law.species)))
+    for name, stride in zip(law.species, strides, strict=True):
+        if stride > 1:
+            return f"{name} changes only by multiples of {stride}, and the theory takes any count."
+    return ""
 
 
 def _distant_mode(request: Request, law: Distribution) -> str:
@@ -167,9 +174,9 @@ def _wkb_slopes(request: Request, n: np.ndarray) -> np.ndarray:
     process, unit = request.process, np.eye(request.process.environment_count)
     rates, jumps = process.propensities(n[None])[0], process.stoichiometry[..., 0]
     switching = np.einsum("pec,ecf->pef", rates, unit[process.targets] - unit[:, None])
-    scale = 0.01 / np.ptp(n)  # a smaller p changes no weight
-    reach = np.arcsinh(-np.log(_MAX_DISTANCE) / scale)
-    u = np.full(len(n), reach * (GOLDEN - 0.5))
+    scale = _WKB_RESOLUTION / np.ptp(n)  # p = scale × sinh u spans all sizes, of either sign
+    reach = np.arcsinh(_STEEPEST / scale)
+    u = np.full(len(n), reach * (GOLDEN - 0.5))  # so that no halving lands on 0
     for halvings in range(1, _WKB_BISECTIONS):
         tilts = rates * np.expm1(scale * np.sinh(u)[:, None, None] * jumps)
         tilted = switching + np.einsum("pec,ecf->pef", tilts, unit[process.targets])

@@ -1,4 +1,4 @@
-"""Every solver sees the rate that Python computes, and follows it through steps and singularities."""
+"""Every solver sees the rate that Python computes, also at steps and singularities."""
 
 import math
 
@@ -97,6 +97,6 @@ def test_a_species_runs_out_in_finite_time():
 
 def test_the_refusal_of_endless_growth_names_the_way_to_extinction():
     model = sw.Model(["A -> 2 A; 2", "A -> ; 1"])
-    with pytest.raises(ValueError, match="passage_probability.*to=0.*far before="):
+    with pytest.raises(ValueError, match=r"passage_probability.*to=0.*far before="):
         sw.master.stationary(model, x0=3)
     assert sw.master.passage_probability(model, x0=3, to=0, before=100) == approx(1 / 8)

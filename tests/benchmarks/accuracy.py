@@ -61,9 +61,8 @@ def report(rows):
     silent = theory["lna"][~theory["warns"].astype(bool)]
     print(f"Furthest in silence {silent.max():.3f} (seed {rows['seed'][silent.idxmax()]})")
     print(f"Closest with a warning {theory['lna'].drop(silent.index).min():.3f}")
-    print(
-        f"Time with the check over time without: {theory['with'].sum() / theory['without'].sum():.2f}"
-    )
+    slower = theory["with"].sum() / theory["without"].sum()
+    print(f"Time with the check over time without: {slower:.2f}")
     print("For single models, by percentile:")
     print((theory["with"] / theory["without"]).quantile([0.1, 0.5, 0.9]).round(2).to_dict(), "\n")
     print(

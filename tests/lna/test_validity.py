@@ -104,6 +104,11 @@ def test_environments_that_share_a_fixed_point_keep_their_own_noise():
     assert "too small" in warned(sw.lna.fast_switching, model)[1]
 
 
+def test_a_species_that_keeps_its_parity():
+    model = sw.Model(["-> 2 A; 1", "2 A -> ; 1"], omega=1000)
+    assert "multiples of 2" in assert_right_or_says_so(sw.lna.stationary, model, x0=1)[1]
+
+
 def test_a_mode_that_only_the_noise_reaches():
     error, warning = assert_right_or_says_so(sw.lna.stationary, random_model(4, species=1))
     assert error > 0.99 and "wrong weights for the modes" in warning
