@@ -135,9 +135,8 @@ def _curves(model: Model, within: _Within, axis: float) -> _Curves:
     """The three densities, and the distances of the theory and the PDMP from the exact law."""
     exact = master.stationary(model, within=within)
     infinite = pdmp.stationary(model, within=within)
-    with warnings.catch_warnings(
-        action="ignore", category=lna.AccuracyWarning
-    ):  # the plot shows it
+    # The theory warns where it is inaccurate, which is what the plot is to show.
+    with warnings.catch_warnings(action="ignore", category=lna.AccuracyWarning):
         theory = lna.stationary(model, within=within)
 
     visible = _visible_lattice(exact, axis)

@@ -60,10 +60,6 @@ class Mixture(Distribution):
         variance = total @ ((centres - mean) ** 2 + widths**2)
         super().__init__(model, "lna", weights.sum(axis=0), mean, variance, species)
 
-    @property
-    def components(self) -> Components:
-        return self._components
-
     def _pdf(self, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         return self._sum(_PDF, x, x, chosen)
 
@@ -97,6 +93,12 @@ class Mixture(Distribution):
                 values[piece] = _gaussian_sum(kind, *ends, centres, widths, weights, *near)
                 piece = piece[values[piece] < _FAINT_SUM]
         return values
+
+
+def components_of(law: Distribution) -> Components:
+    """The Gaussians of one species in the theory."""
+    assert isinstance(law, Mixture)
+    return law._components  # noqa: SLF001  (users hold such laws, so this is no public attribute)
 
 
 @kernel

@@ -73,7 +73,7 @@ def require_precise_rates(model: Model, largest: int, times: np.ndarray | None) 
     for line, formulas in _with_and_without_rounding(process.network):
         rates = process.evaluate(formulas, x, 0, when)
         plain, changed = np.where(np.isfinite(rates).all(axis=0), rates, 0)
-        if abs(changed - plain).max() > _MAX_ROUNDING * abs(plain).max() > 0:
+        if abs(changed - plain).max() > _MAX_ROUNDING * abs(plain).max():
             raise ReactionError(line, "at these parameters, a difference is lost to rounding.")
 
 
@@ -91,7 +91,8 @@ def _with_and_without_rounding(network: Network) -> list[tuple[str, Formulas]]:
     found = []
     for line, law in {(channel.line, channel.law) for channel in network.all_channels}:
         changed = law.replace(add, rounded)
-        found += [(line, network.formulas([[law, changed]]))] * (changed != law)
+        if changed != law:
+            found.append((line, network.formulas([[law, changed]])))
     return found
 
 

@@ -57,6 +57,11 @@ def fast_switching(model: Model, *, within: Within | None = None) -> Distributio
     ValueError
         Unless the averaged flow has exactly one stable point there, and the rates are constant.
 
+    Warns
+    -----
+    AccuracyWarning
+        As `stationary` does, for example where the switching is far from this limit.
+
     Examples
     --------
     >>> import switchlib as sw
@@ -131,10 +136,15 @@ def slow_switching(model: Model, *, within: Within | None = None) -> Distributio
     ValueError
         Unless each environment has exactly one stable point there, and the rates are constant.
 
+    Warns
+    -----
+    AccuracyWarning
+        As `stationary` does, for example where the switching is far from this limit.
+
     Examples
     --------
     >>> import switchlib as sw
-    >>> law = sw.lna.slow_switching(sw.paper.linear())
+    >>> law = sw.lna.slow_switching(sw.paper.linear(lambda_plus=1e-3, lambda_minus=1e-3))
     >>> round(law.mean(), 6), round(law.var(), 6)
     (1.0, 0.451111)
     """

@@ -14,13 +14,15 @@ from switchlib._analysis.conservation import basis
 from switchlib._common import LAST_DIGITS
 from switchlib.distribution import Distribution
 from switchlib.distribution._joint import Cloud
-from switchlib.distribution._marginals import Components, Mixture, cell_moments, merge
+from switchlib.distribution._marginals import Components, cell_moments, components_of, merge
 from switchlib.model._arguments import Request
 
 #: The truth may have probability where the theory has none, so this much is lent to such places.
 LENT = 0.01
 #: The cells of a line; and the points drawn about one fixed point, and along paths.
 _CELLS, _DRAWS_AT_POINT, _DRAWS_ON_PATHS = 160, 2048, 16384
+#: For this many of those, one more is drawn to hold what is lent.
+_DRAWS_PER_LENT = 8
 #: Their multiples fill a cube evenly. Further axes would not be filled, and are shuffled instead.
 _STRIDES = np.sqrt([2, 3, 5, 7])
 #: Points are drawn this much wider than the law, to reach its tails.
@@ -47,27 +49,23 @@ class Rule(NamedTuple):
 
 def line_rules(law: Distribution, knots: int) -> tuple[list[Rule], np.ndarray]:
     """For one species: a rule for each environment, and some `knots` that lie as its cells do."""
-    assert isinstance(law, Mixture)
-    centres, widths, weights = law.components
+    centres, widths, weights = components_of(law)
     held = weights.sum(axis=1) > LAST_DIGITS
     gaussians = centres[held] * law.omega, widths[held] * law.omega, weights[held]
-    if len(centres) > len(_SCORES):
+    if len(centres) > len(_SCORES):  # or merging takes longer than it saves
         gaussians = merge(gaussians[0], gaussians[1] ** 2, gaussians[2])
     shares, counts = _spacing(gaussians)
-    ends, places = (
-        np.unique(np.maximum(np.interp(wanted, shares, counts).round(), least)) - 0.5
-        for wanted, least in [
-            (np.arange(_CELLS + 1) / _CELLS, 0),
-            ((np.arange(knots) + 0.5) / knots, 1),
-        ]
-    )
+
+    def between_counts(wanted: np.ndarray, least: int) -> np.ndarray:
+        return np.unique(np.maximum(np.interp(wanted, shares, counts).round(), least)) - 0.5
+
+    ends = between_counts(np.arange(_CELLS + 1) / _CELLS, least=0)
     masses, moments = cell_moments(ends[1:-1], gaussians)
     centroids = (moments + LAST_DIGITS * (ends[1:] + ends[:-1]) / 2) / (masses + LAST_DIGITS)
     centroids = centroids.clip(ends[:-1] + 0.5, ends[1:] - 0.5)
     lent = LENT * (masses.sum(axis=0) + 1 / len(ends))
-    return [
-        Rule(n[None], p, p + lent, 0 * p) for n, p in zip(centroids, masses, strict=True)
-    ], places
+    rules = [Rule(n[None], p, p + lent, 0 * p) for n, p in zip(centroids, masses, strict=True)]
+    return rules, between_counts((np.arange(knots) + 0.5) / knots, least=1)
 
 
 def _spacing(gaussians: Components) -> tuple[np.ndarray, np.ndarray]:
@@ -85,9 +83,8 @@ def _spacing(gaussians: Components) -> tuple[np.ndarray, np.ndarray]:
     by_density = np.cumsum(np.append(0, np.diff(below) ** _POWER * np.diff(counts) ** (1 - _POWER)))
     by_score = np.interp(below, _LEVELS, _SCORES)
     by_score -= by_score[0]
-    return _BY_SCORE * by_score / by_score[-1] + (1 - _BY_SCORE) * by_density / by_density[
-        -1
-    ], counts
+    shares = _BY_SCORE * by_score / by_score[-1] + (1 - _BY_SCORE) * by_density / by_density[-1]
+    return shares, counts
 
 
 def drawn_rules(request: Request, cloud: Cloud) -> list[Rule]:
@@ -96,12 +93,11 @@ def drawn_rules(request: Request, cloud: Cloud) -> list[Rule]:
     total = _DRAWS_AT_POINT if len(cloud.points) <= environments else _DRAWS_ON_PATHS
     count = max(total // environments, _CELLS)
     order = np.argsort(cloud.points[:, 0] if cloud.phases is None else cloud.phases)
-    lent = _drawn(request, cloud, order, cloud.weights * LENT, count // 8, widening=1)
+    lent = _drawn(request, cloud, order, cloud.weights * LENT, count // _DRAWS_PER_LENT, widening=1)
     lent, rules = lent._replace(weights=0 * lent.weights), []
     for environment in range(environments):
-        own = _drawn(
-            request, cloud, order, cloud.weights * (cloud.environment == environment), count
-        )
+        weights = cloud.weights * (cloud.environment == environment)
+        own = _drawn(request, cloud, order, weights, count)
         rules.append(Rule(*map(np.hstack, zip(own, lent, strict=True))))
     return rules
 
@@ -131,7 +127,7 @@ def _drawn(
     counts = np.maximum(centres[:, free] + wider * offsets, 0).round()
     counts = (centres + (counts - centres[:, free]) @ slopes.T).T.round()  # which keeps the totals
     weights = np.exp((1 - wider**2) / 2 * (z**2).sum(axis=1))
-    weights *= below[-1] / (weights.sum())
+    weights *= below[-1] / weights.sum()
     if cloud.phases is None or request.period is None:
         return Rule(counts, weights, weights, 0 * index)
     phases = cloud.phases[chosen]

@@ -10,7 +10,6 @@ Assaf and Meerson (2017), Journal of Physics A 50, 263001.
 """
 
 import warnings
-from typing import cast
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from switchlib._analysis.drift import survey
 from switchlib._common import GOLDEN
 from switchlib.distribution import Distribution
 from switchlib.distribution._joint import Cloud
-from switchlib.distribution._marginals import Mixture
+from switchlib.distribution._marginals import components_of
 from switchlib.lna._galerkin import Correction, corrections
 from switchlib.model._arguments import Request, count_bounds
 from switchlib.model._process import TRACE
@@ -125,7 +124,7 @@ def _extinction(request: Request, law: Distribution) -> str:
         return ""
     name, half = law.species[np.argmax(doomed)], 0.5 / law.omega
     text = f"{name} dies out in the end, and the theory gives the law before that."
-    if cast(Mixture, law.marginal(name)).components[0].min() < half:  # no range holds the mode
+    if components_of(law.marginal(name))[0].min() < half:  # no range holds the mode
         return text
     return f"{text} To ask for that law, give within={{{name!r}: ({half:.2g}, float('inf'))}}."
 

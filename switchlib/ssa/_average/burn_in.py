@@ -182,9 +182,9 @@ class Chains:
         elif not passes_split_r_hat(stage.snapshots, stage.environments):
             objection = self._disagreement(stage.snapshots, firings)
         else:
-            spread, expected = stage.snapshots.std(axis=(0, 1)), self._expected(environments)
+            spread = stage.snapshots.std(axis=(0, 1))
             objection = self._irreversible_step(closed_sets, labels, counts)
-            objection = objection or self._rare_jump(firings, expected, spread)
+            objection = objection or self._rare_jump(firings, environments, spread)
         return stage._replace(objection=objection)
 
     def _run(self, length: float, progress: Progress) -> tuple[np.ndarray, ...]:
@@ -274,15 +274,13 @@ class Chains:
         times = np.arange(len(self.seen)) * GOLDEN % 1 * self.length
         for environment, channels in enumerate(process.network.channels):
             there = environments.ravel() == environment
-            counts = self.seen[there].T.astype(float)
-            rates = process.evaluate(
-                process.network.propensities, counts, environment, times[there]
-            )
+            counts, when = self.seen[there].T.astype(float), times[there]
+            rates = process.evaluate(process.network.propensities, counts, environment, when)
             for channel, rate in zip(channels, rates.sum(axis=1), strict=False):
                 firings[channel.line] += rate * self.length / SNAPSHOTS
         return np.array([firings[channel.line] for channel in self.setup.reactions.channels])
 
-    def _rare_jump(self, firings: np.ndarray, expected: np.ndarray, spread: np.ndarray) -> str:
+    def _rare_jump(self, firings: np.ndarray, environments: np.ndarray, spread: np.ndarray) -> str:
         """Object to a rare reaction that would change the law.
 
         A jump further than the chains spread does so through its share of the noise, Σ rate·jump².
@@ -292,10 +290,8 @@ class Chains:
         jumps, often = self.setup.reactions.jumps(), firings >= _OFTEN
         if not (rare := self.possible & ~often).any():
             return ""
-        usual, span = (
-            np.fmax(spread, abs(jumps[often]).max(axis=0, initial=1)),
-            IntegerSpan(jumps[often]),
-        )
+        usual = np.fmax(spread, abs(jumps[often]).max(axis=0, initial=1))
+        span, expected = IntegerSpan(jumps[often]), self._expected(environments)
         far = rare & (abs(jumps) > usual).any(axis=1)
         aside = rare & np.array([jump not in span for jump in jumps])
         if self._exploring:
