@@ -20,20 +20,20 @@ from switchlib.model._arguments import Request
 #: The truth may have probability where the theory has none, so this much is lent to such places.
 LENT = 0.01
 #: The cells of a line; and the points drawn about one fixed point, and along paths.
-_CELLS, _DRAWS_AT_POINT, _DRAWS_ON_PATHS = 160, 2048, 16384
+_LINE_CELLS, _DRAWS_AT_POINT, _DRAWS_ON_PATHS = 160, 2048, 16384
 #: For this many of those, one more is drawn to hold what is lent.
 _DRAWS_PER_LENT = 8
 #: Their multiples fill a cube evenly. Further axes would not be filled, and are shuffled instead.
 _STRIDES = np.sqrt([2, 3, 5, 7])
 #: Points are drawn this much wider than the law, to reach its tails.
-_WIDER = 1.4
+_OVERDISPERSION = 1.4
 #: To find where a law lies, a Gaussian with at least this weight is sampled at these scores.
-_HEAVY, _SCORES = 1e-5, np.linspace(-5.25, 5.25, 43)
-_LEVELS = np.array([math.erfc(-score / math.sqrt(2)) / 2 for score in _SCORES])
-_SHARES = np.gradient(_LEVELS)
+_HEAVY, _Z = 1e-5, np.linspace(-5.25, 5.25, 43)
+_LEVELS = np.array([math.erfc(-score / math.sqrt(2)) / 2 for score in _Z])
+_SCORE_MASSES = np.gradient(_LEVELS)
 #: Cells lie partly evenly in the standard score, which resolves peaks, and for the rest in
 #: proportion to this power of the density, which resolves the slopes and the gaps between them.
-_BY_SCORE, _POWER = 0.4, 0.15
+_BY_SCORE, _DENSITY_POWER = 0.4, 0.15
 #: No detail is resolved below about this share of the range.
 _FINEST = 1e-5
 
@@ -52,14 +52,14 @@ def line_rules(law: Distribution, knots: int) -> tuple[list[Rule], np.ndarray]:
     centres, widths, weights = components_of(law)
     held = weights.sum(axis=1) > LAST_DIGITS
     gaussians = centres[held] * law.omega, widths[held] * law.omega, weights[held]
-    if len(centres) > len(_SCORES):  # or merging takes longer than it saves
+    if len(centres) > len(_Z):  # or merging takes longer than it saves
         gaussians = merge(gaussians[0], gaussians[1] ** 2, gaussians[2])
     shares, counts = _spacing(gaussians)
 
     def between_counts(wanted: np.ndarray, least: int) -> np.ndarray:
         return np.unique(np.maximum(np.interp(wanted, shares, counts).round(), least)) - 0.5
 
-    ends = between_counts(np.arange(_CELLS + 1) / _CELLS, least=0)
+    ends = between_counts(np.arange(_LINE_CELLS + 1) / _LINE_CELLS, least=0)
     masses, moments = cell_moments(ends[1:-1], gaussians)
     centroids = (moments + LAST_DIGITS * (ends[1:] + ends[:-1]) / 2) / (masses + LAST_DIGITS)
     centroids = centroids.clip(ends[:-1] + 0.5, ends[1:] - 0.5)
@@ -72,16 +72,18 @@ def _spacing(gaussians: Components) -> tuple[np.ndarray, np.ndarray]:
     """The share of the cells that lies below each of some counts, and those counts."""
     centres, widths, weights = *gaussians[:2], gaussians[2].sum(axis=1)
     heavy = weights > _HEAVY
-    counts = np.append(centres[heavy, None] + widths[heavy, None] * _SCORES, centres[~heavy])
-    masses = np.append(np.outer(weights[heavy], _SHARES), weights[~heavy])
+    counts = np.append(centres[heavy, None] + widths[heavy, None] * _Z, centres[~heavy])
+    masses = np.append(np.outer(weights[heavy], _SCORE_MASSES), weights[~heavy])
     order = np.argsort(counts)
     below = np.cumsum(masses[order]) / masses.sum()
     kept = (_LEVELS[0] < below) & (below < _LEVELS[-1])
     counts, below = np.maximum(counts[order][kept], 0), below[kept]
     # Spread a little, so that a single count has neighbours and no cell is lost beside the rest.
     counts += np.linspace(-2, 4, len(counts)) * (1 + _FINEST * (counts[-1] - counts[0]))
-    by_density = np.cumsum(np.append(0, np.diff(below) ** _POWER * np.diff(counts) ** (1 - _POWER)))
-    by_score = np.interp(below, _LEVELS, _SCORES)
+    by_density = np.cumsum(
+        np.append(0, np.diff(below) ** _DENSITY_POWER * np.diff(counts) ** (1 - _DENSITY_POWER))
+    )
+    by_score = np.interp(below, _LEVELS, _Z)
     by_score -= by_score[0]
     shares = _BY_SCORE * by_score / by_score[-1] + (1 - _BY_SCORE) * by_density / by_density[-1]
     return shares, counts
@@ -91,7 +93,7 @@ def drawn_rules(request: Request, cloud: Cloud) -> list[Rule]:
     """A rule for each environment. What is lent comes from all of them, and a molecule wider."""
     environments = request.process.environment_count
     total = _DRAWS_AT_POINT if len(cloud.points) <= environments else _DRAWS_ON_PATHS
-    count = max(total // environments, _CELLS)
+    count = max(total // environments, _LINE_CELLS)
     order = np.argsort(cloud.points[:, 0] if cloud.phases is None else cloud.phases)
     lent = _drawn(request, cloud, order, cloud.weights * LENT, count // _DRAWS_PER_LENT, widening=1)
     lent, rules = lent._replace(weights=0 * lent.weights), []
@@ -123,7 +125,7 @@ def _drawn(
     z = ndtri(np.outer(index, np.resize(_STRIDES, len(free))) % 1)
     z[:, len(_STRIDES) :] = np.random.default_rng(0).permuted(z[:, len(_STRIDES) :], axis=0)
     offsets = np.einsum("pij,pj->pi", roots[again], z) if len(distinct) > 1 else z @ roots[0]
-    wider, centres = _WIDER ** min(2 / len(free), 1), cloud.points[chosen] * omega
+    wider, centres = _OVERDISPERSION ** min(2 / len(free), 1), cloud.points[chosen] * omega
     counts = np.maximum(centres[:, free] + wider * offsets, 0).round()
     counts = (centres + (counts - centres[:, free]) @ slopes.T).T.round()  # which keeps the totals
     weights = np.exp((1 - wider**2) / 2 * (z**2).sum(axis=1))

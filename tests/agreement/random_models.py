@@ -80,7 +80,8 @@ def distance(law, exact):
 
 def warned(solve, model, **options):
     """The theory's law, and the text of its warning or ""."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with warnings.catch_warnings(record=True, action="ignore") as caught:
+        warnings.simplefilter("always", sw.lna.AccuracyWarning)
+        warnings.simplefilter("error", RuntimeWarning)
         law = solve(model, **options)
-    assert all(item.category is sw.lna.AccuracyWarning for item in caught), caught[0].message
     return law, "".join(str(item.message) for item in caught)

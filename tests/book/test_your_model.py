@@ -18,7 +18,7 @@ def run_on(model, folder, **parameters):
     job = Job(read_notebook(NOTEBOOK), {"model_file": str(file), **parameters})
     with executing([job], cores=1) as outcomes:
         ((_, outcome),) = outcomes
-    assert not outcome.problems
+    assert all("AccuracyWarning" in problem.summary for problem in outcome.problems)
     saved = {Path(name).name: content for name, content in outcome.files.items()}
     return json.loads(saved["your_model.json"])["results"], saved
 

@@ -28,7 +28,7 @@ from switchlib.model._arguments import Request
 from switchlib.model._process import TRACE, Network, Process
 from switchlib.pdmp._average import confine, sample_paths
 from switchlib.pdmp._modes import WHAT_WORKS, Mode
-from switchlib.pdmp._paths.ensemble import Effort, PathEnsemble, Samples, starts_for
+from switchlib.pdmp._paths.ensemble import Effort, PathEnsemble, Samples, same_reactions, starts_for
 from switchlib.pdmp._paths.equations import Equations, flow_equations
 from switchlib.pdmp._steady import find_steady_state
 
@@ -50,6 +50,13 @@ def general_law(request: Request, mode: Mode | None) -> tuple[Distribution, Clou
         if not steady.isolated:
             require_few_species(process)
         cloud = steady_cloud(process, steady)
+    elif not process.time_dependent and same_reactions(process, starts.reachable):
+        # Nothing drives this flow, so a shift along its path has a Lyapunov exponent of exactly 0.
+        raise ValueError(
+            "The theory does not apply: the flow does not settle on a stable point, so the linear "
+            "noise keeps growing. It has a limit cycle or a closed orbit for each x0, is all but "
+            f"undamped, rests on a step, or starts on an unstable point. {WHAT_WORKS}"
+        )
     else:
         require_few_species(process)
         samples = sample_paths(request, starts, _noise_equations, Effort(), _require_damping)

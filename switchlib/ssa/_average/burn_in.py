@@ -28,7 +28,7 @@ GROUPS = 8
 #: A reaction that fires less often than this in a stage, over all chains, is rare.
 _OFTEN = 32
 #: Rare jumps may be missed if they add this share to the noise, or fire this often in a stage.
-_NEGLIGIBLE = 0.01
+_TOO_WEAK = 0.01
 #: Walks that look for a way out of the chains' closed sets: in all, and at least for each.
 _EXIT_WALKS, _EXIT_WALKS_PER_SET = 2 * GROUPS, 4
 #: A stage with fewer events than this is over before threads could be started.
@@ -296,9 +296,9 @@ class Chains:
         aside = rare & np.array([jump not in span for jump in jumps])
         if self._exploring:
             squares, undone = jumps**2.0, IntegerSpan(jumps[self._all_firings >= 1])
-            if (expected[far] @ squares[far] <= _NEGLIGIBLE * (firings @ squares + 1)).all():
+            if (expected[far] @ squares[far] <= _TOO_WEAK * (firings @ squares + 1)).all():
                 far &= expected == 0  # their rate is unknown
-            if not span.has_gaps and expected[aside].sum() < _NEGLIGIBLE:
+            if not span.has_gaps and expected[aside].sum() < _TOO_WEAK:
                 aside &= np.array([jump not in undone for jump in jumps])
         if not (far | aside).any():
             return ""

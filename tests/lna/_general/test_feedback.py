@@ -1,7 +1,5 @@
 """The warning that feedback has spoilt the paper's theory, and the conditioned theory."""
 
-import warnings
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,6 +7,8 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import switchlib as sw
+
+from ...agreement.random_models import warned
 
 
 def gene(turn_on, turn_off):
@@ -26,8 +26,7 @@ TWO_STAGE = sw.Model(
 
 
 def with_warnings(model, **options):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        return sw.lna.stationary(model, rng=1, **options), [str(w.message) for w in caught]
+    return warned(sw.lna.stationary, model, rng=1, **options)
 
 
 @given(
@@ -37,10 +36,10 @@ def with_warnings(model, **options):
 )
 def test_it_is_right_or_says_so(model, k, omega):
     model = model.replace(k=k, omega=omega)
-    theory, messages = with_warnings(model)
+    theory, warning = with_warnings(model)
     exact = sw.master.stationary(model)
-    assert sw.total_variation(theory, exact) > 0.01 or not messages
-    assert theory.var() == approx(exact.var(), rel=0.1) or messages
+    assert sw.total_variation(theory, exact) > 0.01 or not warning
+    assert theory.var() == approx(exact.var(), rel=0.1) or warning
 
 
 def test_the_warning_names_the_remedy_and_points_at_the_caller():
@@ -54,9 +53,9 @@ def test_the_warning_names_the_remedy_and_points_at_the_caller():
 def test_the_conditioned_theory_is_close_where_the_papers_is_not(model, k):
     model = model.replace(k=k)
     exact = sw.master.stationary(model)
-    law, messages = with_warnings(model, method="conditioned", duration=1e4 * (1 + 2 / k))
+    law, warning = with_warnings(model, method="conditioned", duration=1e4 * (1 + 2 / k))
     assert sw.total_variation(law, exact) < 0.005 + 2 * law.sampling_error < 0.02
-    assert law.occupancy == approx(exact.occupancy, abs=0.03) and not messages
+    assert law.occupancy == approx(exact.occupancy, abs=0.03) and not warning
     assert sw.total_variation(with_warnings(model)[0], exact) > 0.035
 
 
@@ -65,8 +64,8 @@ def test_a_gene_with_mrna_that_binds_its_protein():
     law = sw.lna.stationary(TWO_STAGE, method="conditioned", duration=1e4, rng=1)
     assert sw.total_variation(law.marginal("P"), exact.marginal("P")) < 0.025
     assert law.cov() == approx(exact.cov(), rel=0.05)
-    theory, messages = with_warnings(TWO_STAGE, duration=1e4)
-    assert theory.var("P") > 1.1 * exact.var("P") and "P too large" in messages[0]
+    theory, warning = with_warnings(TWO_STAGE, duration=1e4)
+    assert theory.var("P") > 1.1 * exact.var("P") and "P too large" in warning
 
 
 def test_feedback_with_a_period():
@@ -74,7 +73,7 @@ def test_feedback_with_a_period():
     exact = sw.master.stationary(model, **options)
     law = sw.lna.stationary(model, method="conditioned", duration=5e3, rng=1, **options)
     assert sw.total_variation(law, exact) < 0.025
-    assert "too small" in with_warnings(model, duration=5e3, **options)[1][0]
+    assert "too small" in with_warnings(model, duration=5e3, **options)[1]
 
 
 def test_without_feedback_it_is_the_path_average():
