@@ -1,7 +1,7 @@
 """Whether `lna` warns when it should, and `ssa` knows its error, on models that nobody chose.
 
 Run `python tests/benchmarks/accuracy.py`, which prints the tables of "How far to trust a result" in
-about half an hour. Give a first seed and a number of models to draw others.
+about forty minutes. Give a first seed and a number of models to draw others.
 """
 
 import sys
