@@ -36,7 +36,7 @@ def closed_form(process: Process, mode: Mode) -> Mixture:
     """The law on one mode. On a single point, each environment has its exact variance."""
     if mode.is_point:
         members = list(mode.environments)
-        widths = np.sqrt([variance_at_point(process, mode, e) / process.omega for e in members])
+        widths = np.sqrt(variances_at_point(process, mode, exact=True) / process.omega)
         weights = np.diag(occupancy_at_point(process, mode))[members]
         return Mixture(process.model, (np.full(len(members), mode.low), widths, weights))
     blur = _Blur(Axis(process.model, mode))
@@ -98,25 +98,25 @@ def _off_shared_roots(axis: Axis, local: Local) -> np.ndarray:
     return np.where(lost, axis.coefficients(inside)[:3], values) if lost.any() else values
 
 
-def variance_at_point(process: Process, mode: Mode, environment: int | None = None) -> float:
-    """On a mode that is a single point: the closure, or the exact variance in one environment."""
+def variances_at_point(process: Process, mode: Mode, *, exact: bool) -> np.ndarray:
+    """In each environment of a mode that is a single point: the exact variance, or the closure."""
     members = list(mode.environments)
     occupancy = occupancy_at_point(process, mode)[members]
     _, slope, noise, _ = np.array([process.coefficients(mode.low, e) for e in members]).T
     if mode.low == 0 and not noise.any():  # the species has died out, and nothing more happens
-        return 0.0
+        return np.zeros(len(members))
     min_damping = _NO_DAMPING * abs(noise).max() / (mode.low or 1)
     if not (-occupancy @ slope > min_damping and occupancy @ noise > 0):
         raise no_variance(mode.low)
-    if environment is None:
-        return float(occupancy @ noise / (-2 * occupancy @ slope))
+    if not exact:
+        return np.full(len(members), occupancy @ noise / (-2 * occupancy @ slope))
     switching = switching_rates_at(process, mode.low)[np.ix_(members, members)]
     moments = np.linalg.solve(
         np.diag(switching.sum(axis=1) - 2 * slope) - switching.T, occupancy * noise
     )
     if not (moments > 0).all():
         raise no_variance(mode.low)
-    return float((moments / occupancy)[members.index(environment)])
+    return moments / occupancy
 
 
 def no_variance(where: float) -> ValueError:

@@ -20,7 +20,7 @@ from switchlib.distribution import Distribution
 from switchlib.distribution._joint import Cloud
 from switchlib.lna._quadrature import LENT, Rule, drawn_rules, line_rules
 from switchlib.model._arguments import Request
-from switchlib.model._process import Process
+from switchlib.model._process import Process, usable
 from switchlib.pdmp._steady.newton import Coordinates
 
 #: The steps for one species alone, for each of several, and in any other direction.
@@ -126,8 +126,7 @@ def _generator(
     process, size, points = request.process, len(request.process.species), rule.points
     n, arguments = points[:size], steps[:, :-1] @ points + steps[:, -1:]
     values, jumps = _with_constant(np.tanh(arguments)), process.stoichiometry[source]
-    rates = process.evaluate(process.network.propensities, n, source, rule.times)
-    rates = np.where((rates > 0) & (rates < np.inf), rates, 0)
+    rates = usable(process.evaluate(process.network.propensities, n, source, rule.times))
     change = np.zeros((process.environment_count, *values.shape))
     total, slopes = np.zeros(values.shape), 1 - values[1:] ** 2
     if request.within is not None:

@@ -18,7 +18,7 @@ from switchlib._analysis.drift import (
 from switchlib._common.markov import class_occupancy, closed_classes
 from switchlib.distribution import Distribution
 from switchlib.distribution._marginals import Mixture
-from switchlib.lna._closed_form import closed_form, variance_at_point
+from switchlib.lna._closed_form import closed_form, variances_at_point
 from switchlib.lna._validity import checked
 from switchlib.model import Model
 from switchlib.model._arguments import END_SLACK, Request, Within, read_request
@@ -73,7 +73,7 @@ def fast_switching(model: Model, *, within: Within | None = None) -> Distributio
     request = read_request(model, within)
     mode = _checked_mode(request)
     if mode.is_point:
-        phi, variance = mode.low, variance_at_point(process, mode) / model.omega
+        phi, variance = mode.low, variances_at_point(process, mode, exact=False)[0] / model.omega
         occupancy = occupancy_at_point(process, mode)
     else:
         phi, variance, occupancy = _averaged_gaussian(process, mode)

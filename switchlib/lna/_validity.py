@@ -15,12 +15,13 @@ import numpy as np
 
 from switchlib._analysis.conservation import basis
 from switchlib._analysis.drift import survey
-from switchlib._common import GOLDEN
+from switchlib._common import GOLDEN, HUGE
 from switchlib.distribution import Distribution
 from switchlib.distribution._joint import Cloud
 from switchlib.distribution._marginals import components_of
 from switchlib.lna._galerkin import Correction, corrections
 from switchlib.model._arguments import Request, count_bounds
+from switchlib.model._intervals import find_closed_sets
 from switchlib.model._process import TRACE
 
 #: Halfway, by ratio, from a distance of 0.01, which needs no warning, to one of 0.04, which does.
@@ -113,10 +114,9 @@ def _extinction(request: Request, law: Distribution) -> str:
     present = (np.ceil(mean) + process.network.max_reactants) * (mean > TRACE)
     lasts = can_change(present * ~alone, 1).diagonal()
     if len(alone) > 1:  # several may make each other, and die out together
-        made = (basis(process.stoichiometry).laws.any(axis=0) | (request.allowed[0] > 0))[:, None]
-        while (more := can_change(present * made, 1) & ~made).any():
-            made |= more
-        lasts = lasts & made[:, 0]
+        held = basis(process.stoichiometry).laws.any(axis=0) | (request.allowed[0] > 0)
+        highest = HUGE * (held & (mean[:, 0] > TRACE))
+        lasts = lasts & (find_closed_sets(process, 0 * highest, highest, True).high[0] > 0)
     doomed = ~lasts & (request.allowed[0] == 0) & (mean[:, 0] > _MAX_DISTANCE)
     if doomed.any():  # unless, as with 2 A -> A, the last one cannot be lost
         doomed &= can_change(np.where(alone, 1, present), -1).diagonal()

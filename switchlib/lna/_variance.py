@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from switchlib import pdmp
 from switchlib._common import checks
 from switchlib._common.checks import Seed
-from switchlib.lna._closed_form import closure, no_variance, variance_at_point
+from switchlib.lna._closed_form import closure, no_variance, variances_at_point
 from switchlib.model import Model
 from switchlib.model._arguments import END_SLACK, Within
 from switchlib.model._process import Process
@@ -81,7 +81,8 @@ def variance(
         raise ValueError(f"phi must lie in the mode {mode}, since the PDMP goes nowhere else.")
     x = np.clip(x, mode.low, mode.high)
     if mode.is_point:
-        return np.full(x.shape, variance_at_point(Process(model), mode, index))[()]
+        found = variances_at_point(Process(model), mode, exact=index is not None)
+        return np.full(x.shape, found[0 if index is None else mode.environments.index(index)])[()]
     axis = Axis(model, mode)
     if index is None:
         axis.require_valid_rates()

@@ -275,11 +275,9 @@ class Network:
                 targets[environment, index] = channel.target
         return stoichiometry, targets
 
-    def formulas(
-        self, expressions: list[list[sympy.Expr]], variables: list[sympy.Symbol] | None = None
-    ) -> Formulas:
-        """Functions of the species (or `variables`) and of `Process.values`."""
-        return Formulas(expressions, variables or self.variables, self.slots)
+    def formulas(self, expressions: list[list[sympy.Expr]]) -> Formulas:
+        """Functions of the species and of `Process.values`."""
+        return Formulas(expressions, self.variables, self.slots)
 
     @cached_property
     def propensities(self) -> Formulas:
@@ -415,8 +413,7 @@ class Process:
     def usable_rates(self, formulas: Formulas, x: np.ndarray, time: ArrayLike = 0.0) -> np.ndarray:
         """For estimates: rates by (environment, channel, ...), with 0 for an impossible one."""
         environments = range(self.environment_count)
-        rates = np.array([self.evaluate(formulas, x, e, time) for e in environments])
-        return np.where((rates > 0) & (rates < np.inf), rates, 0)
+        return usable(np.array([self.evaluate(formulas, x, e, time) for e in environments]))
 
     def coefficients(self, x: ArrayLike, environment: int, time: ArrayLike = 0.0) -> np.ndarray:
         """For one species, the rows v, v′, w and the rate of leaving the environment."""
@@ -478,6 +475,11 @@ class Process:
         amounts = (f"{n:g} {name}" for name, n in zip(self.species, counts, strict=True))
         where = f" in {self.environments[environment]}" if self.environments else ""
         return f"({', '.join(amounts)}{where})"
+
+
+def usable(rates: np.ndarray) -> np.ndarray:
+    """For estimates: the rates, with 0 for any that is negative or not finite."""
+    return np.where((rates > 0) & (rates < np.inf), rates, 0)
 
 
 def longest_jumps(stoichiometry: np.ndarray) -> np.ndarray:

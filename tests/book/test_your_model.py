@@ -12,13 +12,15 @@ from switchlib.runs._notebook import read_notebook
 NOTEBOOK = Path(__file__).parents[2] / "book/beyond/your_model.ipynb"
 
 
-def run_on(model, folder, **parameters):
+def run_on(model, folder, warns=False, **parameters):
     """The recorded results for a model file, and the saved files by name."""
     (file := folder / "model.yaml").write_text(model)
     job = Job(read_notebook(NOTEBOOK), {"model_file": str(file), **parameters})
     with executing([job], cores=1) as outcomes:
         ((_, outcome),) = outcomes
-    assert all("AccuracyWarning" in problem.summary for problem in outcome.problems)
+    assert [(p.kind, "AccuracyWarning" in p.summary) for p in outcome.problems] == [
+        ("warning", True)
+    ] * warns
     saved = {Path(name).name: content for name, content in outcome.files.items()}
     return json.loads(saved["your_model.json"])["results"], saved
 
@@ -35,7 +37,10 @@ def test_a_method_that_refuses_leaves_the_others_to_answer(tmp_path):
 
 def test_rates_that_repeat_get_the_law_over_a_period_and_the_course_in_time(tmp_path):
     model = "reactions:\n  - -> A; 10*(1 + sin(t))\n  - A -> ; 1\n"
-    results, _ = run_on(model, tmp_path, rate_period="2*pi", x0="0", duration=3, effort=0.02)
+    # The trough has too few molecules for the theory, which says so.
+    results, _ = run_on(
+        model, tmp_path, warns=True, rate_period="2*pi", x0="0", duration=3, effort=0.02
+    )
     assert results["refused"] == ""
     assert results["variance_exact_A"] == pytest.approx(35, rel=1e-5)
     mean = 10 + 5 * (math.sin(3) - math.cos(3) - math.exp(-3))

@@ -33,7 +33,7 @@ from switchlib.pdmp._paths.equations import Equations, flow_equations
 from switchlib.pdmp._steady import find_steady_state
 
 #: The covariance of this many species has 465 entries, and takes some seconds to compile.
-MAX_SPECIES = 30
+_MAX_SPECIES = 30
 #: Σ times this is all but a solution of the linearised flow alone, without fresh noise.
 _MAGNIFIED = 1e20
 #: That must decay to this share of itself, within this share of the run or a stage of the burn-in.
@@ -99,9 +99,9 @@ def _noise_equations(network: Network) -> Equations:
 
 
 def require_few_species(process: Process) -> None:
-    if len(process.species) > MAX_SPECIES:
+    if len(process.species) > _MAX_SPECIES:
         raise ValueError(
-            f"The theory follows the covariance along paths for at most {MAX_SPECIES} species, "
+            f"The theory follows the covariance along paths for at most {_MAX_SPECIES} species, "
             f"and this model has {len(process.species)}. Use sw.pdmp.stationary or sw.ssa."
         )
 

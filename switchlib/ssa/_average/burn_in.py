@@ -62,6 +62,7 @@ class Group:
     def __init__(self, setup: ChainSetup, states: np.ndarray, rng: np.random.Generator) -> None:
         self._simulators, self.rng = setup.simulators, rng
         self.firings = np.zeros(len(setup.reactions.channels))  # in the last batch followed
+        self.steps = 0  # in that batch, up to its last pause
         self.states, self.streams = states.copy(), new_streams(rng, len(states))
         # A periodic chain would need a state from the same phase, so it has nowhere to restart.
         self.restarts = states.copy() if setup.confined and setup.period is None else None

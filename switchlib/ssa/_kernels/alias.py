@@ -215,8 +215,6 @@ def _follow_table(table: AliasTable, batch: Batch, cursor: Record, place: Any, b
         record_until(batch, cursor.run, table.states[place >> depth], arrival)
     run.time, run.wait = t, wait
     cursor.events += events
-    if table.visits[place >> depth] >= 0:
-        cursor.rate = 1 / table.holding[place >> depth]
     store(batch.streams[cursor.run], stream)
     _leave(table, place, batch.states[cursor.run])
     return events

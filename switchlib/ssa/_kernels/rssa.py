@@ -88,7 +88,7 @@ def rssa_paths(system: System, batch: Batch, cursor: Record, budget: int) -> Sta
                 return Status.INVALID
         last = cursor.events + budget
         status = _follow_bounds(system, batch, cursor, last)
-        budget, cursor.rate = last - cursor.events, _total(system.tree)
+        budget = last - cursor.events
         get_state(system, state)
         if status == Status.LEFT and len(batch.restarts):
             stored = batch.streams[cursor.run]

@@ -197,8 +197,8 @@ class Status(IntEnum):
 
 #: A run's `time`, the `wait` that it has already drawn (or 0), and the index of its next `output`.
 RUN = fields(f8="time wait", i8="output")
-#: Where a kernel is. `run` is the current one, which has had `events` and now has the total `rate`.
-#: A table's lanes have drawn `words` random ones.
+#: Where a kernel is. `run` is the current one, which has had `events`. The direct method keeps its
+#: total `rate` here, and a table's lanes have drawn `words` random ones.
 #: The rest is for bounds on the rates: whether that run has `begun`, its next imposed `switch`, the
 #: `width` and `horizon` of its window of time, and the `credit` that wasted candidates use up.
 CURSOR = fields(f8="rate width horizon credit", i8="run events words begun switch")
