@@ -17,12 +17,13 @@ from switchlib.distribution._joint import Cloud
 from switchlib.distribution._marginals import Components, cell_moments, components_of, merge
 from switchlib.model._arguments import Request
 
-#: The truth may have probability where the theory has none, so this much is lent to such places.
-LENT = 0.01
+#: The truth may have probability where the theory has none. So a defensive mixture, as in
+#: importance sampling, spreads this much over such places.
+DEFENSIVE_SHARE = 0.01
 #: The cells of a line; and the points drawn about one fixed point, and along paths.
 _LINE_CELLS, _DRAWS_AT_POINT, _DRAWS_ON_PATHS = 160, 2048, 16384
-#: For this many of those, one more is drawn to hold what is lent.
-_DRAWS_PER_LENT = 8
+#: For this many of those, one more is drawn for that mixture.
+_DRAWS_PER_DEFENSIVE = 8
 #: Their multiples fill a cube evenly. Further axes would not be filled, and are shuffled instead.
 _STRIDES = np.sqrt([2, 3, 5, 7])
 #: Points are drawn this much wider than the law, to reach its tails.
@@ -43,7 +44,7 @@ class Rule(NamedTuple):
 
     points: np.ndarray
     weights: np.ndarray
-    measure: np.ndarray  # the weights, and what is lent
+    measure: np.ndarray  # the weights, plus the defensive mixture
     times: np.ndarray
 
 
@@ -63,8 +64,8 @@ def line_rules(law: Distribution, knots: int) -> tuple[list[Rule], np.ndarray]:
     masses, moments = cell_moments(ends[1:-1], gaussians)
     centroids = (moments + LAST_DIGITS * (ends[1:] + ends[:-1]) / 2) / (masses + LAST_DIGITS)
     centroids = centroids.clip(ends[:-1] + 0.5, ends[1:] - 0.5)
-    lent = LENT * (masses.sum(axis=0) + 1 / len(ends))
-    rules = [Rule(n[None], p, p + lent, 0 * p) for n, p in zip(centroids, masses, strict=True)]
+    defensive = DEFENSIVE_SHARE * (masses.sum(axis=0) + 1 / len(ends))
+    rules = [Rule(n[None], p, p + defensive, 0 * p) for n, p in zip(centroids, masses, strict=True)]
     return rules, between_counts((np.arange(knots) + 0.5) / knots, least=1)
 
 
@@ -90,17 +91,24 @@ def _spacing(gaussians: Components) -> tuple[np.ndarray, np.ndarray]:
 
 
 def drawn_rules(request: Request, cloud: Cloud) -> list[Rule]:
-    """A rule for each environment. What is lent comes from all of them, and a molecule wider."""
+    """A rule for each environment. The defensive points come from all, and a molecule wider."""
     environments = request.process.environment_count
     total = _DRAWS_AT_POINT if len(cloud.points) <= environments else _DRAWS_ON_PATHS
     count = max(total // environments, _LINE_CELLS)
     order = np.argsort(cloud.points[:, 0] if cloud.phases is None else cloud.phases)
-    lent = _drawn(request, cloud, order, cloud.weights * LENT, count // _DRAWS_PER_LENT, widening=1)
-    lent, rules = lent._replace(weights=0 * lent.weights), []
+    defensive = _drawn(
+        request,
+        cloud,
+        order,
+        cloud.weights * DEFENSIVE_SHARE,
+        count // _DRAWS_PER_DEFENSIVE,
+        widening=1,
+    )
+    defensive, rules = defensive._replace(weights=0 * defensive.weights), []
     for environment in range(environments):
         weights = cloud.weights * (cloud.environment == environment)
         own = _drawn(request, cloud, order, weights, count)
-        rules.append(Rule(*map(np.hstack, zip(own, lent, strict=True))))
+        rules.append(Rule(*map(np.hstack, zip(own, defensive, strict=True))))
     return rules
 
 
