@@ -6,8 +6,10 @@ and returns the one plain type that the rest of the library works with.
 
 import copy
 import difflib
+import inspect
 import math
 import sys
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -34,6 +36,14 @@ def suggest(name: object, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=_MIN_LIKENESS)
     hint = f"Did you mean {folded[close[0]]!r}? " if close else ""
     return f"{hint}The choices are: {', '.join(known) or 'none'}."
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the caller's own program."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("switchlib."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def number(what: str, value: Any, *, positive: bool = False) -> float:

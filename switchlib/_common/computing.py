@@ -1,14 +1,12 @@
-"""Long computations: compiled kernels, and the threads, progress bar and Ctrl-C around them.
+"""Long computations: compiled kernels, and the threads and Ctrl-C around them.
 
 A kernel releases the GIL, and returns several times a second. A *job* is a generator that calls
 one, and then yields how much work that did.
 """
 
 import inspect
-import os
 import sys
 import threading
-import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -21,7 +19,9 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 
-from switchlib._common.checks import whole_number
+from switchlib._common.kernel_cache import KernelCache
+from switchlib._common.machine import thread_count
+from switchlib._common.progress import Progress
 
 #: Indices are unsigned where speed matters, which spares them numba's check for negative ones.
 uint64: Any = np.uint64
@@ -39,11 +39,9 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
         return partial(kernel, **options)
     # numba's cache notices changes to a kernel's own file only, but names its files after this.
     function.__qualname__ += f"_{_imported_code(function.__module__):08x}"
-    options |= {"nogil": True, "error_model": "numpy"}
-    try:
-        return _compile(function, cache=True, **options)
-    except RuntimeError:  # no folder is writable, so every process compiles afresh
-        return _compile(function, **options)
+    compiled = _compile(function, nogil=True, error_model="numpy", **options)
+    compiled._cache = KernelCache(function)  # noqa: SLF001 (as cache=True does)
+    return compiled
 
 
 @cache
@@ -73,85 +71,13 @@ def fields(**kinds: str) -> np.dtype:
     return np.dtype([(name, kind) for kind in kinds for name in kinds[kind].split()], align=True)
 
 
-# Threads and progress -----------------------------------------------------------------------------
+# Threads ------------------------------------------------------------------------------------------
 
 
-#: Work that ends sooner than this shows no bar, and nor does work that is by then this far along.
-_QUIET_SECONDS, _NEARLY_DONE = 2.0, 0.95
 #: Waiting in short spells lets Ctrl-C through on every platform.
 WAIT_SECONDS = 0.1
 
 Result = TypeVar("Result")
-
-
-def thread_count(threads: int | None = None) -> int:
-    """`threads`, else SWITCHLIB_THREADS, else NUMBA_NUM_THREADS, else every core on offer."""
-    if threads is not None:
-        return whole_number("threads", threads)
-    for variable in ("SWITCHLIB_THREADS", "NUMBA_NUM_THREADS"):
-        if setting := os.environ.get(variable, "").strip():
-            if not setting.isdecimal() or int(setting) < 1:
-                raise ValueError(f"{variable} must be a positive whole number, not {setting!r}.")
-            return int(setting)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-class Progress:
-    """A progress bar that appears only once the work has proved slow. Threads may share it.
-
-    tqdm's own ``delay`` hides a bar but still makes it, which costs every short call an import, a
-    lock between processes and a thread that stays. Without a `total`, only the time is shown.
-    """
-
-    def __init__(self, label: str, total: float | None = None) -> None:
-        self._label, self._total, self._done = label, total, 0.0
-        self._started = time.monotonic()
-        self._bar: Any = None
-        self._note = ""
-        self._lock = threading.Lock()
-
-    def __enter__(self) -> "Progress":
-        return self
-
-    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
-        if self._bar is not None:
-            self._bar.close()
-        # numba wraps a Ctrl-C that comes while a kernel is returning an array.
-        if isinstance(error, SystemError) and isinstance(error.__cause__, KeyboardInterrupt):
-            raise error.__cause__ from None
-
-    def advance(self, amount: float) -> None:
-        """Add to the work done, in the units of the total."""
-        with self._lock:
-            self._done = min(self._done + amount, self._total or 0.0)
-            if self._bar is None and self._is_worth_showing():
-                self._bar = self._new_bar()
-            if self._bar is not None:
-                self._bar.set_postfix_str(self._note, refresh=False)
-                self._bar.update(self._done - self._bar.n)
-
-    def show(self, text: str) -> None:
-        """Put a short text after the time, from the next `advance` on."""
-        self._note = text
-
-    def _is_worth_showing(self) -> bool:
-        ending = self._total is not None and self._done > _NEARLY_DONE * self._total
-        slow = time.monotonic() - self._started > _QUIET_SECONDS
-        return slow and not ending and os.environ.get("SWITCHLIB_PROGRESS") != "0"
-
-    def _new_bar(self) -> Any:
-        from tqdm import tqdm
-
-        layout = "{l_bar}{bar}| {elapsed}<{remaining}" if self._total else "{desc} {elapsed}"
-        return tqdm(
-            desc=self._label,
-            total=self._total,
-            initial=self._done,
-            bar_format=layout + "{postfix}",
-            postfix=self._note,
-            leave=False,
-            miniters=0,
-        )
 
 
 @contextmanager

@@ -8,17 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from switchlib._common.checks import warn
+from switchlib._common.table import Text
 from switchlib.counts._columns import (
     ABSENT,
     Column,
+    condition_named,
     expand,
     groups_of,
-    is_named_like_a_condition,
     is_pooled,
     matching,
     suspects,
 )
-from switchlib.counts._sheet import IF_GENES_IN_ROWS, Name, Sheet, TurnedSheet, abridged, warn
+from switchlib.counts._sheet import IF_GENES_IN_ROWS, Name, Sheet, TurnedSheet, abridged
 
 __all__ = ["read_counts"]
 
@@ -31,6 +33,7 @@ def read_counts(
     where: Mapping[Any, Any] | None = None,
     by: str | int | None = None,
     genes_in_rows: bool = False,
+    sheet: str | None = None,
 ) -> Any:
     """Read the number of molecules in each cell from a table.
 
@@ -53,6 +56,8 @@ def read_counts(
     genes_in_rows
         Says that the table has a row for each gene, which holds its name, and a column for
         each cell. The other arguments then name rows.
+    sheet
+        The name of a workbook's sheet. By default, the first visible one that has the columns.
 
     Returns
     -------
@@ -85,7 +90,7 @@ def read_counts(
     >>> folder.cleanup()
     """
     asked = [name for name in (column, frequencies) if name is not None]
-    selection = _Selection(path, asked, where, by, genes_in_rows, frequencies is not None)
+    selection = _Selection(path, asked, where, by, genes_in_rows, sheet, frequencies is not None)
     weights = None if frequencies is None else selection.sheet.find(frequencies)
     index = selection.only_column(weights) if column is None else selection.sheet.find(column)
     if index == weights:
@@ -118,14 +123,16 @@ class _Selection:
         where: Mapping[Any, Any] | None,
         by: Name | None,
         genes_in_rows: bool,
+        sheet: str | None,
         histogram: bool = False,
     ) -> None:
         if not isinstance(where, Mapping | None):
             raise ValueError("where must map columns to values, as in where={'Replica': 1}.")
         where = where or {}
         conditions = [*where] if by is None else [*where, by]
-        asked = [*asked, *conditions]
-        self.sheet = TurnedSheet(path) if genes_in_rows else Sheet(path, asked, histogram)
+        names = [name.strip() for name in (*asked, *conditions) if isinstance(name, str)]
+        text = Text(path, names, sheet)
+        self.sheet = TurnedSheet(text) if genes_in_rows else Sheet(text, names, histogram)
         self._where = [(self.sheet.find(name), value) for name, value in where.items()]
         self._by = None if by is None else self.sheet.find(by)
         #: The columns named in `where` or `by`.
@@ -153,7 +160,7 @@ class _Selection:
 
     def load(self, indices: Sequence[int]) -> None:
         """Read these columns, with the conditions, and warn of anything left out or pooled."""
-        doubtful = suspects(self.sheet, {*indices, *self.conditions})
+        doubtful = suspects(self.sheet, indices, self.conditions)
         order = list(dict.fromkeys([*indices, *self.conditions, *doubtful]))
         cells = self.sheet.read(order)
         lines = np.broadcast_to(cells.lines, cells.codes.shape)
@@ -237,31 +244,35 @@ def _number_of(number: int, one: str, many: str) -> str:
 
 
 def read_genes(
-    path: str | os.PathLike[str], where: Mapping[Any, Any], by: Name | None, genes_in_rows: bool
+    path: str | os.PathLike[str],
+    where: Mapping[Any, Any],
+    by: Name | None,
+    genes_in_rows: bool,
+    sheet: str | None = None,
 ) -> Iterator[tuple[str, GeneCounts | ValueError]]:
     """Each gene's name, with its counts or the reason why they cannot be read.
 
     A gene is a column of numbers that is no condition in `where` or `by`, and does not just
     number the cells. A name that comes again is followed by its position.
     """
-    selection = _Selection(path, [], where, by, genes_in_rows)
-    sheet = selection.sheet
-    if not any(sheet.names):
+    selection = _Selection(path, [], where, by, genes_in_rows, sheet)
+    table = selection.sheet
+    if not any(table.names):
         raise ValueError(f"{path} needs a header that names the genes.")
     indices = [
         index
-        for index, name in enumerate(sheet.names)
-        if sheet.holds_numbers(index)
+        for index, name in enumerate(table.names)
+        if table.holds_numbers(index)
         and index not in selection.conditions
         and not _CELL_LABELS.fullmatch(name)
     ]
-    genes = {index for index in indices if not is_named_like_a_condition(sheet.names[index])}
+    genes = {index for index in indices if not condition_named(table.names[index])}
     if not genes:
-        raise ValueError(f"{path} has no {sheet.noun} of counts. {sheet.listing()}")
+        raise ValueError(f"{path} has no {table.noun} of counts. {table.listing()}")
     selection.load(sorted(genes))
-    uses = Counter(sheet.names)
+    uses = Counter(table.names)
     for index in indices:
-        name = sheet.names[index]
+        name = table.names[index]
         name = name if uses[name] == 1 else f"{name} ({index})"
         try:
             if index not in genes:

@@ -108,20 +108,32 @@ _CONDITION = re.compile(
     r"(?![a-z\d])|^t$",
     re.IGNORECASE,
 )
+# A heading such as "Day 2" or "24 hrs" is one value of a condition, and stands over its counts.
+_ONE_VALUE = re.compile(
+    rf"\d[ _-]*(minute|min|hour|hr|day)s?(?![a-z])|({_CONDITION.pattern})[ _=:#.-]*\d",
+    re.IGNORECASE,
+)
 _GENES_LIKE_CONDITIONS = {"T", "HR", "Hr"}  # whose whole names are such words
 _EDGE_COLUMNS = 5  # columns at either end of a wide table, among which a description is looked for
 _MAX_SUSPECTS = 8  # each is read in full
 _MIN_RUN = 5  # equal numbers in a row that are unlikely to be counts in no order
 
 
-def is_named_like_a_condition(name: str) -> bool:
-    return name not in _GENES_LIKE_CONDITIONS and _CONDITION.search(name) is not None
+def condition_named(name: str) -> str:
+    """The word by which a column's name says that it holds a time or a condition, if any."""
+    found = _CONDITION.search(name)
+    if not found or name in _GENES_LIKE_CONDITIONS or _ONE_VALUE.search(name):
+        return ""
+    return found[0].casefold()
 
 
-def suspects(sheet: Sheet, taken: Collection[int]) -> list[int]:
+def suspects(sheet: Sheet, counts: Collection[int], conditions: Collection[int]) -> list[int]:
     """Columns that may hold times or conditions, to judge by their names and first entries."""
-    others = [i for i in range(len(sheet.names)) if i not in taken]
-    named = [i for i in others if is_named_like_a_condition(sheet.names[i])]
+    words = [condition_named(name) for name in sheet.names]
+    others = sorted({*range(len(words))} - {*counts, *conditions})
+    # If "Sample A" holds counts, so does "Sample B", but not "Sample".
+    innocent = {"", *(words[i] for i in counts)} - {*map(str.casefold, filter(None, sheet.names))}
+    named = [i for i in others if words[i] not in innocent]
     edges = sorted({*others[:_EDGE_COLUMNS], *others[-_EDGE_COLUMNS:]} - {*named})
     repetitive = [i for i in edges if _repeats(sheet.sample[i])]
     return (named + repetitive)[:_MAX_SUSPECTS]
@@ -143,7 +155,7 @@ def is_pooled(column: Column, groups: Iterable[np.ndarray]) -> bool:
     codes = (column.codes[rows & given] for rows in groups)
     if not any((group != group[:1]).any() for group in codes):
         return False
-    if is_named_like_a_condition(column.name):
+    if condition_named(column.name):
         return True
     if any(is_word(column.texts[code]) for code in present):
         return 2 * len(present) <= given.sum()

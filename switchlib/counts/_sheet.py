@@ -1,18 +1,15 @@
 """A table seen as named columns with an entry for each cell, whichever way round it was saved."""
 
-import inspect
 import math
-import os
 import re
-import warnings
 from collections.abc import Collection, Sequence
 from itertools import pairwise
 from numbers import Integral
 
 import numpy as np
 
-from switchlib._common.checks import suggest
-from switchlib._common.table import Cells, Table
+from switchlib._common.checks import suggest, warn
+from switchlib._common.table import Cells, Table, Text
 from switchlib._common.table._layout import Row, is_numeric, is_word
 
 Name = str | int
@@ -36,11 +33,10 @@ class Sheet:
 
     noun = "column"
 
-    def __init__(self, path: str | os.PathLike[str], asked: Collection[Name], histogram: bool):
-        names = [name.strip() for name in asked if isinstance(name, str)]
-        self.table = table = Table(path, names)
+    def __init__(self, text: Text, names: Collection[str], histogram: bool) -> None:
+        self.table = table = Table(text, names)
         if table.header is None and not histogram:
-            _settle_numeric_header(table, asked)
+            _settle_numeric_header(table, names)
         self.names = table.header or [""] * table.width
         self.sample = [[row.cells[i] for row in table.sample] for i in range(table.width)]
 
@@ -108,12 +104,12 @@ class TurnedSheet(Sheet):
 
     noun = "row"
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.table = table = Table(path, ["gene", "genes", "gene_id", "gene_name", "symbol"])
+    def __init__(self, text: Text) -> None:
+        self.table = table = Table(text, ["gene", "genes", "gene_id", "gene_name", "symbol"])
         named_in = _label_columns(table)
         self._cells = sorted({*range(table.width)} - {*named_in})
         if not (named_in and self._cells):
-            raise ValueError(f"{path}: with genes_in_rows, each row needs a name and some counts.")
+            raise ValueError(f"{table.path}: with genes_in_rows, each row needs a name and counts.")
         self._header = [Row(table.header_line, table.header)] if table.header else []
         for row in self._header:
             self._refuse_summary(row, "Remove that column.")
@@ -147,7 +143,7 @@ def _label_columns(table: Table) -> list[int]:
     return [i for i, cells in columns if sum(map(is_word, cells)) > sum(map(is_numeric, cells))]
 
 
-def _settle_numeric_header(table: Table, asked: Collection[Name]) -> None:
+def _settle_numeric_header(table: Table, asked: Collection[str]) -> None:
     """Take a first row such as ``0,30,60`` as the header if a name asks for it, or else warn."""
     top = table.sample[0]
     if len(table.sample) < 2 or len(set(top.cells)) < len(top.cells):
@@ -156,7 +152,7 @@ def _settle_numeric_header(table: Table, asked: Collection[Name]) -> None:
     rising = table.width > 1 and all(a < b for a, b in pairwise(values[0]))
     unlike = rising and _first_row_stands_out(values)
     where = f"{table.path}, line {top.line}"
-    for name in (name for name in asked if isinstance(name, str) and name in top.cells):
+    for name in (name for name in asked if name in top.cells):
         # One past the last position is more likely a slip than a name.
         position = name.isdecimal() and int(name) <= table.width
         if position and not unlike:
@@ -166,7 +162,7 @@ def _settle_numeric_header(table: Table, asked: Collection[Name]) -> None:
         if not is_word(name):
             table.take_first_row_as_header()
             return
-    if unlike or (rising and any(isinstance(name, str) and name in top.cells for name in asked)):
+    if unlike or (rising and any(name in top.cells for name in asked)):
         warn(
             f"{where}: this first row is counted as a cell, but may be a header of numbers. If it "
             f"is, ask for a column by a name such as {top.cells[-1]!r}, or put # before the row."
@@ -195,11 +191,3 @@ def abridged(items: Sequence[str]) -> str:
     """A list for a message, which may leave out the end."""
     more = f" and {len(items) - _MAX_LISTED} more" if len(items) > _MAX_LISTED else ""
     return ", ".join(items[:_MAX_LISTED]) + more
-
-
-def warn(message: str) -> None:
-    """Warn at the line of the caller's own program."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("switchlib."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)

@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from switchlib._common.computing import Progress, run_jobs
+from switchlib._common.computing import run_jobs
+from switchlib._common.progress import Progress
 from switchlib.inference._experiment import Experiment, molecules_needed
 from switchlib.inference._roles import require_precise_rates
 from switchlib.model import Model

@@ -7,13 +7,15 @@ import platform
 import re
 import shutil
 import sys
+import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
 
 # Where lists are split at semicolons, a spreadsheet starts a new cell after each.
 _FORMULA = re.compile(r"(^|;)(?=[\s\"]*[-+=@])")
+_PATIENCE = 0.5  # seconds to wait for a file that another program may be about to let go
 
 
 def read_tree(
@@ -49,7 +51,11 @@ def publish(target: Path, content: bytes | Mapping[str, bytes], partial: Path) -
         remove(partial)
         write_tree(partial / "new", tree, durable=True)
         target.parent.mkdir(parents=True, exist_ok=True)
-        (partial / "new").replace(target)
+        try:
+            (partial / "new").replace(target)
+        except PermissionError:  # on Windows, a virus scanner holds each new file for a moment
+            time.sleep(_PATIENCE)
+            (partial / "new").replace(target)
     finally:
         remove(partial)
 
@@ -61,16 +67,34 @@ def remove(folder: Path) -> None:
 
 
 @contextmanager
-def only_one(what: str, folder: Path) -> Iterator[None]:
-    """Keep other commands out of `folder`. The lock ends with the process, however that ends."""
-    from filelock import FileLock, Timeout  # which a notebook need not load
+def only_one(what: str, output: Path, lock: Path | None = None) -> Iterator[None]:
+    """Keep other commands off `output`, by a lock on the file `lock`, or on one in that folder.
 
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        with FileLock(folder / ".lock", blocking=False):
+    The lock ends with the process, however that ends. Some network file systems have no locks, and
+    there a file stands for one. If a killed command leaves it, only that machine can tell.
+    """
+    from filelock import FileLock, SoftFileLock, Timeout  # which a notebook need not load
+
+    lock = lock or output / ".lock"
+    lock.parent.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as held:
+        try:
+            try:
+                held.enter_context(FileLock(lock, timeout=_PATIENCE))
+            except (Timeout, PermissionError):
+                raise
+            except OSError:  # such as ENOLCK
+                held.enter_context(SoftFileLock(f"{lock}-held", timeout=_PATIENCE))
+        except Timeout as busy:
+            raise ValueError(
+                f"Another {what} is running, and writes to {output}. Wait for it to end. "
+                f"If it was killed on another machine, delete {busy.lock_file}."
+            ) from None
+        try:
             yield
-    except Timeout:
-        raise ValueError(f"Another {what} is running in {folder}. Wait for it to end.") from None
+        finally:
+            with suppress(OSError):  # Windows removes no open file
+                lock.unlink()
 
 
 def defuse_formulas(text: str) -> str:

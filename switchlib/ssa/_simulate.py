@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike
 
 from switchlib._common import HUGE, checks
 from switchlib._common.checks import Seed, require
-from switchlib._common.computing import Progress, run_jobs, thread_count
+from switchlib._common.computing import run_jobs
+from switchlib._common.machine import thread_count
+from switchlib._common.progress import Progress
 from switchlib.model import Model
 from switchlib.model import _arguments as arguments
 from switchlib.model._arguments import Start

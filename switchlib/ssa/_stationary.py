@@ -13,7 +13,7 @@ from switchlib._analysis.conservation import require_no_conservation
 from switchlib._analysis.drift import require_a_mode
 from switchlib._common import checks
 from switchlib._common.checks import Seed, require
-from switchlib._common.computing import thread_count
+from switchlib._common.machine import thread_count
 from switchlib.distribution import Distribution
 from switchlib.model import Model
 from switchlib.model import _arguments as arguments

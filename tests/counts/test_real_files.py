@@ -3,10 +3,11 @@
 import bz2
 import gzip
 import lzma
+import subprocess
+import sys
 import warnings
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, given, settings
@@ -70,6 +71,27 @@ def test_other_genes_and_labels_are_not_conditions(read):
     assert read(frame.to_csv(), "n") == frame.n.tolist()
 
 
+@pytest.mark.parametrize(
+    "header",
+    [
+        "0 hrs,1 hrs,2 hrs",
+        "0min,10min,30min",
+        "Day 1,Day 2,Day 3",
+        "rep_1,rep_2,rep_3",
+        "time=0,time=5,time=9",
+        "Sample A,Sample B,Sample C",
+    ],
+)
+def test_a_column_for_each_time_or_condition_pools_nothing(read, header):
+    assert read(f"{header}\n1,3,9\n0,0,14\n2,12,7\n", header.split(",")[1]) == [3, 0, 12]
+
+
+@pytest.mark.parametrize("header", ["IL6 dose,n", "sample,mRNA in sample", "time_h,24 hr probe"])
+def test_a_condition_beside_such_headings_is_still_noticed(read, header):
+    with pytest.warns(UserWarning, match="pooled"):
+        read(f"{header}\n1,3\n2,0\n1,12\n", 1)
+
+
 def test_a_header_of_numbers(read):
     text = "0,30,60\n1,3,9\n0,0,14\n2,12,7\n4,1,5\n"
     assert read(text, "30") == [3, 0, 12, 1]
@@ -107,24 +129,20 @@ def test_compressed(read, pack):
         read(packed[:-9], "b")
 
 
-def test_workbook(tmp_path):
-    book, path = openpyxl.Workbook(), tmp_path / "cells.xlsx"
-    sheet = book.create_sheet("cells")  # after an empty one
-    for row in [
-        ["Day 2, dish 1"],
-        [],
-        [None, "note", "b"],
-        [None, 'a "b"\nc', 3],
-        [None, "x", 0.0],
-    ]:
-        sheet.append(row)
-    book.save(path)
-    assert sw.read_counts(path, "b").tolist() == [3, 0]
-    sheet.append([None, "y", 2.5])
-    book.create_sheet("more").append([1])
-    book.save(path)
-    with pytest.warns(UserWarning, match="not 'more'"), pytest.raises(ValueError, match="line 6"):
-        sw.read_counts(path, "b")
+def test_a_python_without_lzma_refuses_only_that_format(tmp_path):
+    (tmp_path / "a.gz").write_bytes(gzip.compress(b"n\n3\n"))
+    (tmp_path / "a.xz").write_bytes(lzma.compress(b"n\n3\n"))
+    script = """
+import sys
+sys.modules.pop("lzma", None)
+sys.modules["_lzma"] = None
+import switchlib as sw
+print(sw.read_counts("a.gz"))
+sw.read_counts("a.xz")
+"""
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
+    assert done.stdout.strip() == b"[3]"
+    assert b"ValueError: a.xz is compressed, and this Python was built without _lzma" in done.stderr
 
 
 @pytest.mark.parametrize(
@@ -164,6 +182,8 @@ def test_times_in_a_row(read):
         ("%%MatrixMarket matrix coordinate integer general\n2 2 1\n1 1 5\n", {}, "Matrix Market"),
         (gzip.compress(b"%%MatrixMarket matrix\n2 2 1\n", mtime=0), {}, "Matrix Market"),
         (b"\x89HDF\r\n\x1a\n", {}, "HDF5"),
+        (b"{\\rtf1\\ansi 3}", {}, "rich text"),
+        ("n\n3\n", {"sheet": "cells"}, "has no sheets"),
         (
             COURSE,
             {"column": "n", "where": {"Replica": 3}},

@@ -17,7 +17,17 @@ import numpy as np
 from switchlib._common.table._layout import MISSING, Row, find_layout, is_numeric, is_word, split
 from switchlib._common.table._text import Text, read_text
 
-__all__ = ["MISSING", "Cells", "Row", "Table", "is_numeric", "is_word", "read_table", "read_text"]
+__all__ = [
+    "MISSING",
+    "Cells",
+    "Row",
+    "Table",
+    "Text",
+    "is_numeric",
+    "is_word",
+    "read_table",
+    "read_text",
+]
 
 _SMALL_BLOCK = 50_000  # characters that take less time to split than pandas takes to start
 _LAST_ROWS = 5  # as far from the end as a spreadsheet's totals and means are likely to be
@@ -56,12 +66,10 @@ class Table:
     title. With `remarks`, a header such as ``# why,omega`` opens a first column of free text.
     """
 
-    def __init__(
-        self, path: str | os.PathLike[str], names: Collection[str] = (), remarks: bool = False
-    ) -> None:
-        self.path, self._text = str(path), Text(path)
+    def __init__(self, text: Text, names: Collection[str] = (), remarks: bool = False) -> None:
+        self.path, self._text = str(text.path), text
         wanted = {name.casefold() for name in names}
-        layout = find_layout(path, self._text, wanted, self._text.delimiter, remarks)
+        layout = find_layout(self.path, text, wanted, text.delimiter, remarks)
         self.delimiter, self.header, self.width = layout.delimiter, layout.header, layout.width
         self._start, self._remarks_first = layout.start, layout.remarks_first
         #: The first rows of data.
@@ -167,7 +175,7 @@ class Table:
 
 def read_table(path: str | os.PathLike[str], names: Collection[str] = ()) -> Table:
     """Read all of a small table. One with no rows, or a row of the wrong length, is refused."""
-    table = Table(path, names, remarks=True)
+    table = Table(Text(path, names), names, remarks=True)
     if not table.rows:
         raise ValueError(f"{path} has no rows of data below its header.")
     return table

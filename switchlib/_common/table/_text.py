@@ -1,13 +1,11 @@
 """The text of a file, a block of whole lines at a time, however it was encoded or packed."""
 
 import codecs
-import csv
 import io
 import os
 import re
-import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from importlib import import_module
 from pathlib import Path
 from typing import IO
@@ -21,6 +19,7 @@ _OTHER_FORMATS = {
     b"%%MatrixMarket": "a Matrix Market file. Read it with scipy.io.mmread",
     b"\x89HDF": "an HDF5 file, such as .h5ad or .loom. Read it with the program that wrote it",
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook. Open it in a spreadsheet",
+    b"{\\rtf": "rich text, which TextEdit saves by default. Choose 'Make Plain Text' there",
 }
 _OR_WINDOWS = "switchlib.cp1252"
 
@@ -37,10 +36,13 @@ class Text:
     """Blocks of whole lines with ``\\n`` line ends, which can be gone through more than once.
 
     What is not Unicode is read as Windows-1252. A compressed file is unpacked on the way, and a
-    workbook appears as its first sheet with a line for each row.
+    workbook appears as one sheet with a line for each row: `sheet`, or else the one with the
+    columns in `names`.
     """
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], names: Collection[str] = (), sheet: str | None = None
+    ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise ValueError(f"Give the name of a file, not {path!r:.60}.")
         self.path = path
@@ -53,25 +55,34 @@ class Text:
                 #: The delimiter, where the format settles it.
                 self.delimiter = "\t" if opening.startswith(_ZIP) else None
                 if self.delimiter:
-                    self._kept = self._first_sheet(file).encode()
+                    from switchlib._common.table._workbook import sheet_as_text  # slow to import
+
+                    self._kept = sheet_as_text(path, file, sheet, names).encode()
+                elif sheet is not None:
+                    raise ValueError(f"{path} is not an .xlsx workbook, and has no sheets.")
         except OSError as error:
             message = f"Cannot read {path}: {error.strerror}. Check the file's name."
             raise ValueError(message) from None
         packed = (name for name, mark in _COMPRESSIONS.items() if re.match(mark, opening))
-        self._compression = next(packed, None)
+        try:
+            self._compression = next(map(import_module, packed), None)
+        except ImportError as error:
+            raise ValueError(
+                f"{path} is compressed, and this Python was built without {error.name}. "
+                "Unpack the file first."
+            ) from None
 
     def __iter__(self) -> Iterator[str]:
-        from lzma import LZMAError
-
+        own_fault = getattr(self._compression, "LZMAError", zlib.error)
         try:
             with self._open() as raw:
-                file = import_module(self._compression).open(raw) if self._compression else raw
+                file = self._compression.open(raw) if self._compression else raw
                 with self._decode(file) as text:
                     for block in _whole_lines(text):
                         if "\0" in block:
                             raise self._damaged()
                         yield block
-        except (OSError, EOFError, UnicodeError, zlib.error, LZMAError) as error:
+        except (OSError, EOFError, UnicodeError, own_fault) as error:
             raise self._damaged() from error
 
     def _open(self) -> IO[bytes]:
@@ -87,42 +98,14 @@ class Text:
         file.seek(0)
         for mark, advice in _OTHER_FORMATS.items():
             if opening.removeprefix(codecs.BOM_UTF8).lower().startswith(mark.lower()):
-                raise ValueError(f"{self.path} is {advice}, and save what you need as CSV.")
+                raise ValueError(
+                    f"{self.path} is {advice}, and save what you need as text, such as CSV."
+                )
         encoding = _encoding(opening)
         errors = _OR_WINDOWS if encoding == "utf-8" else "strict"
         # Python's quick translation would make two line ends of the \r\r\n of csv.writer.
         doubled = b"\r\r\n" in opening.replace(b"\0", b"")
         return io.TextIOWrapper(file, encoding, errors, newline="\n" if doubled else None)
-
-    def _first_sheet(self, file: IO[bytes]) -> str:
-        """The first sheet that holds anything, as text with tabs."""
-        import openpyxl
-
-        try:
-            with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter
-                book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-                for sheet in book.worksheets:
-                    sheet.reset_dimensions()  # some programs write them wrongly
-                filled = [sheet for sheet in book.worksheets if any(map(any, sheet.values))]
-                rows = list((filled or book.worksheets)[0].values)
-        except Exception as error:  # each layer of the format fails in its own way
-            raise self._damaged() from error
-        if len(filled) > 1:
-            warnings.warn(
-                f"{self.path}: read the sheet {filled[0].title!r}, and not "
-                f"{', '.join(repr(sheet.title) for sheet in filled[1:])}. "
-                "For another sheet, save it as a file of its own.",
-                stacklevel=5,
-            )
-        return _with_tabs(rows)
-
-
-def _with_tabs(rows: list[tuple[object, ...]]) -> str:
-    cells = [["" if v is None else " ".join(str(v).split()) for v in row] for row in rows]
-    width = max((i + 1 for row in cells for i, cell in enumerate(row) if cell), default=0)
-    text = io.StringIO()
-    csv.writer(text, delimiter="\t").writerows((row + [""] * width)[:width] for row in cells)
-    return text.getvalue()
 
 
 def _encoding(opening: bytes) -> str:

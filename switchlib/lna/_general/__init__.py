@@ -18,8 +18,8 @@ from collections.abc import Callable
 import numpy as np
 import sympy
 
-from switchlib._common.computing import Progress
 from switchlib._common.markov import SNAPSHOTS
+from switchlib._common.progress import Progress
 from switchlib.distribution import Distribution
 from switchlib.distribution._joint import Cloud, joined
 from switchlib.distribution._marginals import Components, Mixture, merge

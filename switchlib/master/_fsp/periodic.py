@@ -17,7 +17,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._common.computing import Progress
+from switchlib._common.progress import Progress
 from switchlib.distribution import Distribution
 from switchlib.master._fsp import FSPProblem
 from switchlib.master._fsp.state_space import OUTSIDE, TRUNCATED, StateSpace, label_classes

@@ -29,7 +29,7 @@ import numpy as np
 from switchlib._analysis.drift import require_a_mode, survey
 from switchlib._common import HUGE, RESOLUTION, UNDERFLOW_SIGMAS
 from switchlib._common.checks import TooLargeError
-from switchlib._common.computing import Progress
+from switchlib._common.progress import Progress
 from switchlib.distribution import NEGLIGIBLE
 from switchlib.master._fsp import (
     BoundaryFlux,

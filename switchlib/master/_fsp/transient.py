@@ -19,7 +19,7 @@ from switchlib._analysis.drift import survey
 from switchlib._analysis.rate_equations import RoughRun
 from switchlib._common import MAX_COUNT, RESOLUTION, ROUNDING
 from switchlib._common.checks import environment_index
-from switchlib._common.computing import Progress
+from switchlib._common.progress import Progress
 from switchlib.distribution import Distribution
 from switchlib.master._fsp import BoundaryFlux, FSPProblem, Projection
 from switchlib.master._fsp.state_space import INVALID, StateSpace

@@ -22,7 +22,8 @@ import numpy as np
 
 from switchlib._common import OPERATIONS_PER_CALL
 from switchlib._common.checks import require
-from switchlib._common.computing import Progress, kernel
+from switchlib._common.computing import kernel
+from switchlib._common.progress import Progress
 from switchlib.master._fsp.state_space import TOO_LARGE, StateSpace
 from switchlib.model._process import longest_jumps
 

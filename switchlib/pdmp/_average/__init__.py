@@ -13,8 +13,8 @@ from collections.abc import Callable
 import numpy as np
 
 from switchlib._common import ROUNDING
-from switchlib._common.computing import Progress
 from switchlib._common.markov import SNAPSHOTS, NotMixedError, Stage, burn_in
+from switchlib._common.progress import Progress
 from switchlib.model._arguments import Request
 from switchlib.pdmp._average.diagnostics import invasion, slow_drift, slow_relaxation, slow_spiral
 from switchlib.pdmp._modes import CHOOSE, WHAT_WORKS, Mode

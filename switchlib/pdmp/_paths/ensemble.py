@@ -15,8 +15,9 @@ from switchlib._analysis.conservation import require_no_conservation
 from switchlib._analysis.drift import switching_rates
 from switchlib._analysis.rate_equations import FOREVER, UnboundedError, attractors
 from switchlib._common import GOLDEN, HUGE
-from switchlib._common.computing import Progress, run_jobs
+from switchlib._common.computing import run_jobs
 from switchlib._common.markov import NotMixedError
+from switchlib._common.progress import Progress
 from switchlib.distribution import Distribution, record_sampling
 from switchlib.distribution._joint import Cloud
 from switchlib.model._arguments import Request

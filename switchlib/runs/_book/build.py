@@ -22,6 +22,7 @@ from typing import NamedTuple, Self
 import click
 from nbformat import NotebookNode, from_dict
 
+from switchlib._common.progress import TaskCounter
 from switchlib.runs._book import (
     BUILD,
     EXECUTED_VARIABLE,
@@ -35,7 +36,7 @@ from switchlib.runs._book import (
     read_sources,
 )
 from switchlib.runs._book.archive import source_archive
-from switchlib.runs._execution import Job, Outcome, executing, progress_bar
+from switchlib.runs._execution import Job, Outcome, executing
 from switchlib.runs._files import (
     SHIPPED,
     digest,
@@ -270,7 +271,7 @@ def _recall_or_execute(
     software = versions()
     failures = []
     with (
-        progress_bar("notebook", len(results), len(pages)) as bar,
+        TaskCounter("notebooks", len(missing)) as counter,
         executing([pages[name].job for name in missing], cores) as outcomes,
     ):
         for position, outcome in outcomes:
@@ -282,5 +283,5 @@ def _recall_or_execute(
             # If the library was edited during the run, the key no longer describes the result.
             if not problems and outcome.versions == software:
                 cache.put(pages[name].key, results[name])
-            bar.update()
+            counter.advance()
     return results, failures

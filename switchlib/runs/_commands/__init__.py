@@ -10,15 +10,19 @@ import click
 jobs_option = click.option(
     "--jobs", type=click.IntRange(min=1), metavar="N", help="Use N cores.  [default: all]"
 )
+#: Taken as Ctrl-C: a polite kill, as by a cluster's scheduler, a closed terminal, and Ctrl-Break.
+STOP_SIGNALS = [s for s in signal.Signals if s.name in ("SIGTERM", "SIGHUP", "SIGBREAK")]
 
 
 @contextmanager
 def plain_messages(kept: str = "") -> Iterator[None]:
-    """Report warnings, bad input and Ctrl-C with no traceback. A polite kill is taken as Ctrl-C.
+    """Report warnings, bad input and Ctrl-C with no traceback.
 
     `kept` tells the user what an interruption has left, in place of any notes on it.
     """
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    fatal = [s for s in STOP_SIGNALS if signal.getsignal(s) == signal.SIG_DFL]  # not under nohup
+    for each in fatal:
+        signal.signal(each, signal.default_int_handler)
     try:
         with warnings.catch_warnings(action="default", category=UserWarning):
             warnings.showwarning = lambda text, *_, **__: click.echo(f"Warning: {text}", err=True)
@@ -26,10 +30,13 @@ def plain_messages(kept: str = "") -> Iterator[None]:
     except ValueError as error:
         raise click.ClickException(str(error)) from error
     except OSError as error:
-        raise click.ClickException(f"{error}. Mend that, and repeat the command.") from error
+        held_open = isinstance(error, PermissionError)  # which is how Windows says so
+        advice = "If it is open in a spreadsheet, close it" if held_open else "Mend that"
+        raise click.ClickException(f"{error}. {advice}, and repeat the command.") from error
     except KeyboardInterrupt as stop:
         notes = [kept] if kept else getattr(stop, "__notes__", [])
         click.echo(" ".join(["Stopped.", *notes]), err=True)
         raise SystemExit(128 + signal.SIGINT) from None
     finally:
-        signal.signal(signal.SIGTERM, before)
+        for each in fatal:
+            signal.signal(each, signal.SIG_DFL)

@@ -4,7 +4,7 @@ import csv
 import io
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -13,8 +13,6 @@ from switchlib.runs._commands import jobs_option, plain_messages
 from switchlib.runs._parameters import split_assignment
 
 # The rest of the library is imported where it is needed, so that --help is quick.
-if TYPE_CHECKING:
-    from switchlib.runs._commands.fit_table import FitSettings
 
 _TELEGRAPH = ["G0 -> G1; on", "G1 -> G0; off", "G1 -> G1 + A; synthesis", "A -> ; decay"]
 _PICTURES = (".png", ".pdf", ".svg")
@@ -38,6 +36,7 @@ _PICTURES = (".png", ".pdf", ".svg")
 )
 @click.option("--time", metavar="NAME", help="Fit a time course, with the times in this column.")
 @click.option("--genes-in-rows", is_flag=True, help="FILE has a row for each gene.")
+@click.option("--sheet", metavar="NAME", help="The sheet to read, if FILE is a workbook.")
 @click.option(
     "--model",
     "model_file",
@@ -89,6 +88,7 @@ def fit(
     where: tuple[str, ...],
     time: str | None,
     genes_in_rows: bool,
+    sheet: str | None,
     model_file: Path | None,
     free: tuple[str, ...],
     settings: tuple[str, ...],
@@ -123,15 +123,16 @@ def fit(
             "where": _conditions(where),
             "by": time,
             "genes_in_rows": genes_in_rows,
+            "sheet": sheet,
         }
         fixed = [f"{n} = {value:g}" for n, value in model.parameters.items() if n not in names]
         heading = f"{model_file or 'Telegraph gene'}, fixed: {', '.join(fixed) or 'nothing'}"
         if out:
-            from switchlib.runs._commands.fit_table import FitSettings
+            from switchlib.counts import read_genes
+            from switchlib.runs._commands.fit_table import FitSettings, fit_table
 
-            summary = _fit_all(
-                file, reading, FitSettings(model, names, copies, capture, intervals), out, jobs
-            )
+            common = FitSettings(model, names, copies, capture, intervals)
+            summary = fit_table(dict(read_genes(file, **reading)), common, out, jobs)
             click.echo(f"{heading}\n{summary}")
             return
         counts = sw.read_counts(file, column, frequencies=frequencies, **reading)
@@ -204,19 +205,6 @@ def _describe(counts: Any) -> str:
     means = [group.mean() for group in counts.values()]
     span = f"times {min(counts):g} to {max(counts):g}"
     return f"{span}, mean counts {min(means):.5g} to {max(means):.5g}"
-
-
-def _fit_all(
-    file: Path, reading: dict[str, Any], settings: "FitSettings", out: Path, jobs: int | None
-) -> str:
-    from switchlib.counts import read_genes
-    from switchlib.runs._commands.fit_table import fit_table
-
-    genes = dict(read_genes(file, **reading))
-    try:
-        return fit_table(genes, settings, out, jobs)
-    except PermissionError as error:
-        raise ValueError(f"{error}. If {out} is open in a spreadsheet, close it.") from error
 
 
 def _save_plot(result: "sw.Fit", plot: Path, panels: int) -> None:

@@ -16,7 +16,7 @@ import warnings
 from collections import Counter
 from collections.abc import Generator, Iterable, Mapping
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -24,14 +24,18 @@ from typing import Any
 
 import numpy as np
 
-from switchlib._common.computing import Progress, side_by_side, thread_count
+from switchlib._common.computing import side_by_side
+from switchlib._common.machine import worker_count
+from switchlib._common.progress import TaskCounter
 from switchlib.counts import GeneCounts, NotAGeneError
 from switchlib.inference import Fit, fit
 from switchlib.inference._display import MISSES, undetermined
 from switchlib.inference._experiment import checked_experiment
+from switchlib.inference._likelihood import Likelihood
 from switchlib.inference._roles import burst_values
 from switchlib.model import Model
-from switchlib.runs._files import csv_encoding, defuse_formulas, publish
+from switchlib.runs._commands import STOP_SIGNALS
+from switchlib.runs._files import csv_encoding, defuse_formulas, only_one, publish
 
 FitRow = dict[str, Any]
 _FIRST_COLUMNS = ("gene", "status")
@@ -76,12 +80,13 @@ class FitSettings:
         estimates = [title + end for title in self._titles.values() for end in ends]
         return [*_FIRST_COLUMNS, *estimates, *_LAST_COLUMNS]
 
-    def check(self, genes: Iterable[GeneCounts | ValueError]) -> None:
-        """Refuse, or warn of, whatever would be the same for every gene."""
+    def rehearse(self, genes: Iterable[GeneCounts | ValueError]) -> None:
+        """Refuse whatever would be the same for every gene, and compile once for all workers."""
         for counts in genes:
             if not isinstance(counts, ValueError):
                 blank = {time: [0] for time in counts} if isinstance(counts, dict) else [0]
-                checked_experiment(self.model, blank, self.copies, self.capture)
+                experiment = checked_experiment(self.model, blank, self.copies, self.capture)
+                Likelihood(self._generic_model(), [], experiment)(np.empty(0))
                 return
 
     def fingerprint(self, counts: GeneCounts | ValueError) -> str:
@@ -135,32 +140,38 @@ def fit_table(
     genes: Mapping[str, GeneCounts | ValueError], settings: FitSettings, out: Path, jobs: int | None
 ) -> str:
     """Complete the table `out`, and sum it up in words."""
-    settings.check(genes.values())
+    settings.rehearse(genes.values())
     genes = {as_text(name): counts for name, counts in genes.items()}
     fingerprints = {name: settings.fingerprint(counts) for name, counts in genes.items()}
-    columns, scratch = settings.columns, out.with_name(f".{out.name}.{os.getpid()}.partial")
-    rows = _finished_rows(out, columns, fingerprints)
-    kept, waiting = len(rows), {name: genes[name] for name in genes if name not in rows}
-    encoding = csv_encoding("".join([*genes, *columns]))
+    columns, table = settings.columns, out.resolve()  # a link stays a link
     header = _lines(columns, [dict(zip(columns, columns, strict=True))])
 
-    def rewrite() -> list[FitRow]:
-        ordered = [rows[name] for name in genes if name in rows]
-        publish(out, (header + _lines(columns, ordered)).encode(encoding), scratch)
-        return ordered
+    def in_order() -> list[FitRow]:
+        return [rows[name] for name in genes if name in rows]
 
-    rewrite()
-    with (
-        out.open("ab", buffering=0) as file,
-        closing(_fit_each(waiting, settings, jobs)) as results,
-        Progress("genes", len(waiting)) as progress,
-    ):
-        for name, row in results:
-            note = as_text(row.get("note", ""))
-            rows[name] = row | {"gene": name, "note": note, "fingerprint": fingerprints[name]}
-            file.write(_lines(columns, [rows[name]]).encode())
-            progress.advance(1)
-    return _summary(out, rewrite(), kept)
+    def rewrite() -> None:
+        text = header + _lines(columns, in_order())
+        encoding = csv_encoding("".join([text, *genes]))
+        publish(table, text.encode(encoding), table.with_name(f".{table.name}.partial"))
+
+    with only_one("fit", out, table.with_name(f".{table.name}.lock")):
+        rows = _finished_rows(out, columns, fingerprints)
+        kept, waiting = len(rows), {name: genes[name] for name in genes if name not in rows}
+        rewrite()
+        with (
+            out.open("ab") as file,
+            closing(_fit_each(waiting, settings, jobs)) as results,
+            TaskCounter("genes", len(waiting)) as counter,
+        ):
+            for name, row in results:
+                note = as_text(row.get("note", ""))
+                rows[name] = row | {"gene": name, "note": note, "fingerprint": fingerprints[name]}
+                file.write(_lines(columns, [rows[name]]).encode())
+                file.flush()
+                counter.advance()
+        with suppress(PermissionError):  # a spreadsheet has it open, and it lacks only the order
+            rewrite()
+    return _summary(out, in_order(), kept)
 
 
 def _summary(out: Path, rows: list[FitRow], kept: int) -> str:
@@ -212,8 +223,7 @@ def _fit_each(
     genes: Mapping[str, GeneCounts | ValueError], settings: FitSettings, jobs: int | None
 ) -> Generator[tuple[str, FitRow], None, None]:
     """Each gene's row, as it finishes. Short solves hold Python's lock, so this takes processes."""
-    workers = min(thread_count(jobs), len(genes))
-    if workers <= 1:
+    if (workers := worker_count(jobs, len(genes))) == 1:
         yield from ((name, settings.row(counts)) for name, counts in genes.items())
         return
     names, others = list(genes), set(multiprocessing.active_children())
@@ -222,7 +232,7 @@ def _fit_each(
         for worker in set(multiprocessing.active_children()) - others:
             worker.kill()
 
-    pool = ProcessPoolExecutor(workers, initializer=_start_worker)
+    pool = _WorkerPool(workers, initializer=_start_worker)
     calls = (partial(settings.row, counts) for counts in genes.values())
     try:
         with side_by_side(pool, calls, kill_workers) as rows:
@@ -231,11 +241,27 @@ def _fit_each(
         raise OSError("A fitting process died, perhaps for want of memory") from None
 
 
+class _WorkerPool(ProcessPoolExecutor):
+    """A pool whose workers are deaf to Ctrl-C from their birth, which is in `submit`.
+
+    One that is spawned, as on macOS, imports for seconds before it comes to `_start_worker`.
+    """
+
+    def submit(self, *arguments: Any, **options: Any) -> Any:
+        if not hasattr(signal, "pthread_sigmask"):  # Windows
+            return super().submit(*arguments, **options)
+        before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        try:
+            return super().submit(*arguments, **options)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 def _start_worker() -> None:
     """Use one core quietly, leave Ctrl-C to the command, and end when the command does."""
     os.environ.update(SWITCHLIB_THREADS="1", SWITCHLIB_PROGRESS="0")
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    for each in (signal.SIGINT, *STOP_SIGNALS):  # the pool itself ends its workers by SIGTERM
+        signal.signal(each, signal.SIG_DFL if each == signal.SIGTERM else signal.SIG_IGN)
 
     def end_with_parent() -> None:
         if parent := multiprocessing.parent_process():

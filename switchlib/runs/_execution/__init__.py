@@ -21,13 +21,15 @@ from typing import Any, Self
 from jupyter_client.asynchronous.client import AsyncKernelClient
 from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import AsyncKernelManager
+from jupyter_core.utils import ensure_event_loop
 from nbclient.exceptions import DeadKernelError
 from nbclient.util import run_sync
 from nbformat import NotebookNode
 from papermill.engines import NBClientEngine
-from tqdm import tqdm
 
-from switchlib._common.computing import WAIT_SECONDS, side_by_side, thread_count
+from switchlib._common.computing import WAIT_SECONDS, side_by_side
+from switchlib._common.machine import thread_count, worker_count
+from switchlib._common.progress import COMPILING_VARIABLE, explain_compiling
 from switchlib.runs._files import differences, read_tree, versions, write_tree
 from switchlib.runs._notebook import Problem, find_problems, with_parameters
 
@@ -70,17 +72,11 @@ def executing(jobs: Sequence[Job], cores: int | None = None) -> AbstractContextM
 
     A failed job does not stop the others. Leaving the block, by Ctrl-C too, ends every kernel.
     """
-    cores = thread_count(cores)
-    workers, stop = max(1, min(cores, len(jobs))), threading.Event()
-    calls = (partial(_execute_or_explain, job, cores // workers, stop.is_set) for job in jobs)
+    workers, stop = worker_count(cores, len(jobs)), threading.Event()
+    threads = thread_count(cores) // workers
+    calls = (partial(_execute_or_explain, job, threads, stop.is_set) for job in jobs)
     # Threads suffice, as the work is in the kernels.
     return side_by_side(ThreadPoolExecutor(workers), calls, stop.set)
-
-
-def progress_bar(unit: str, done: int, total: int) -> tqdm:
-    """A bar that counts finished notebooks. It shows at once, since none of them is quick."""
-    hidden = os.environ.get("SWITCHLIB_PROGRESS") == "0" or done == total
-    return tqdm(desc=f"{unit.title()}s", initial=done, total=total, unit=unit, disable=hidden)
 
 
 def _execute_or_explain(job: Job, threads: int, cancelled: Callable[[], bool]) -> Outcome:
@@ -94,6 +90,7 @@ def execute(job: Job, threads: int, cancelled: Callable[[], bool]) -> Outcome:
     """Run a job, unless it is cancelled or runs out of time."""
     # On a new machine Matplotlib announces its font cache on stderr, which would fail a cell.
     import_module("matplotlib.font_manager")
+    ensure_event_loop(prefer_selector_loop=True)  # Windows's default loop cannot watch ZeroMQ
     notebook = with_parameters(copy.deepcopy(job.notebook), job.parameters)
     started = time.monotonic()
 
@@ -105,7 +102,7 @@ def execute(job: Job, threads: int, cancelled: Callable[[], bool]) -> Outcome:
         root = Path(scratch, "files")
         _lay_out(job, root)
         kernel = JupyterKernel(Path(scratch, "k"), threads)
-        with kernel.killed_when(lambda: cancelled() or overdue()):
+        with kernel.watched(kill_if=lambda: cancelled() or overdue()):
             crash = _run_cells(notebook, kernel, root / job.folder)
             late = bool(crash) and overdue()
             run_sync(kernel.close)()
@@ -180,12 +177,14 @@ class JupyterKernel(AsyncKernelManager):
             # Kernels that start together can race for a TCP port, but not for a socket file.
             self.transport, self.ip = "ipc", str(scratch)
         self._client: AsyncKernelClient | None = None
+        self._compiling = scratch.with_suffix(".compiling")
         self._spec = KernelSpec(
             argv=[sys.executable, str(_LAUNCHER), "-f", "{connection_file}"],
             language="python",
             env={
                 **dict.fromkeys(_THREAD_SETTINGS, str(threads)),
                 "SWITCHLIB_PROGRESS": "0",
+                COMPILING_VARIABLE: str(self._compiling),
                 # Personal settings must not change the results or drop the figures.
                 "IPYTHONDIR": str(scratch),
                 "MPLBACKEND": "module://matplotlib_inline.backend_inline",
@@ -213,13 +212,15 @@ class JupyterKernel(AsyncKernelManager):
             self._client.stop_channels()
 
     @contextmanager
-    def killed_when(self, condition: Callable[[], bool]) -> Iterator[None]:
-        """Within the block, end the process as soon as `condition` holds."""
+    def watched(self, kill_if: Callable[[], bool]) -> Iterator[None]:
+        """Within the block, say when the process compiles, and end it once `kill_if` holds."""
         finished = threading.Event()
 
         def watch() -> None:
             while not finished.wait(WAIT_SECONDS):
-                if condition() and self.provisioner is not None:
+                if self._compiling.exists():
+                    explain_compiling()
+                if kill_if() and self.provisioner is not None:
                     with suppress(OSError):  # it ended in the meantime
                         run_sync(self.provisioner.kill)()
 

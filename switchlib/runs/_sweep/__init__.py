@@ -13,7 +13,8 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from switchlib.runs._execution import Job, Outcome, Outcomes, executing, progress_bar
+from switchlib._common.progress import TaskCounter
+from switchlib.runs._execution import Job, Outcome, Outcomes, executing
 from switchlib.runs._files import differences
 from switchlib.runs._notebook import find_record, locate, to_bytes
 from switchlib.runs._parameters import MODEL_PREFIX
@@ -102,11 +103,11 @@ def _run_missing(
     next_table = time.monotonic()
     with (
         _start([plan.job for plan in possible], cores, scheduler) as outcomes,
-        progress_bar("run", len(current), len(current) + len(possible)) as bar,
+        TaskCounter("runs", len(possible)) as counter,
     ):
         for position, outcome in outcomes:
             keep(possible[position], outcome)
-            bar.update()
+            counter.advance()
             if time.monotonic() >= next_table:
                 summaries.write_table(store, current)
                 next_table = time.monotonic() + _TABLE_INTERVAL

@@ -21,8 +21,9 @@ from itertools import pairwise
 import numpy as np
 
 from switchlib._common.checks import require
-from switchlib._common.computing import Progress, run_jobs
+from switchlib._common.computing import run_jobs
 from switchlib._common.markov import SNAPSHOTS
+from switchlib._common.progress import Progress
 from switchlib.distribution import Distribution, record_sampling
 from switchlib.distribution._joint import Cloud, Histogram
 from switchlib.distribution._marginals import Counts

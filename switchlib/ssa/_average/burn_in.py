@@ -17,8 +17,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from switchlib._common import GOLDEN, TINY
-from switchlib._common.computing import Progress, run_jobs
+from switchlib._common.computing import run_jobs
 from switchlib._common.markov import SNAPSHOTS, NotMixedError, Stage, burn_in, passes_split_r_hat
+from switchlib._common.progress import Progress
 from switchlib.ssa._average.reachability import FREE, IntegerSpan, ReachabilitySearch, is_absorbing
 from switchlib.ssa._kernels import SimulatorPool, new_batch, new_streams
 from switchlib.ssa._kernels.system import Batch, ReactionTable

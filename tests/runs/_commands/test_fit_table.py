@@ -1,3 +1,4 @@
+import errno
 import os
 import signal
 import subprocess
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from click.testing import CliRunner
 
@@ -80,28 +82,85 @@ def test_another_file_is_not_overwritten():
     assert OUT.read_text() == "gene,notes\na,mine\n"
 
 
-@pytest.mark.skipif(os.name != "posix", reason="sends Ctrl-C to a group of processes")
-def test_ctrl_c_on_two_cores_keeps_the_finished_rows():
+def test_a_second_command_on_the_same_table_is_refused(monkeypatch):
+    def fit_and_intrude(*arguments, **options):
+        if not refusals:
+            refusals.append("")
+            refusals.append(run("--out sub/../fits.csv --capture 0.5").stderr)
+        return real(*arguments, **options)
+
+    real, refusals = fit_table.fit, []
+    monkeypatch.setattr(fit_table, "fit", fit_and_intrude)
+    Path("sub").mkdir()
+    assert "4 ok" in run().stdout
+    assert "Another fit is running" in refusals[1]
+    assert len(pd.read_csv(OUT)) == 7
+    assert not list(Path().glob(".*"))
+
+
+def test_a_table_that_a_spreadsheet_opens_meanwhile_is_complete(monkeypatch):
+    def unless_open(source, target):
+        if OUT.exists():
+            raise PermissionError(errno.EACCES, "It is being used by another process")
+        replace(source, target)
+
+    replace = os.replace
+    monkeypatch.setattr(os, "replace", unless_open)
+    assert "4 ok" in run().stdout
+    assert "If it is open in a spreadsheet, close it" in run().stderr
+    assert len(pd.read_csv(OUT)) == 7
+
+
+# macOS and Windows start each worker afresh.
+SPAWN = """
+import multiprocessing, switchlib.runs.cli
+multiprocessing.set_start_method("spawn")
+switchlib.runs.cli.main()
+"""
+
+
+def has_a_finished_row(process):
+    return OUT.exists() and b",ok," in OUT.read_bytes()
+
+
+def has_a_worker_that_is_importing(process):
+    maps = (map.path for child in process.children() for map in child.memory_maps())
+    return any("numpy" in path for path in maps) and len(process.children()) > 2
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="signals a group of processes, and watches it")
+@pytest.mark.parametrize(
+    ("program", "stop", "ready"),
+    [
+        (["-m", "switchlib"], "SIGINT", has_a_finished_row),
+        (["-c", SPAWN], "SIGTERM", has_a_finished_row),
+        (["-c", SPAWN], "SIGINT", has_a_worker_that_is_importing),
+    ],
+)
+def test_ctrl_c_on_two_cores_keeps_the_finished_rows(program, stop, ready):
     rng = np.random.default_rng(0)
     genes = pd.DataFrame(rng.poisson(20 * rng.beta(0.5, 1, (16, 200)))).add_prefix("cell")
     genes.rename(index="g{}".format).to_csv("rows.csv", index_label="gene")
     arguments = ["rows.csv", "--all", "--genes-in-rows"]
-    command = [sys.executable, "-m", "switchlib", "fit", *arguments, "--jobs", "2"]
-    with subprocess.Popen(
+    command = [sys.executable, *program, "fit", *arguments, "--jobs", "2"]
+    stop = signal.Signals[stop]
+    with psutil.Popen(
         command,
         stderr=subprocess.PIPE,
         start_new_session=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a runner may ignore it
+        preexec_fn=lambda: signal.signal(stop, signal.SIG_DFL),  # a runner may ignore it
     ) as process:
-        while process.poll() is None and not (OUT.exists() and b",ok," in OUT.read_bytes()):
+        while process.poll() is None and not ready(process):
             time.sleep(0.005)
-        os.killpg(process.pid, signal.SIGINT)
+        os.killpg(process.pid, stop)
         errors = process.communicate(timeout=30)[1].decode()
     assert process.returncode == 130
     assert errors.startswith("Stopped. The finished rows are in fits.csv")
-    assert 0 < (kept := len(pd.read_csv(OUT))) < 16
+    assert "Traceback" not in errors
+    kept = len(pd.read_csv(OUT))
+    assert (ready is has_a_finished_row) <= kept < 16
     done = CliRunner().invoke(fit, [*arguments, "--jobs", "1"], catch_exceptions=False)
-    assert f"16 ok. {kept} were there already" in done.stdout
+    assert (f"16 ok. {kept} were there already" if kept else "16 ok.\n") in done.stdout
     table = pd.read_csv(OUT)
     assert list(table.gene) == [f"g{i}" for i in range(16)]
     assert list(table.burst_size) == pytest.approx(list(table.synthesis / table.off))

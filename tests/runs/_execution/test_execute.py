@@ -1,9 +1,11 @@
 import json
 import sys
+import threading
 
 from nbclient.exceptions import CellTimeoutError
 from papermill.clientwrap import PapermillNotebookClient
 
+from switchlib._common import progress
 from switchlib.runs._execution import Job, executing
 from switchlib.runs._files import versions
 from switchlib.runs._notebook import read_notebook
@@ -93,3 +95,30 @@ def test_any_error_fails_its_own_run_alone(tmp_path, write_notebook, monkeypatch
     assert "cell 3 (lost = 1) did not finish: CellTimeoutError" in timed_out.problems[0].summary
     assert "FileExistsError" in unprepared.problems[0].summary
     assert last.problems == []
+
+
+def test_the_command_says_once_that_its_kernels_compile(
+    tmp_path, write_notebook, monkeypatch, capsys
+):
+    monkeypatch.delenv("SWITCHLIB_PROGRESS")
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "empty"))
+    monkeypatch.setattr(progress, "_first_compilation", threading.Lock())
+    code = "from switchlib.model._formulas import _number_if_positive as f; f(1.0, 2.0)"
+    job = Job(read_notebook(write_notebook(tmp_path / "a.ipynb", code)), {})
+    assert [outcome.problems for outcome in run(job, job)] == [[], []]
+    assert capsys.readouterr().err.count("Compiling") == 1
+
+
+def test_progress_takes_whole_lines_under_papermill(tmp_path, write_notebook):
+    code = """
+import os
+from switchlib._common import progress
+del os.environ["SWITCHLIB_PROGRESS"]
+with progress.Progress("counting", 100) as work:
+    work._started -= 10
+    for _ in range(90):
+        work.advance(1)
+"""
+    (outcome,) = run(Job(read_notebook(write_notebook(tmp_path / "a.ipynb", code)), {}))
+    shown = "".join(output.text for output in outcome.notebook.cells[-1].outputs)
+    assert shown.startswith("counting:   1%") and shown.count("\n") == 1 and "\r" not in shown

@@ -62,8 +62,10 @@ def start(tmp_path, monkeypatch, write_notebook):
                 stderr=subprocess.STDOUT,
                 text=True,
                 env={**os.environ, "TMPDIR": str(tmp_path)},
-                # A shell's background jobs inherit an ignored Ctrl-C.
-                preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+                # A shell's background jobs inherit an ignored Ctrl-C, and nohup's an ignored hang-up.
+                preexec_fn=lambda: [
+                    signal.signal(s, signal.SIG_DFL) for s in (signal.SIGINT, signal.SIGHUP)
+                ],
             )
         )
         return started[-1]
@@ -106,12 +108,20 @@ def test_a_stopped_sweep_leaves_no_kernel_and_is_resumed(start, name):
     assert len(kernels(1)) == 1
 
 
-def test_a_stopped_build_leaves_no_kernel(start):
-    for name in ("_config.yml", "_toc.yml"):
-        Path(name).write_text("key: value")
+def test_many_jobs_keep_within_a_low_limit_on_open_files(start):
+    Path("signals/go").touch()
+    limited = ["sh", "-c", 'ulimit -n 100 && exec "$@"', "sh", sys.executable, "-m"]
+    subprocess.run([*limited, *SWEEP[:4], "x=1,2,3,4,5", "--out=out", "--jobs=5"], check=True)
+    assert answers() == [f"{x} measured" for x in range(1, 6)]
+
+
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
+def test_a_stopped_build_leaves_no_kernel(start, name):
+    for settings in ("_config.yml", "_toc.yml"):
+        Path(settings).write_text("key: value")
     command = start("switchlib", "build")
     (kernel,) = wait_until(lambda: kernels(2))
-    command.terminate()
+    command.send_signal(signal.Signals[name])
     assert "Traceback" not in command.communicate(timeout=60)[0]
     assert command.returncode == 130
     assert has_ended(kernel)

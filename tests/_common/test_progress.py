@@ -1,0 +1,101 @@
+import io
+import sys
+import threading
+from types import SimpleNamespace
+
+import pytest
+
+from switchlib._common import progress
+from switchlib._common.progress import Progress, TaskCounter
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.delenv("SWITCHLIB_PROGRESS")
+    return clock
+
+
+def as_terminal(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", terminal := io.StringIO())
+    terminal.isatty = lambda: True
+    return terminal
+
+
+@pytest.mark.parametrize(
+    ("seconds", "setting", "done", "shown"),
+    [(3, "", 1, True), (1, "", 1, False), (3, "0", 1, False), (3, "", 10, False)],
+    ids=["slow", "quick", "turned off", "nearly done"],
+)
+def test_a_bar_appears_only_for_slow_work(monkeypatch, clock, seconds, setting, done, shown):
+    terminal = as_terminal(monkeypatch)
+    monkeypatch.setenv("SWITCHLIB_PROGRESS", setting)
+    with Progress("counting", 10) as work:
+        clock.now = seconds
+        work.advance(done)
+    assert terminal.getvalue().startswith("\rcounting:  10%") == shown == bool(terminal.getvalue())
+
+
+def test_a_note_given_before_the_bar_appears_is_shown_on_it(monkeypatch, clock):
+    terminal = as_terminal(monkeypatch)
+    with Progress("fitting", None) as work:
+        work.show("ln L = -3.5")
+        clock.now = 3
+        work.advance(1)
+    assert ", ln L = -3.5" in terminal.getvalue()
+
+
+def test_a_count_of_tasks_shows_at_once_but_not_in_a_log(monkeypatch, clock, capsys):
+    with TaskCounter("runs", 3) as counter:
+        counter.advance()
+    assert capsys.readouterr().err == ""
+    terminal = as_terminal(monkeypatch)
+    with TaskCounter("runs", 3):
+        assert "0 of 3" in terminal.getvalue()
+
+
+def test_an_hour_of_work_in_slow_parts_takes_a_few_lines_of_a_log(clock, capsys):
+    with TaskCounter("genes", 360) as counter:
+        for _ in range(360):
+            with Progress("fitting") as part:
+                for _ in range(10):
+                    clock.now += 1
+                    part.advance(1)
+            counter.advance()
+    log = capsys.readouterr().err
+    assert "\r" not in log and log.isascii()
+    assert [line.split()[-3] for line in log.splitlines()] == ["1", "3", "9", "27", "81", "243"]
+    assert "40:30<19:30" in log
+
+
+@pytest.mark.parametrize("live", [True, False])
+def test_only_a_notebook_that_someone_attends_has_a_bar(monkeypatch, clock, capsys, live):
+    shell = SimpleNamespace(kernel=SimpleNamespace(_allow_stdin=live))
+    monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
+    with Progress("counting", 10) as work:
+        clock.now = 3
+        work.advance(1)
+    assert ("\r" in capsys.readouterr().err) == live
+
+
+@pytest.mark.parametrize(("setting", "lines"), [("", 1), ("0", 0)])
+def test_compiling_is_explained_once(monkeypatch, capsys, setting, lines):
+    monkeypatch.setenv("SWITCHLIB_PROGRESS", setting)
+    monkeypatch.setattr(progress, "_first_compilation", threading.Lock())
+    progress.explain_compiling(), progress.explain_compiling()
+    said = capsys.readouterr().err
+    assert said.count("\n") == said.count("happens once") == lines
+
+
+def test_work_goes_on_without_a_standard_error(monkeypatch, clock):
+    monkeypatch.setattr(sys, "stderr", None)
+    with Progress("counting", 10) as work:
+        clock.now = 3
+        work.advance(1)
+    assert work._bar is None
+
+
+def test_a_ctrl_c_that_numba_has_wrapped_is_still_one():
+    with pytest.raises(KeyboardInterrupt), Progress("work"):
+        raise SystemError("returned a result with an exception set") from KeyboardInterrupt()

@@ -1,0 +1,191 @@
+"""A workbook is read as a spreadsheet shows it, or a message says where it is not."""
+
+import re
+from zipfile import ZipFile
+
+import openpyxl
+import pytest
+from click.testing import CliRunner
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+import switchlib as sw
+from switchlib._common.table import read_table
+from switchlib.runs._commands.fit import fit
+
+pytestmark = pytest.mark.filterwarnings("error")
+COUNTS = [["cell", "n"], ["a", 3], ["b", 0], ["c", 12]]
+OLD = [["cell", "n"], ["a", 99]]
+NOTES = [["Column", "Meaning"], ["cell", "a label"], ["n", "transcripts"], ["Dishes", 2]]
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "cells.xlsx"
+
+
+def workbook(*merged, **sheets):
+    book = openpyxl.Workbook()  # whose first sheet stays empty
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    for cells in merged:
+        sheet.merged_cells.add(cells)  # keeps what is covered, as LibreOffice may
+    return book
+
+
+@pytest.fixture
+def read(path):
+    def run(book, *args, **kwargs):
+        book.save(path)
+        found = sw.read_counts(path, *args, **kwargs)
+        return {k: v.tolist() for k, v in found.items()} if "by" in kwargs else found.tolist()
+
+    return run
+
+
+def test_lines_are_the_rows_of_the_sheet(read):
+    rows = [["Day 2, dish 1"], [], [None, "note", "b"], [None, 'a "b"\nc', 3], [None, "x", 0.0]]
+    assert read(workbook(cells=rows), "b") == [3, 0]
+    with pytest.raises(ValueError, match="line 6"):
+        read(workbook(cells=[*rows, [None, "y", 2.5]]), "b")
+
+
+@pytest.mark.parametrize("state", ["hidden", "veryHidden"])
+def test_a_hidden_sheet_is_read_only_by_name(read, state):
+    book = workbook(old=OLD, new=COUNTS)
+    book["old"].sheet_state = state
+    assert read(book, "n") == read(book) == [3, 0, 12]
+    assert read(book, "n", sheet="old") == [99]
+    del book["new"]
+    with pytest.raises(ValueError, match=r"no data on a visible sheet.*old"):
+        read(book, "n")
+
+
+def test_the_sheet_that_has_the_column_is_read(read, path):
+    assert read(workbook(notes=NOTES, cells=COUNTS)) == [3, 0, 12]
+    assert read(workbook(notes=NOTES, zeros=[[0], [0]])) == [0, 0]
+    assert read(workbook(notes=NOTES, other=[["m"], [1]], cells=COUNTS), "N") == [3, 0, 12]
+    genes = {"first": [["Oct4", 1, 2]], "second": [["Sox2", 3, 0]]}
+    assert read(workbook(notes=[["Sox2", "a gene"]], **genes), "Sox2", genes_in_rows=True) == [3, 0]
+    courses = {"m": [["time", "m"], [0, 1]], "n": [["time", "n"], [0, 3]]}
+    assert read(workbook(**courses), "n", by="time") == {0: [3]}
+    workbook(notes=NOTES, runs=[["omega"], [50]]).save(path)
+    assert read_table(path, ["omega", "d"]).rows == [(2, ["50"])]
+
+
+@pytest.mark.parametrize("column", ["n", None, "1"])
+def test_a_choice_between_sheets_is_never_silent(read, column):
+    book = workbook(notes=NOTES, first=COUNTS, second=[*OLD, ["b", 1]])
+    with pytest.warns(UserWarning, match="'first', and not 'second'.*--sheet") as caught:
+        assert read(book, column) == [3, 0, 12]
+    assert caught[0].filename == __file__
+    assert read(book, column, sheet="second") == [99, 1]
+    with pytest.raises(ValueError, match="Did you mean 'second'"):
+        read(book, column, sheet="secnod")
+
+
+@pytest.mark.parametrize("options", [[], ["--all", "--out=fits.csv"]])
+def test_the_command_takes_a_sheet(path, monkeypatch, options):
+    monkeypatch.chdir(path.parent)
+    workbook(old=OLD, new=COUNTS).save(path)
+    done = CliRunner().invoke(fit, [path.name, "--sheet=new", "--free=synthesis", *options])
+    assert (
+        ",3,5.0," in path.with_name("fits.csv").read_text("utf-8")
+        if options
+        else "mean count 5," in done.stdout
+    )
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    st.lists(st.lists(st.integers(0, 3), min_size=1, max_size=4), min_size=1, max_size=4),
+    st.booleans(),
+)
+def test_times_that_are_merged_over_their_cells(read, groups, turned):
+    rows, merged = [["time", "n"]], []
+    for time, counts in enumerate(groups):
+        first, last = len(rows) + 1, len(rows) + len(counts)
+        letters = [openpyxl.utils.get_column_letter(end) for end in (first, last)]
+        merged.append("{}1:{}1".format(*letters) if turned else f"A{first}:A{last}")
+        rows += [[99 if covered else time, n] for covered, n in enumerate(counts)]
+    book = workbook(*merged, cells=list(zip(*rows, strict=True)) if turned else rows)
+    assert read(book, "n", by="time", genes_in_rows=turned) == dict(enumerate(groups))
+
+
+@pytest.mark.parametrize(
+    ("rows", "merged"),
+    [
+        ([["Dish 1"], ["Day 1", "Day 2"], [1, 3], [2, 0]], ["A1:F1"]),
+        ([["cell", "Nanog"], [None, "0 h", "2 h"], ["a", 3, 1], ["b", 0, 1]], ["A1:A2", "B1:C1"]),
+        ([["cell", "n"], ["a", 3], ["b", 0]], ["B1:C1", "B2:C2", "B3:C3"]),
+        ([["cell", "n", None, "m"], ["a", 3, None, 1], ["b", 0, None, 1]], ["B1:C1"]),
+        ([["cell", "n"], [], ["a", 3], [], ["b", 0]], ["A1:A2", "B1:B2", "A3:A4", "B3:B4"]),
+    ],
+    ids=["title", "subheadings", "wide column", "wide heading", "tall rows"],
+)
+def test_cells_that_are_merged_for_the_look(read, rows, merged):
+    book = workbook(*merged, cells=rows)
+    assert read(book, 1) == [3, 0]
+    if "n" in rows[0]:
+        assert read(book, "n") == [3, 0]
+
+
+def test_a_heading_over_two_columns_does_not_stand_for_the_first(read):
+    book = workbook("B1:C1", cells=[["cell", "n"], ["a", 3, 4], ["b", 0, 5]])
+    with pytest.raises(ValueError, match=r"columns \[1, 2\] are all called 'n'"):
+        read(book, "n")
+    assert read(book, 2) == [4, 5]
+
+
+def test_a_merged_footnote_or_time_beside_no_count_is_a_missing_entry(read):
+    rows = [["time", "n"], [0, 3], [], [None, 12], ["* by eye"]]
+    with pytest.warns(UserWarning, match=r"2 missing entries \(first on line 3"):
+        assert read(workbook("A2:A4", "A5:B5", cells=rows), "n", by="time") == {"0": [3, 12]}
+
+
+def test_hidden_rows_and_columns_are_read_with_a_warning(read):
+    book = workbook(cells=COUNTS)
+    sheet = book["cells"]
+    sheet.row_dimensions[9].hidden = sheet.column_dimensions["F"].hidden = True  # both empty
+    assert read(book, "n") == [3, 0, 12]
+    for place, line in {
+        "row 3": sheet.row_dimensions[3],
+        "column A": sheet.column_dimensions["A"],
+    }.items():
+        line.hidden = True
+        with pytest.warns(UserWarning, match=f"hidden rows and columns are read too.*{place}"):
+            assert read(book, "n") == [3, 0, 12]
+
+
+@pytest.mark.parametrize(
+    ("value", "flag", "computed"), [("", "1", False), ("0", "1", False), ("0", "0", True)]
+)
+def test_a_formula_that_was_never_computed(path, recwarn, value, flag, computed):
+    workbook(cells=[*COUNTS, ["d", "=B2*B3"]]).save(path)
+    with ZipFile(path) as archive:
+        members = {name: archive.read(name).decode() for name in archive.namelist()}
+    with ZipFile(path, "w") as archive:
+        for name, xml in members.items():
+            xml = re.sub("<v ?/>|<v></v>", f"<v>{value}</v>", xml)
+            archive.writestr(name, xml.replace('OnLoad="1"', f'OnLoad="{flag}"'))
+    sw.read_counts(path, "n")
+    assert any("no value yet (first in cell B5)" in str(w.message) for w in recwarn) != computed
+
+
+@pytest.mark.parametrize(
+    ("member", "message"),
+    [
+        ("cells.csv", "ZIP archive. Unpack it"),
+        ("content.xml", r"\.ods. Save it as \.xlsx or CSV"),
+        ("xl/workbook.bin", r"\.xlsb"),
+        ("Index/Document.iwa", "Numbers"),
+        ("xl/workbook.xml", "damaged"),
+    ],
+)
+def test_other_archives_are_named(path, member, message):
+    with ZipFile(path, "w") as archive:
+        archive.writestr(member, "n\n3\n")
+    with pytest.raises(ValueError, match=message):
+        sw.read_counts(path)
