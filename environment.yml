@@ -1,11 +1,45 @@
-# conda supplies Python, and pip the same pinned packages that `make` installs.
-# Binder builds from this file too, and wants one version of Python.
+# The same requirements as pyproject.toml, with its extra `test`, under conda-forge's names.
 name: switchlib
 channels:
   - conda-forge
+  - nodefaults
 dependencies:
-  - python=3.11
+  - python=3.11  # Binder builds from this file too, and wants one version of Python
+  - click>=8.2
+  - docutils>=0.20
+  - filelock>=3.24
+  - ipykernel>=6.29
+  - ipython>=8.20
+  - jinja2>=3.1
+  - jupyter-book>=1.0.4,<2
+  - jupyter_client>=8.6
+  - jupyter_core>=5.7
+  - llvmlite>=0.44
+  - matplotlib-base>=3.9  # Matplotlib without Qt
+  - nbclient>=0.10
+  - nbformat>=5.10
+  - numba>=0.61
+  - numpy>=2.0
+  - openpyxl>=3.1
+  - pandas>=2.2
+  - papermill>=2.6
+  - pillow>=10.0
+  - pyyaml>=6.0
+  - scipy>=1.15
+  - sphinx>=7.0
+  - sympy>=1.13
+  - tqdm>=4.66
+  # For the tests
+  - beautifulsoup4
+  - distributed>=2024.1
+  - hypothesis
+  - markdown-it-py
+  - packaging
+  - psutil
+  - pytest
+  - pytest-xdist
+  - traitlets
   - pip
   - pip:
-      - --constraint constraints.txt
-      - --editable .[test]
+      - sphinx-mathjax-offline>=0.0.2  # which conda-forge lacks
+      - --editable .

@@ -65,7 +65,7 @@ def test_the_pins_install_on_the_oldest_python_that_we_name():
 
 
 @pytest.mark.parametrize(
-    ("folder", "extras"), [("switchlib", ["dask"]), ("tests", ["dask", "test", "bench"])]
+    ("folder", "extras"), [("switchlib", ["dask"]), ("tests", ["dask", "test", "browser", "bench"])]
 )
 def test_the_code_imports_only_what_is_declared(folder, extras):
     imported, sources = set(), list((ROOT / folder).rglob("*.py"))
@@ -94,14 +94,28 @@ def test_importing_the_library_leaves_out_the_heavy_packages(tmp_path):
     assert {"matplotlib", "pandas", "papermill", "jupyter_book"}.isdisjoint(loaded)
 
 
-def test_the_conda_environment_installs_this_project_with_its_pins():
-    *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
-    assert pip == {"pip": ["--constraint constraints.txt", "--editable .[test]"]}
-    assert "test" in PROJECT["optional-dependencies"]
+def test_the_conda_environment_has_the_requirements_of_the_package_and_its_tests():
+    def versions(lines):
+        requirements = (
+            Requirement(line.replace("matplotlib-base", "matplotlib")) for line in lines
+        )
+        return {canonicalize_name(each.name): each.specifier for each in requirements}
+
+    environment = yaml.safe_load((ROOT / "environment.yml").read_text())
+    python, *conda, pip, from_pip = environment["dependencies"]
+    *lacking, itself = from_pip["pip"]
+    extras = PROJECT["optional-dependencies"]
+    wanted = [*PROJECT["dependencies"], *extras["dask"], *extras["test"]]
+    wanted.remove("switchlib[dask]")
+    assert versions([*conda, *lacking]) == versions(wanted)
+    assert (pip, itself, [*versions(lacking)]) == (
+        "pip",
+        "--editable .",
+        ["sphinx-mathjax-offline"],
+    )
+    assert environment["channels"] == ["conda-forge", "nodefaults"]
     # Binder ignores a range such as python>=3.11, and falls back on a Python that is too old.
-    (version,) = re.findall(r"python=(\d+\.\d+)", " ".join(conda))
-    assert set(conda) == {"pip", f"python={version}"}
-    assert version in SpecifierSet(PROJECT["requires-python"])
+    assert re.fullmatch(r"python=(\d+\.\d+)", python)[1] in SpecifierSet(PROJECT["requires-python"])
 
 
 def test_the_workflow_publishes_what_ci_built_with_its_own_address():
