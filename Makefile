@@ -9,8 +9,9 @@ PINS := constraints.txt
 VERSIONS := $(if $(PINS),--constraint $(PINS),--prefer-binary)
 INSTALL := $(RUN) pip install --disable-pip-version-check $(VERSIONS) --editable
 INSTALLED := .venv/.installed
+CONDA ?= $(firstword $(shell for tool in micromamba mamba conda; do command -v $$tool; done) conda)
 
-.PHONY: book quick test test-book bench lint clean
+.PHONY: book quick test test-book test-conda bench lint clean
 
 book: $(INSTALLED)
 	$(RUN) switchlib build
@@ -23,6 +24,14 @@ test: $(INSTALLED)
 
 test-book: book
 	$(RUN) pytest tests/browser
+
+# This one needs no .venv. It makes the conda environment in a scratch folder, and draws Fig. 7.
+test-conda:
+	set -e; scratch="$$(mktemp -d)"; trap 'rm -rf "$$scratch"' EXIT; \
+	"$(CONDA)" env create --quiet --yes --file environment.yml --prefix "$$scratch/env"; \
+	"$(CONDA)" run --prefix "$$scratch/env" papermill book/figures/fig07_dimer.ipynb \
+		"$$scratch/out.ipynb" -p output_dir "$$scratch"; \
+	test -s "$$scratch/fig07_dimer.pdf"
 
 bench: $(INSTALLED)-bench
 	.venv/bin/python tests/benchmarks/run.py $(BENCH)

@@ -62,7 +62,7 @@ def start(tmp_path, monkeypatch, write_notebook):
                 stderr=subprocess.STDOUT,
                 text=True,
                 env={**os.environ, "TMPDIR": str(tmp_path)},
-                # A shell's background jobs inherit an ignored Ctrl-C, and nohup's an ignored hang-up.
+                # A shell's background jobs ignore Ctrl-C, and nohup's a hang-up.
                 preexec_fn=lambda: [
                     signal.signal(s, signal.SIG_DFL) for s in (signal.SIGINT, signal.SIGHUP)
                 ],
