@@ -9,7 +9,7 @@ PINS := constraints.txt
 VERSIONS := $(if $(PINS),--constraint $(PINS),--prefer-binary)
 INSTALL := $(RUN) pip install --disable-pip-version-check $(VERSIONS) --editable
 INSTALLED := .venv/.installed
-CONDA ?= $(firstword $(shell for tool in micromamba mamba conda; do command -v $$tool; done) conda)
+CONDA ?= $(shell command -v micromamba || command -v mamba || echo conda)
 
 .PHONY: book quick test test-book test-conda bench lint clean
 

@@ -2,7 +2,6 @@
 name: switchlib
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.11  # Binder builds from this file too, and wants one version of Python
   - click>=8.2

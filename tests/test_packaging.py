@@ -113,7 +113,7 @@ def test_the_conda_environment_has_the_requirements_of_the_package_and_its_tests
         "--editable .",
         ["sphinx-mathjax-offline"],
     )
-    assert environment["channels"] == ["conda-forge", "nodefaults"]
+    assert environment["channels"] == ["conda-forge"]
     # Binder ignores a range such as python>=3.11, and falls back on a Python that is too old.
     assert re.fullmatch(r"python=(\d+\.\d+)", python)[1] in SpecifierSet(PROJECT["requires-python"])
 
