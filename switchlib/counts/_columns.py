@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from decimal import Decimal
 from itertools import groupby
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
 from switchlib._common import MAX_COUNT
-from switchlib._common.checks import require
+from switchlib._common.checks import require, warn
 from switchlib._common.table import Table
 from switchlib._common.table._layout import MISSING, is_word
 from switchlib.counts._sheet import IF_GENES_IN_ROWS, Sheet, abridged, as_number
@@ -177,7 +178,19 @@ def matching(column: Column, wanted: Any) -> np.ndarray:
                 f"The values are {abridged([repr(own) for own in texts.values()])}."
             )
         codes += found
+    # A label may be typed in two ways. And merged cells, saved as CSV, fill only their first row.
+    alike = {*MISSING, *(_folded(texts[code]) for code in codes)}
+    if doubtful := [c for c, own in texts.items() if c not in codes and _folded(own) in alike]:
+        warn(
+            f"{column.table.path}: where left out the cells whose {column.name} is "
+            f"{abridged([repr(texts[code]) for code in doubtful])} (first on line "
+            f"{min(map(column.line_of, doubtful))}). If any belong, correct their entries."
+        )
     return np.isin(column.codes, codes)
+
+
+def _folded(label: str) -> str:
+    return normalize("NFKC", label).casefold().replace(" ", "").rstrip(".")
 
 
 def groups_of(column: Column, rows: np.ndarray) -> dict[Any, np.ndarray]:
