@@ -62,18 +62,22 @@ class Progress:
 
     def _report(self, elapsed: float) -> None:
         """Open the bar, or write a line. In a log, the parts of a longer task write none."""
-        from tqdm import tqdm
-
-        layout = "{l_bar}{bar}| {elapsed}<{remaining}" if self._total else "{desc} {elapsed}"
-        look = {"total": self._total, "bar_format": layout + "{postfix}", "postfix": self._note}
         if _is_watched():
-            self._bar = tqdm(desc=self._label, initial=self._done, leave=False, miniters=0, **look)
-        elif _under_way[:1] in ([], [self]):
-            _say(
-                tqdm.format_meter(
-                    self._done, elapsed=elapsed, prefix=self._label, ascii=True, **look
-                )
+            from tqdm import tqdm
+
+            layout = "{l_bar}{bar}| {elapsed}<{remaining}" if self._total else "{desc} {elapsed}"
+            self._bar = tqdm(
+                desc=self._label,
+                total=self._total,
+                initial=self._done,
+                bar_format=layout + "{postfix}",
+                postfix=self._note,
+                leave=False,
+                miniters=0,
             )
+        elif _under_way[:1] in ([], [self]):
+            share = f"{self._done / self._total:.0%}" if self._total else "under way"
+            _say(f"{self._label}: {self._note or share} after {elapsed:.0f} s")
 
 
 class TaskCounter(Progress):
@@ -88,6 +92,8 @@ class TaskCounter(Progress):
     def advance(self, amount: float = 1) -> None:
         self.show(f"{self._done + amount:.0f} of {self._total}")
         super().advance(amount)
+        if self._bar is not None:
+            self._bar.refresh()  # tqdm skips a step that follows another closely
 
 
 _first_compilation = threading.Lock()  # taken once, and never released

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from switchlib._common.checks import warn
-from switchlib._common.table import Text
+from switchlib._common.table import SheetChoice, Text
 from switchlib.counts._columns import (
     ABSENT,
     Column,
-    condition_named,
     expand,
     groups_of,
+    is_named_like_a_condition,
     is_pooled,
     matching,
     suspects,
@@ -57,7 +57,7 @@ def read_counts(
         Says that the table has a row for each gene, which holds its name, and a column for
         each cell. The other arguments then name rows.
     sheet
-        The name of a workbook's sheet. By default, the first visible one that has the columns.
+        The name of a workbook's sheet. By default, the first visible one that has the column.
 
     Returns
     -------
@@ -130,8 +130,11 @@ class _Selection:
             raise ValueError("where must map columns to values, as in where={'Replica': 1}.")
         where = where or {}
         conditions = [*where] if by is None else [*where, by]
-        names = [name.strip() for name in (*asked, *conditions) if isinstance(name, str)]
-        text = Text(path, names, sheet)
+        of_counts, of_conditions = (
+            [name.strip() for name in some if isinstance(name, str)] for some in (asked, conditions)
+        )
+        text = Text(path, SheetChoice(of_counts or of_conditions, sheet, genes_in_rows))
+        names = of_counts + of_conditions
         self.sheet = TurnedSheet(text) if genes_in_rows else Sheet(text, names, histogram)
         self._where = [(self.sheet.find(name), value) for name, value in where.items()]
         self._by = None if by is None else self.sheet.find(by)
@@ -164,6 +167,10 @@ class _Selection:
         order = list(dict.fromkeys([*indices, *self.conditions, *doubtful]))
         cells = self.sheet.read(order)
         lines = np.broadcast_to(cells.lines, cells.codes.shape)
+        if self.sheet.table.shared:  # a merged time holds for all its rows, but a count is one
+            cells.texts.append("")
+            for index, codes, own_lines in zip(indices, cells.codes.T, lines.T, strict=False):
+                codes[self.sheet.shared(index, own_lines)] = len(cells.texts) - 1
         self._columns = {
             index: Column(self.sheet.table, self._title(index), cells.texts, codes, own_lines)
             for index, codes, own_lines in zip(order, cells.codes.T, lines.T, strict=True)
@@ -266,7 +273,7 @@ def read_genes(
         and index not in selection.conditions
         and not _CELL_LABELS.fullmatch(name)
     ]
-    genes = {index for index in indices if not condition_named(table.names[index])}
+    genes = {index for index in indices if not is_named_like_a_condition(table.names[index])}
     if not genes:
         raise ValueError(f"{path} has no {table.noun} of counts. {table.listing()}")
     selection.load(sorted(genes))

@@ -110,31 +110,30 @@ _CONDITION = re.compile(
     re.IGNORECASE,
 )
 # A heading such as "Day 2" or "24 hrs" is one value of a condition, and stands over its counts.
-_ONE_VALUE = re.compile(
-    rf"\d[ _-]*(minute|min|hour|hr|day)s?(?![a-z])|({_CONDITION.pattern})[ _=:#.-]*\d",
-    re.IGNORECASE,
-)
+_UNIT = "[ _-]*(minute|min|hour|hr|day)s?[ _-]*"
+_ONE_TIME = re.compile(rf"[\d.,]+{_UNIT}|{_UNIT}[\d.,]+", re.IGNORECASE)
+_SERIAL_MARK = re.compile(r"[\d.]+|(?<=[ _-])[A-Z]$")  # as in "rep_1" and "Sample A"
 _GENES_LIKE_CONDITIONS = {"T", "HR", "Hr"}  # whose whole names are such words
 _EDGE_COLUMNS = 5  # columns at either end of a wide table, among which a description is looked for
 _MAX_SUSPECTS = 8  # each is read in full
 _MIN_RUN = 5  # equal numbers in a row that are unlikely to be counts in no order
 
 
-def condition_named(name: str) -> str:
-    """The word by which a column's name says that it holds a time or a condition, if any."""
-    found = _CONDITION.search(name)
-    if not found or name in _GENES_LIKE_CONDITIONS or _ONE_VALUE.search(name):
-        return ""
-    return found[0].casefold()
+def is_named_like_a_condition(name: str) -> bool:
+    innocent = name in _GENES_LIKE_CONDITIONS or _ONE_TIME.fullmatch(name)
+    return not innocent and _CONDITION.search(name) is not None
 
 
 def suspects(sheet: Sheet, counts: Collection[int], conditions: Collection[int]) -> list[int]:
     """Columns that may hold times or conditions, to judge by their names and first entries."""
-    words = [condition_named(name) for name in sheet.names]
-    others = sorted({*range(len(words))} - {*counts, *conditions})
-    # If "Sample A" holds counts, so does "Sample B", but not "Sample".
-    innocent = {"", *(words[i] for i in counts)} - {*map(str.casefold, filter(None, sheet.names))}
-    named = [i for i in others if words[i] not in innocent]
+    others = sorted({*range(len(sheet.names))} - {*counts, *conditions})
+    series = [_SERIAL_MARK.sub("#", name) for name in sheet.names]
+    of_counts = {series[i] for i in counts}  # if "Sample A" holds counts, so does "Sample B"
+    named = [
+        i
+        for i in others
+        if is_named_like_a_condition(sheet.names[i]) and series[i] not in of_counts
+    ]
     edges = sorted({*others[:_EDGE_COLUMNS], *others[-_EDGE_COLUMNS:]} - {*named})
     repetitive = [i for i in edges if _repeats(sheet.sample[i])]
     return (named + repetitive)[:_MAX_SUSPECTS]
@@ -156,7 +155,7 @@ def is_pooled(column: Column, groups: Iterable[np.ndarray]) -> bool:
     codes = (column.codes[rows & given] for rows in groups)
     if not any((group != group[:1]).any() for group in codes):
         return False
-    if condition_named(column.name):
+    if is_named_like_a_condition(column.name):
         return True
     if any(is_word(column.texts[code]) for code in present):
         return 2 * len(present) <= given.sum()

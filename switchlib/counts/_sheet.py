@@ -49,6 +49,10 @@ class Sheet:
             warn(f"{self.table.path}: each row is taken as a cell. {IF_GENES_IN_ROWS}")
         return cells
 
+    def shared(self, index: int, lines: np.ndarray) -> np.ndarray:
+        """Which of a column's entries, on these `lines`, only share the value of a merged cell."""
+        return np.isin(lines, [line for line, column in self.table.shared if column == index])
+
     def find(self, name: Name) -> int:
         """The position of a column, given that or its name."""
         if isinstance(name, str):
@@ -128,6 +132,11 @@ class TurnedSheet(Sheet):
         cells = Cells.of([by_line[lines[i]] for i in indices])
         cells.codes, cells.lines = cells.codes.T, cells.lines.T
         return cells
+
+    def shared(self, index: int, lines: np.ndarray) -> np.ndarray:
+        return np.isin(
+            self._cells, [column for line, column in self.table.shared if line == lines[0]]
+        )
 
     def holds_numbers(self, index: int) -> bool:
         return index < len(self._lines)

@@ -57,7 +57,7 @@ def read_notebook(path: Path) -> NotebookNode:
     """Load a notebook, with the metadata that papermill expects."""
     try:
         notebook = load_notebook_node(str(path))
-    except (ValueError, AttributeError, ValidationError) as error:
+    except (ValueError, AssertionError, AttributeError, ValidationError) as error:
         raise ValueError(
             f"{path} is not a valid notebook ({error}). Restore it, or save it again from Jupyter."
         ) from error

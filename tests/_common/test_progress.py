@@ -51,8 +51,10 @@ def test_a_count_of_tasks_shows_at_once_but_not_in_a_log(monkeypatch, clock, cap
         counter.advance()
     assert capsys.readouterr().err == ""
     terminal = as_terminal(monkeypatch)
-    with TaskCounter("runs", 3):
-        assert "0 of 3" in terminal.getvalue()
+    with TaskCounter("runs", 3) as counter:
+        for done in range(3):
+            assert f"{done} of 3" in terminal.getvalue()
+            counter.advance()
 
 
 def test_an_hour_of_work_in_slow_parts_takes_a_few_lines_of_a_log(clock, capsys):
@@ -64,9 +66,7 @@ def test_an_hour_of_work_in_slow_parts_takes_a_few_lines_of_a_log(clock, capsys)
                     part.advance(1)
             counter.advance()
     log = capsys.readouterr().err
-    assert "\r" not in log and log.isascii()
-    assert [line.split()[-3] for line in log.splitlines()] == ["1", "3", "9", "27", "81", "243"]
-    assert "40:30<19:30" in log
+    assert log == "".join(f"genes: {3**n} of 360 after {10 * 3**n} s\n" for n in range(6))
 
 
 @pytest.mark.parametrize("live", [True, False])

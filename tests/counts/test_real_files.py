@@ -85,6 +85,7 @@ def test_other_genes_and_labels_are_not_conditions(read):
         "Day 1,Day 2,Day 3",
         "rep_1,rep_2,rep_3",
         "time=0,time=5,time=9",
+        "2 hr,control,Day 2",
         "Sample A,Sample B,Sample C",
     ],
 )
@@ -92,7 +93,9 @@ def test_a_column_for_each_time_or_condition_pools_nothing(read, header):
     assert read(f"{header}\n1,3,9\n0,0,14\n2,12,7\n", header.split(",")[1]) == [3, 0, 12]
 
 
-@pytest.mark.parametrize("header", ["IL6 dose,n", "sample,mRNA in sample", "time_h,24 hr probe"])
+@pytest.mark.parametrize(
+    "header", ["IL6 dose,n", "Sample,Sample A", "Time (0-60 min),n", "Condition 1,n", "hr,2 hr"]
+)
 def test_a_condition_beside_such_headings_is_still_noticed(read, header):
     with pytest.warns(UserWarning, match="pooled"):
         read(f"{header}\n1,3\n2,0\n1,12\n", 1)

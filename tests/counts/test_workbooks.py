@@ -67,7 +67,13 @@ def test_the_sheet_that_has_the_column_is_read(read, path):
     assert read(workbook(notes=NOTES, cells=COUNTS)) == [3, 0, 12]
     assert read(workbook(notes=NOTES, zeros=[[0], [0]])) == [0, 0]
     assert read(workbook(notes=NOTES, other=[["m"], [1]], cells=COUNTS), "N") == [3, 0, 12]
-    genes = {"first": [["Oct4", 1, 2]], "second": [["Sox2", 3, 0]]}
+    settings = [["Setting", "Value"], ["Exposure", 200], ["Lens", 60], ["Probe", "n"]]
+    assert read(workbook(settings=settings, cells=COUNTS), "n") == [3, 0, 12]
+    genes = {
+        "means": [["Oct4", "Sox2"], [1.5, 1.5]],
+        "first": [["Oct4", 1, 2]],
+        "second": [["Sox2", 3, 0]],
+    }
     assert read(workbook(notes=[["Sox2", "a gene"]], **genes), "Sox2", genes_in_rows=True) == [3, 0]
     courses = {"m": [["time", "m"], [0, 1]], "n": [["time", "n"], [0, 3]]}
     assert read(workbook(**courses), "n", by="time") == {0: [3]}
@@ -121,9 +127,9 @@ def test_times_that_are_merged_over_their_cells(read, groups, turned):
         ([["cell", "Nanog"], [None, "0 h", "2 h"], ["a", 3, 1], ["b", 0, 1]], ["A1:A2", "B1:C1"]),
         ([["cell", "n"], ["a", 3], ["b", 0]], ["B1:C1", "B2:C2", "B3:C3"]),
         ([["cell", "n", None, "m"], ["a", 3, None, 1], ["b", 0, None, 1]], ["B1:C1"]),
-        ([["cell", "n"], [], ["a", 3], [], ["b", 0]], ["A1:A2", "B1:B2", "A3:A4", "B3:B4"]),
+        ([["cell", "n"], [], ["a", 3], ["b", 0]], ["A1:A2", "B1:B2"]),
     ],
-    ids=["title", "subheadings", "wide column", "wide heading", "tall rows"],
+    ids=["title", "subheadings", "wide column", "wide heading", "tall header"],
 )
 def test_cells_that_are_merged_for_the_look(read, rows, merged):
     book = workbook(*merged, cells=rows)
@@ -133,7 +139,7 @@ def test_cells_that_are_merged_for_the_look(read, rows, merged):
 
 
 def test_a_heading_over_two_columns_does_not_stand_for_the_first(read):
-    book = workbook("B1:C1", cells=[["cell", "n"], ["a", 3, 4], ["b", 0, 5]])
+    book = workbook("B1:C1", cells=[["cell", "n"], ["a", 6, 4], ["b", 0, 5]])
     with pytest.raises(ValueError, match=r"columns \[1, 2\] are all called 'n'"):
         read(book, "n")
     assert read(book, 2) == [4, 5]
@@ -143,6 +149,38 @@ def test_a_merged_footnote_or_time_beside_no_count_is_a_missing_entry(read):
     rows = [["time", "n"], [0, 3], [], [None, 12], ["* by eye"]]
     with pytest.warns(UserWarning, match=r"2 missing entries \(first on line 3"):
         assert read(workbook("A2:A4", "A5:B5", cells=rows), "n", by="time") == {"0": [3, 12]}
+
+
+@pytest.mark.parametrize(
+    ("rows", "merged", "turned"),
+    [
+        ([["spot", "n"], [1, 3], [2], [3, 0]], ["B2:B3"], False),
+        ([["spot", 1, 2, 3], ["n", 3, None, 0], ["m", 1, 1, 1]], ["B2:C2"], True),
+        ([["m", "n"], [30], [5, 3], [7, 0]], ["A2:B2"], False),
+        ([["n", "m"], [3, 5], [30], [0, 7]], ["A3:B3"], False),
+        ([["m", "n"], [5, 3], ["out of focus"], [7, 0]], ["A3:B3"], False),
+        ([["area", "n"], ["(px)"], [5, 3], [7, 0]], ["B1:B2"], False),
+    ],
+    ids=["count", "turned", "section", "later section", "remark", "units"],
+)
+def test_merging_adds_no_cells(read, recwarn, rows, merged, turned):
+    counts = read(workbook(*merged, cells=rows), "n", genes_in_rows=turned)
+    assert counts == ([0] if turned else [3, 0])
+    assert "missing entr" in str(recwarn.pop().message)
+
+
+def test_numbers_that_may_be_subheadings(read):
+    with pytest.warns(
+        UserWarning, match=r"under a merged heading are read as data \(first in row 2"
+    ):
+        assert read(workbook("A1:C1", cells=[["n"], [0, 30, 60], [5, 3, 1]]), 1) == [30, 3]
+
+
+@pytest.mark.parametrize("runs", [[["d"], [2]], [["model_file"], ["gene.yaml"]]])
+def test_a_sheet_of_parameters_is_not_passed_over_in_silence(path, runs):
+    workbook(runs=runs, old=[["d", "omega"], [7, 50]]).save(path)
+    with pytest.warns(UserWarning, match="read the sheet"):
+        read_table(path, ["omega", "d", "model_file"])
 
 
 def test_hidden_rows_and_columns_are_read_with_a_warning(read):

@@ -15,12 +15,13 @@ from itertools import count
 import numpy as np
 
 from switchlib._common.table._layout import MISSING, Row, find_layout, is_numeric, is_word, split
-from switchlib._common.table._text import Text, read_text
+from switchlib._common.table._text import SheetChoice, Text, read_text
 
 __all__ = [
     "MISSING",
     "Cells",
     "Row",
+    "SheetChoice",
     "Table",
     "Text",
     "is_numeric",
@@ -67,7 +68,7 @@ class Table:
     """
 
     def __init__(self, text: Text, names: Collection[str] = (), remarks: bool = False) -> None:
-        self.path, self._text = str(text.path), text
+        self.path, self._text, self.shared = str(text.path), text, text.shared
         wanted = {name.casefold() for name in names}
         layout = find_layout(self.path, text, wanted, text.delimiter, remarks)
         self.delimiter, self.header, self.width = layout.delimiter, layout.header, layout.width
@@ -175,7 +176,7 @@ class Table:
 
 def read_table(path: str | os.PathLike[str], names: Collection[str] = ()) -> Table:
     """Read all of a small table. One with no rows, or a row of the wrong length, is refused."""
-    table = Table(Text(path, names), names, remarks=True)
+    table = Table(Text(path, SheetChoice(names)), names, remarks=True)
     if not table.rows:
         raise ValueError(f"{path} has no rows of data below its header.")
     return table

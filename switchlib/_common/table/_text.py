@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Collection, Iterator
 from importlib import import_module
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 #: Characters in a block: enough to repay a call of pandas, and little beside Python's own memory.
 BLOCK = 2**19
@@ -32,21 +32,31 @@ def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error(_OR_WINDOWS, _as_windows_1252)
 
 
+Places = list[tuple[int, int]]  # each a line from 1, and a column from 0
+
+
+class SheetChoice(NamedTuple):
+    """The sheet of this `title`, or else the first visible one that has a column in `names`."""
+
+    names: Collection[str] = ()
+    title: str | None = None
+    turned: bool = False  # the names are those of rows
+
+
 class Text:
     """Blocks of whole lines with ``\\n`` line ends, which can be gone through more than once.
 
     What is not Unicode is read as Windows-1252. A compressed file is unpacked on the way, and a
-    workbook appears as one sheet with a line for each row: `sheet`, or else the one with the
-    columns in `names`.
+    workbook appears as one sheet with a line for each row.
     """
 
-    def __init__(
-        self, path: str | os.PathLike[str], names: Collection[str] = (), sheet: str | None = None
-    ) -> None:
+    def __init__(self, path: str | os.PathLike[str], sheet: SheetChoice) -> None:
         if not isinstance(path, str | os.PathLike):
             raise ValueError(f"Give the name of a file, not {path!r:.60}.")
         self.path = path
         self._file = Path(path).expanduser()
+        #: Where a workbook only shares the value of a merged cell.
+        self.shared: Places = []
         try:
             # A pipe can be read only once, and a workbook is slow to read, so both are kept.
             self._kept = None if self._file.is_file() else self._file.read_bytes()
@@ -57,8 +67,9 @@ class Text:
                 if self.delimiter:
                     from switchlib._common.table._workbook import sheet_as_text  # slow to import
 
-                    self._kept = sheet_as_text(path, file, sheet, names).encode()
-                elif sheet is not None:
+                    text, self.shared = sheet_as_text(path, file, sheet)
+                    self._kept = text.encode()
+                elif sheet.title is not None:
                     raise ValueError(f"{path} is not an .xlsx workbook, and has no sheets.")
         except OSError as error:
             message = f"Cannot read {path}: {error.strerror}. Check the file's name."
@@ -137,4 +148,4 @@ def _tidy(text: str) -> str:
 
 def read_text(path: str | os.PathLike[str]) -> str:
     """The whole text of a file, with ``\\n`` line ends."""
-    return "".join(Text(path))
+    return "".join(Text(path, SheetChoice()))

@@ -4,10 +4,10 @@ import csv
 import io
 import re
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cache
-from itertools import islice, product, zip_longest
+from itertools import islice, pairwise, product, zip_longest
 from typing import IO, Any
 from xml.etree.ElementTree import iterparse
 from zipfile import BadZipFile, ZipFile
@@ -17,13 +17,19 @@ from openpyxl.utils import get_column_letter, range_boundaries
 
 from switchlib._common.checks import suggest, warn
 from switchlib._common.table._layout import is_numeric, is_word
+from switchlib._common.table._text import Places, SheetChoice
 
 _Rows = list[list[str]]
+_Block = tuple[range, range]  # the rows and the columns of a merged cell, from 0
 _ROWS_TO_CHOOSE_BY = 1000  # of each sheet, since openpyxl is slow
 _SETTINGS_PART = "xl/workbook.xml"
 _DAMAGED = "not plain text, or is damaged. Save it again, as .xlsx or CSV"
 _HIDDEN = "hidden rows and columns are read too ({}). To leave cells out, delete them or use where."
 _UNCOMPUTED = "a formula has no value yet ({}). Open the file in a spreadsheet, and save it."
+_SUBHEADINGS = (
+    "rising numbers under a merged heading are read as data ({}). "
+    "If they are subheadings, write each in full in one header row."
+)
 #: Many formats are ZIP archives, and the name of a member tells which.
 _ARCHIVES = {
     _SETTINGS_PART: _DAMAGED,
@@ -34,30 +40,34 @@ _ARCHIVES = {
 }
 
 
-def sheet_as_text(path: object, file: IO[bytes], title: str | None, names: Collection[str]) -> str:
-    """The sheet of this `title`, or else the first visible one that has the columns in `names`."""
+def sheet_as_text(path: object, file: IO[bytes], choice: SheetChoice) -> tuple[str, Places]:
+    """The text, and the places in it that only share the value of a merged cell."""
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             sheets = {sheet.title: sheet for sheet in book.worksheets}
-            best = _best_sheets(sheets, names) if title is None else [*sheets.keys() & {title}]
-            if best:
-                rows, cautions = _read_sheet(sheets[best[0]], _awaits_calculation(file))
+            if titles := _likely_sheets(sheets, choice):
+                rows, merged, cautions = _read_sheet(sheets[titles[0]], _awaits_calculation(file))
     except Exception as error:  # each layer of the format fails in its own way
         raise ValueError(f"{path} is {_what_else(file)}.") from error
-    if not best:
-        lacking = "data on a visible sheet" if title is None else f"sheet {title!r}"
-        raise ValueError(f"{path} has no {lacking}. Choose a sheet. {suggest(title, sheets)}")
-    if best[1:]:
+    if not titles:
+        lacking = "data on a visible sheet" if choice.title is None else f"sheet {choice.title!r}"
+        raise ValueError(
+            f"{path} has no {lacking}. Choose a sheet. {suggest(choice.title, sheets)}"
+        )
+    if titles[1:]:
         warn(
-            f"{path}: read the sheet {best[0]!r}, and not {', '.join(map(repr, best[1:]))}. "
+            f"{path}: read the sheet {titles[0]!r}, and not {', '.join(map(repr, titles[1:]))}. "
             "To choose another, move it to the front, or for counts name it as sheet (--sheet)."
         )
+    if not choice.turned and (row := _row_of_numeric_subheadings(rows, merged)):
+        cautions[_SUBHEADINGS] = f"row {row}"
     for caution, place in cautions.items():
         warn(f"{path}: {caution.format(f'first in {place}')}")
+    shared = _fill_merged_cells(rows, merged)
     text = io.StringIO()
     csv.writer(text, delimiter="\t").writerows(rows)
-    return text.getvalue()
+    return text.getvalue(), shared
 
 
 def _what_else(file: IO[bytes]) -> str:
@@ -81,25 +91,33 @@ def _rows(sheet: Any) -> Iterator[list[str]]:
         yield ["" if value is None else " ".join(str(value).split()) for value in row]
 
 
-def _best_sheets(sheets: dict[str, Any], names: Collection[str]) -> list[str]:
-    """The titles of the visible sheets that look most like the table that is wanted."""
-    wanted = {name.casefold() for name in names if is_word(name)}  # any count may be "0"
-    merits = {}
+def _likely_sheets(sheets: dict[str, Any], choice: SheetChoice) -> list[str]:
+    """The title of the sheet to read, followed by any that might have been meant instead."""
+    if choice.title is not None:
+        return [title for title in sheets if title == choice.title]
+    wanted = {name.casefold() for name in choice.names if is_word(name)}  # any count may be "0"
+    likeness, headed = {}, []
     for title, sheet in sheets.items():
-        rows = islice(filter(any, _rows(sheet)), _ROWS_TO_CHOOSE_BY)
-        if sheet.sheet_state == "visible" and (columns := list(zip_longest(*rows, fillvalue=""))):
-            numeric = [c for c in columns if 0 < sum(map(is_numeric, c)) >= sum(map(is_word, c))]
-            # Notes may well mention a column, but not above its numbers.
-            heading, mentioned = (
-                wanted & {cell.casefold() for column in some for cell in column}
-                for some in (numeric, columns)
-            )
-            merits[title] = bool(heading), mentioned == wanted, bool(mentioned), bool(numeric)
-    return [title for title, merit in merits.items() if merit == max(merits.values())]
+        rows = list(islice(filter(any, _rows(sheet)), _ROWS_TO_CHOOSE_BY))
+        if sheet.sheet_state != "visible" or not rows:
+            continue
+        lines = rows if choice.turned else list(zip_longest(*rows, fillvalue=""))
+        # Notes may well mention a column, but not above its numbers.
+        below = [
+            line[i + 1 :] for line in lines for i, c in enumerate(line) if c.casefold() in wanted
+        ]
+        likeness[title] = any(map(_are_numbers, below)), bool(below), any(map(_are_numbers, lines))
+        headed += [title] * any(cell.casefold() in wanted for cell in rows[0] if not choice.turned)
+    best = [title for title in likeness if likeness[title] == max(likeness.values())]
+    return list(dict.fromkeys(best + headed))
 
 
-def _read_sheet(sheet: Any, awaits_calculation: bool) -> tuple[_Rows, dict[str, str]]:
-    """Rows of equal length, and each caution about them with the first place that it is for.
+def _are_numbers(cells: Sequence[str]) -> bool:
+    return 0 < sum(map(is_numeric, cells)) >= sum(map(is_word, cells))
+
+
+def _read_sheet(sheet: Any, awaits_calculation: bool) -> tuple[_Rows, list[_Block], dict[str, str]]:
+    """Rows of equal length, the merged cells, and each caution with the first place that it is for.
 
     openpyxl's read-only mode knows nothing of merged or hidden cells, so they are taken from the
     XML. Its other mode holds every sheet in memory, with each cell up to the last that has a style.
@@ -128,12 +146,22 @@ def _read_sheet(sheet: Any, awaits_calculation: bool) -> tuple[_Rows, dict[str, 
             elif tag == "mergeCell":
                 left, top, right, bottom = range_boundaries(about["ref"])
                 merged.append((range(len(rows))[top - 1 : bottom], range(width)[left - 1 : right]))
-    _fill_merged_cells(rows, [block for block in merged if all(block)])
-    return rows, cautions
+    return rows, [block for block in merged if all(block)], cautions
 
 
-def _fill_merged_cells(rows: _Rows, merged: list[tuple[range, range]]) -> None:
-    """Give the value of each merged block of (rows, columns) to those that it stands for."""
+def _row_of_numeric_subheadings(rows: _Rows, merged: list[_Block]) -> int | None:
+    """The number of a row such as ``0, 30, 60``, which only its order tells from counts."""
+    for down, across in sorted(merged, key=lambda block: block[0].stop):
+        below = [row[i] for row in rows[down.stop : down.stop + 1] for i in across]
+        numbers = [float(cell) for cell in below if re.fullmatch(r"\d+(\.\d+)?", cell)]
+        rising = len(numbers) == len(across) > 1 and all(a < b for a, b in pairwise(numbers))
+        if rising and is_word(rows[down[0]][across[0]]):
+            return down.stop + 1
+    return None
+
+
+def _fill_merged_cells(rows: _Rows, merged: list[_Block]) -> Places:
+    """Give each merged cell's value to all that it stands for, and return where it is no count."""
     for block in merged:
         for row, column in islice(product(*block), 1, None):
             rows[row][column] = ""  # LibreOffice keeps what a merge has covered
@@ -148,14 +176,16 @@ def _fill_merged_cells(rows: _Rows, merged: list[tuple[range, range]]) -> None:
     def spans_columns(top: int, columns: range) -> bool:
         if len(columns) == 1 or (divided := first_divided(columns)) is None:  # one wide column
             return False
-        if divided > top:  # a title, or a heading over subheadings, would pass for the header
-            return not any(is_word(own[divided][column]) for column in columns)
-        return sum(map(bool, own[top])) > 1  # and not a footnote
+        # A title, or a heading over subheadings, would pass for the header if it were repeated.
+        return divided < top or not any(is_word(own[divided][column]) for column in columns)
 
+    shared = []
     for down, across in merged:
+        value = own[down[0]][across[0]]
         columns = across if spans_columns(down[0], across) else across[:1]
-        for row, column in product(down, columns):
-            rows[row][column] = own[down[0]][across[0]]
-    # Merging may only have made a row taller, which must not count twice.
-    for row in [i for i in range(1, len(rows)) if not any(own[i]) and rows[i] == rows[i - 1]]:
-        rows[row] = ["#"] if any(rows[row]) else rows[row]
+        is_label = len(columns) > 1 and is_numeric(value)  # such as the time of the rows below
+        for position, (row, column) in enumerate(product(down, columns)):
+            rows[row][column] = value
+            if position or is_label:
+                shared.append((row + 1, column))
+    return shared

@@ -4,6 +4,7 @@
 """
 
 import copy
+import logging
 import os
 import sys
 import threading
@@ -90,6 +91,7 @@ def execute(job: Job, threads: int, cancelled: Callable[[], bool]) -> Outcome:
     """Run a job, unless it is cancelled or runs out of time."""
     # On a new machine Matplotlib announces its font cache on stderr, which would fail a cell.
     import_module("matplotlib.font_manager")
+    logging.getLogger("papermill").setLevel(logging.CRITICAL)  # we report its failures
     ensure_event_loop(prefer_selector_loop=True)  # Windows's default loop cannot watch ZeroMQ
     notebook = with_parameters(copy.deepcopy(job.notebook), job.parameters)
     started = time.monotonic()

@@ -1,4 +1,5 @@
 import json
+import re
 import sys
 import threading
 
@@ -121,4 +122,4 @@ with progress.Progress("counting", 100) as work:
 """
     (outcome,) = run(Job(read_notebook(write_notebook(tmp_path / "a.ipynb", code)), {}))
     shown = "".join(output.text for output in outcome.notebook.cells[-1].outputs)
-    assert shown.startswith("counting:   1%") and shown.count("\n") == 1 and "\r" not in shown
+    assert re.fullmatch(r"counting: 1% after \d+ s\n", shown)

@@ -122,7 +122,7 @@ def test_a_stopped_build_leaves_no_kernel(start, name):
     command = start("switchlib", "build")
     (kernel,) = wait_until(lambda: kernels(2))
     command.send_signal(signal.Signals[name])
-    assert "Traceback" not in command.communicate(timeout=60)[0]
+    assert command.communicate(timeout=60)[0].startswith("Stopped.")
     assert command.returncode == 130
     assert has_ended(kernel)
 
