@@ -58,6 +58,12 @@ def test_a_hidden_sheet_is_read_only_by_name(read, state):
     book["old"].sheet_state = state
     assert read(book, "n") == read(book) == [3, 0, 12]
     assert read(book, "n", sheet="old") == [99]
+    book["new"]["B1"] = "m"
+    with (
+        pytest.warns(UserWarning, match="not .*'old'"),
+        pytest.raises(ValueError, match="no column"),
+    ):
+        read(book, "n")
     del book["new"]
     with pytest.raises(ValueError, match=r"no data on a visible sheet.*old"):
         read(book, "n")

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cache
 from itertools import islice, pairwise, product, zip_longest
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 from xml.etree.ElementTree import iterparse
 from zipfile import BadZipFile, ZipFile
 
@@ -91,6 +91,14 @@ def _rows(sheet: Any) -> Iterator[list[str]]:
         yield ["" if value is None else " ".join(str(value).split()) for value in row]
 
 
+class _Likeness(NamedTuple):
+    """What makes a sheet the one that is wanted, in falling order of weight."""
+
+    has_column: bool  # notes may well mention a name, but not above numbers
+    has_name: bool
+    has_numbers: bool
+
+
 def _likely_sheets(sheets: dict[str, Any], choice: SheetChoice) -> list[str]:
     """The title of the sheet to read, followed by any that might have been meant instead."""
     if choice.title is not None:
@@ -102,14 +110,17 @@ def _likely_sheets(sheets: dict[str, Any], choice: SheetChoice) -> list[str]:
         if sheet.sheet_state != "visible" or not rows:
             continue
         lines = rows if choice.turned else list(zip_longest(*rows, fillvalue=""))
-        # Notes may well mention a column, but not above its numbers.
         below = [
             line[i + 1 :] for line in lines for i, c in enumerate(line) if c.casefold() in wanted
         ]
-        likeness[title] = any(map(_are_numbers, below)), bool(below), any(map(_are_numbers, lines))
+        likeness[title] = _Likeness(
+            any(map(_are_numbers, below)), bool(below), any(map(_are_numbers, lines))
+        )
         headed += [title] * any(cell.casefold() in wanted for cell in rows[0] if not choice.turned)
     best = [title for title in likeness if likeness[title] == max(likeness.values())]
-    return list(dict.fromkeys(best + headed))
+    # If no visible sheet has what is wanted, the error to come should not hide the others.
+    lacking = wanted and best and not likeness[best[0]].has_name
+    return list(dict.fromkeys([*best, *(sheets if lacking else headed)]))
 
 
 def _are_numbers(cells: Sequence[str]) -> bool:
