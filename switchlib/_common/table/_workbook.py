@@ -23,6 +23,7 @@ _Rows = list[list[str]]
 _Block = tuple[range, range]  # the rows and the columns of a merged cell, from 0
 _ROWS_TO_CHOOSE_BY = 1000  # of each sheet, since openpyxl is slow
 _SETTINGS_PART = "xl/workbook.xml"
+_MARKUP = re.compile(rb"mergeCell|hidden=.[1t]|<f\b|:f\b")  # without any, one parse is enough
 _DAMAGED = "not plain text, or is damaged. Save it again, as .xlsx or CSV"
 _HIDDEN = "hidden rows and columns are read too ({}). To leave cells out, delete them or use where."
 _UNCOMPUTED = "a formula has no value yet ({}). Open the file in a spreadsheet, and save it."
@@ -116,7 +117,8 @@ def _likely_sheets(sheets: dict[str, Any], choice: SheetChoice) -> list[str]:
         likeness[title] = _Likeness(
             any(map(_are_numbers, below)), bool(below), any(map(_are_numbers, lines))
         )
-        headed += [title] * any(cell.casefold() in wanted for cell in rows[0] if not choice.turned)
+        if not choice.turned and wanted.intersection(map(str.casefold, rows[0])):
+            headed.append(title)  # a column of text, perhaps
     best = [title for title in likeness if likeness[title] == max(likeness.values())]
     # If no visible sheet has what is wanted, the error to come should not hide the others.
     lacking = wanted and best and not likeness[best[0]].has_name
@@ -140,23 +142,24 @@ def _read_sheet(sheet: Any, awaits_calculation: bool) -> tuple[_Rows, list[_Bloc
     placeholders = ("", "0") if awaits_calculation else ("",)
     cautions: dict[str, str] = {}
     merged = []
-    with sheet._get_source() as xml:  # noqa: SLF001
-        for _, element in iterparse(xml):
-            tag, about = element.tag.rpartition("}")[2], element.attrib
-            hidden = about.get("hidden") in ("1", "true")
-            if tag == "c" and element.find(element.tag[:-1] + "f") is not None:
-                if about.get("t") != "str" and element.findtext("{*}v", "") in placeholders:
-                    cautions.setdefault(_UNCOMPUTED, f"cell {about.get('r')}")
-            elif tag == "row":
-                if hidden and any(rows[int(about.get("r", 1)) - 1]):
-                    cautions.setdefault(_HIDDEN, f"row {about.get('r')}")
-                element.clear()
-            elif tag == "col" and hidden:
-                for column in sorted(filled & {*range(int(about["min"]), int(about["max"]) + 1)}):
-                    cautions.setdefault(_HIDDEN, f"column {get_column_letter(column)}")
-            elif tag == "mergeCell":
-                left, top, right, bottom = range_boundaries(about["ref"])
-                merged.append((range(len(rows))[top - 1 : bottom], range(width)[left - 1 : right]))
+    with sheet._get_source() as source:  # noqa: SLF001
+        xml = source.read()
+    for _, element in iterparse(io.BytesIO(xml)) if _MARKUP.search(xml) else ():
+        tag, about = element.tag.rpartition("}")[2], element.attrib
+        hidden = about.get("hidden") in ("1", "true")
+        if tag == "c" and element.find(element.tag[:-1] + "f") is not None:
+            if about.get("t") != "str" and element.findtext("{*}v", "") in placeholders:
+                cautions.setdefault(_UNCOMPUTED, f"cell {about.get('r')}")
+        elif tag == "row":
+            if hidden and any(rows[int(about.get("r", 1)) - 1]):
+                cautions.setdefault(_HIDDEN, f"row {about.get('r')}")
+            element.clear()
+        elif tag == "col" and hidden:
+            for column in sorted(filled & {*range(int(about["min"]), int(about["max"]) + 1)}):
+                cautions.setdefault(_HIDDEN, f"column {get_column_letter(column)}")
+        elif tag == "mergeCell":
+            left, top, right, bottom = range_boundaries(about["ref"])
+            merged.append((range(len(rows))[top - 1 : bottom], range(width)[left - 1 : right]))
     return rows, [block for block in merged if all(block)], cautions
 
 

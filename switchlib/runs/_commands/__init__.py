@@ -30,8 +30,9 @@ def plain_messages(kept: str = "") -> Iterator[None]:
     except ValueError as error:
         raise click.ClickException(str(error)) from error
     except OSError as error:
-        held_open = isinstance(error, PermissionError)  # which is how Windows says so
-        advice = "If it is open in a spreadsheet, close it" if held_open else "Mend that"
+        advice = "Mend that"
+        if isinstance(error, PermissionError):  # which on Windows can mean either
+            advice = "Check its permissions, or if it is open in a spreadsheet, close it"
         raise click.ClickException(f"{error}. {advice}, and repeat the command.") from error
     except KeyboardInterrupt as stop:
         notes = [kept] if kept else getattr(stop, "__notes__", [])

@@ -107,7 +107,7 @@ def test_a_table_that_a_spreadsheet_opens_meanwhile_is_complete(monkeypatch):
     replace = os.replace
     monkeypatch.setattr(os, "replace", unless_open)
     assert "4 ok" in run().stdout
-    assert "If it is open in a spreadsheet, close it" in run().stderr
+    assert "if it is open in a spreadsheet, close it" in run().stderr
     assert len(pd.read_csv(OUT)) == 7
 
 
