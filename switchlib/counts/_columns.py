@@ -177,8 +177,9 @@ def matching(column: Column, wanted: Any) -> np.ndarray:
                 f"The values are {abridged([repr(own) for own in texts.values()])}."
             )
         codes += found
-    # A label may be typed in two ways. And merged cells, saved as CSV, fill only their first row.
-    alike = {*MISSING, *(_folded(texts[code]) for code in codes)}
+    alike = {_folded(texts[code]) for code in codes}  # a label may be typed in two ways
+    if np.isin(column.codes, [c for c, own in texts.items() if not own]).mean() > 0.5:
+        alike.add("")  # merged cells, saved as CSV, fill only their first row
     if doubtful := [c for c, own in texts.items() if c not in codes and _folded(own) in alike]:
         warn(
             f"{column.table.path}: where left out the cells whose {column.name} is "

@@ -64,10 +64,12 @@ def test_pooling_is_never_silent(read, text, options):
     assert caught[0].filename == __file__
 
 
-@pytest.mark.parametrize("label", ["WT", "wt.", "w t", "ｗｔ", "", "NA"])
+@pytest.mark.parametrize("label", ["WT", "wt.", "w t", "ｗｔ", ""])
 def test_a_cell_that_may_belong_is_not_left_out_in_silence(read, label):
     with pytest.warns(UserWarning, match=rf"whose line is '{label}' \(first on line 3"):
-        assert read(f"line,n\nwt,3\n{label},5\nwt+,7\n", "n", where={"line": "wt"}) == [3]
+        assert read(
+            "line,n\nwt,3\n" + f"{label},5\n" * 3 + "wt+,7\n", "n", where={"line": "wt"}
+        ) == [3]
 
 
 def test_other_genes_and_labels_are_not_conditions(read):
