@@ -38,12 +38,13 @@ def suggest(name: object, known: Iterable[str]) -> str:
     return f"{hint}The choices are: {', '.join(known) or 'none'}."
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line of the caller's own program."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("switchlib."):
+    ours = ("switchlib.", "functools")  # the second stands between a cached property and its user
+    while frame and frame.f_globals.get("__name__", "").startswith(ours):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def number(what: str, value: Any, *, positive: bool = False) -> float:

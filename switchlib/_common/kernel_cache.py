@@ -50,7 +50,9 @@ class _CheckedFiles:
         self.flush = files.flush
 
     def load(self, key: object) -> Any:
-        origin, own_key, code = pickle.loads(zlib.decompress(self._files.load(key)))
+        if (entry := self._files.load(key)) is None:
+            return None
+        origin, own_key, code = pickle.loads(zlib.decompress(entry))
         return code if (origin, own_key) == (self._origin, key) else None
 
     def save(self, key: object, code: object) -> None:

@@ -62,7 +62,7 @@ class Progress:
 
     def _report(self, elapsed: float) -> None:
         """Open the bar, or write a line. In a log, the parts of a longer task write none."""
-        if _is_watched():
+        if _is_interactive():
             from tqdm import tqdm
 
             layout = "{l_bar}{bar}| {elapsed}<{remaining}" if self._total else "{desc} {elapsed}"
@@ -84,7 +84,7 @@ class TaskCounter(Progress):
     """A count of finished tasks. None is quick, so the bar does not wait for the first."""
 
     def __enter__(self) -> Self:
-        if self._total and _is_watched():
+        if self._total and _is_interactive():
             self._due = 0.0
             self.advance(0)
         return super().__enter__()
@@ -117,7 +117,7 @@ def _is_silenced() -> bool:
     return os.environ.get("SWITCHLIB_PROGRESS") == "0" or sys.stderr is None  # as in pythonw
 
 
-def _is_watched() -> bool:
+def _is_interactive() -> bool:
     """Whether standard error goes to a terminal or a live notebook, where a bar can be redrawn."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     if jupyter := getattr(shell, "kernel", None):

@@ -263,23 +263,23 @@ def read_genes(
     number the cells. A name that comes again is followed by its position.
     """
     selection = _Selection(path, [], where, by, genes_in_rows, sheet)
-    table = selection.sheet
-    if not any(table.names):
+    columns = selection.sheet
+    if not any(columns.names):
         raise ValueError(f"{path} needs a header that names the genes.")
     indices = [
         index
-        for index, name in enumerate(table.names)
-        if table.holds_numbers(index)
+        for index, name in enumerate(columns.names)
+        if columns.holds_numbers(index)
         and index not in selection.conditions
         and not _CELL_LABELS.fullmatch(name)
     ]
-    genes = {index for index in indices if not is_named_like_a_condition(table.names[index])}
+    genes = {index for index in indices if not is_named_like_a_condition(columns.names[index])}
     if not genes:
-        raise ValueError(f"{path} has no {table.noun} of counts. {table.listing()}")
+        raise ValueError(f"{path} has no {columns.noun} of counts. {columns.listing()}")
     selection.load(sorted(genes))
-    uses = Counter(table.names)
+    uses = Counter(columns.names)
     for index in indices:
-        name = table.names[index]
+        name = columns.names[index]
         name = name if uses[name] == 1 else f"{name} ({index})"
         try:
             if index not in genes:

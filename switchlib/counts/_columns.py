@@ -102,15 +102,16 @@ def expand(column: Column, counts: np.ndarray, cells: np.ndarray, rows: np.ndarr
 # Columns that describe the cells ------------------------------------------------------------------
 
 
+_TIME_UNITS = "minute|min|hour|hr|day"
 # Whole words, since TIMP1 and TIMELESS are genes.
 _CONDITION = re.compile(
-    r"(?<![a-z])(time ?(point)?|minute|min|hour|hr|day|condition|treatment|dose|conc(entration)?"
+    rf"(?<![a-z])(time ?(point)?|{_TIME_UNITS}|condition|treatment|dose|conc(entration)?"
     r"|replica(te)?|rep|batch|sample|group|genotype|strain|experiment|cluster|cell.?type)s?"
     r"(?![a-z\d])|^t$",
     re.IGNORECASE,
 )
 # A heading such as "Day 2" or "24 hrs" is one value of a condition, and stands over its counts.
-_UNIT = "[ _-]*(minute|min|hour|hr|day)s?[ _-]*"
+_UNIT = f"[ _-]*({_TIME_UNITS})s?[ _-]*"
 _ONE_TIME = re.compile(rf"[\d.,]+{_UNIT}|{_UNIT}[\d.,]+", re.IGNORECASE)
 _SERIAL_MARK = re.compile(r"[\d.]+|(?<=[ _-])[A-Z]$")  # as in "rep_1" and "Sample A"
 _GENES_LIKE_CONDITIONS = {"T", "HR", "Hr"}  # whose whole names are such words
@@ -177,6 +178,12 @@ def matching(column: Column, wanted: Any) -> np.ndarray:
                 f"The values are {abridged([repr(own) for own in texts.values()])}."
             )
         codes += found
+    _warn_of_near_misses(column, texts, codes)
+    return np.isin(column.codes, codes)
+
+
+def _warn_of_near_misses(column: Column, texts: dict[int, str], codes: list[int]) -> None:
+    """Name the `texts` that may have been meant like those of the matching `codes`."""
     alike = {_folded(texts[code]) for code in codes}  # a label may be typed in two ways
     if np.isin(column.codes, [c for c, own in texts.items() if not own]).mean() > 0.5:
         alike.add("")  # merged cells, saved as CSV, fill only their first row
@@ -186,7 +193,6 @@ def matching(column: Column, wanted: Any) -> np.ndarray:
             f"{abridged([repr(texts[code]) for code in doubtful])} (first on line "
             f"{min(map(column.line_of, doubtful))}). If any belong, correct their entries."
         )
-    return np.isin(column.codes, codes)
 
 
 def _folded(label: str) -> str:

@@ -6,7 +6,6 @@
 
 import math
 import textwrap
-import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import cached_property
@@ -16,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._common.checks import number
+from switchlib._common.checks import number, warn
 from switchlib.inference import _display
 from switchlib.inference._experiment import Experiment, checked_counts, checked_experiment
 from switchlib.inference._goodness import Goodness, goodness_of_fit
@@ -98,10 +97,9 @@ def fit(
     names = free_names(model, free)
     experiment = checked_experiment(model, counts, copies, capture, x0, environment0)
     if len(experiment.histograms) > 1 and not experiment.evolves(model):
-        warnings.warn(
+        warn(
             "No rate depends on t and there is no x0, so the model has the same stationary law at "
-            "every time. To follow a change, give x0, or a rate such as k*step(t).",
-            stacklevel=2,
+            "every time. To follow a change, give x0, or a rate such as k*step(t)."
         )
     return Fit(model, names, experiment)
 
@@ -136,11 +134,10 @@ class Fit:
         with self._likelihood.watched("fit"):
             self._best, self._rivals, self._cut_short = find_optima(self._likelihood)
         if cells := self._likelihood.unresolved(self._best):
-            warnings.warn(
+            warn(
                 f"{cells} of the cells have counts so unlikely under the best fit that their "
                 "probabilities are not resolved. The log-likelihood and the estimates are "
-                "approximate. Look for outliers, or use a model with a wider law.",
-                stacklevel=3,
+                "approximate. Look for outliers, or use a model with a wider law."
             )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -314,10 +311,9 @@ class Fit:
                     rivals.append(best)
                     best = descend(self._likelihood, better.args[0], FINE)
         if best is not self._best:
-            warnings.warn(
+            warn(
                 f"The intervals led to a better fit (log-likelihood {-best.cost:.3f}, up from "
-                f"{self.log_likelihood:.3f}). The estimates have changed, so read them again.",
-                stacklevel=4,
+                f"{self.log_likelihood:.3f}). The estimates have changed, so read them again."
             )
             self._best = best
             vars(self).pop("_goodness", None)

@@ -9,13 +9,12 @@ References
 Assaf and Meerson (2017), Journal of Physics A 50, 263001.
 """
 
-import warnings
-
 import numpy as np
 
 from switchlib._analysis.conservation import basis
 from switchlib._analysis.drift import survey
 from switchlib._common import GOLDEN, HUGE
+from switchlib._common.checks import warn
 from switchlib.distribution import Distribution
 from switchlib.distribution._joint import Cloud
 from switchlib.distribution._marginals import components_of
@@ -63,7 +62,7 @@ def checked(
         if worst.distance > _MAX_DISTANCE:
             problem = f"{_describe(name, worst)} {_cause(request, law, worst.distance, theory)}"
     if problem:
-        warnings.warn(f"{problem} {_EXACT}", AccuracyWarning, stacklevel=3)
+        warn(f"{problem} {_EXACT}", AccuracyWarning)
     return law
 
 

@@ -9,13 +9,13 @@ import shutil
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
 
 # Where lists are split at semicolons, a spreadsheet starts a new cell after each.
 _FORMULA = re.compile(r"(^|;)(?=[\s\"]*[-+=@])")
-_PATIENCE = 0.5  # seconds to wait for a file that another program may be about to let go
+_RETRY_SECONDS = 0.5  # to wait for a file that another program may be about to let go
 
 
 def read_tree(
@@ -54,7 +54,7 @@ def publish(target: Path, content: bytes | Mapping[str, bytes], partial: Path) -
         try:
             (partial / "new").replace(target)
         except PermissionError:  # on Windows, a virus scanner holds each new file for a moment
-            time.sleep(_PATIENCE)
+            time.sleep(_RETRY_SECONDS)
             (partial / "new").replace(target)
     finally:
         remove(partial)
@@ -70,31 +70,40 @@ def remove(folder: Path) -> None:
 def only_one(what: str, output: Path, lock: Path | None = None) -> Iterator[None]:
     """Keep other commands off `output`, by a lock on the file `lock`, or on one in that folder.
 
-    The lock ends with the process, however that ends. Some network file systems have no locks, and
-    there a file stands for one. If a killed command leaves it, only that machine can tell.
+    The lock ends with the process, however that ends.
     """
-    from filelock import FileLock, SoftFileLock, Timeout  # which a notebook need not load
+    from filelock import Timeout  # which a notebook need not load
 
     lock = lock or output / ".lock"
     lock.parent.mkdir(parents=True, exist_ok=True)
-    with ExitStack() as held:
-        try:
-            try:
-                held.enter_context(FileLock(lock, timeout=_PATIENCE))
-            except (Timeout, PermissionError):
-                raise
-            except OSError:  # such as ENOLCK
-                held.enter_context(SoftFileLock(f"{lock}-held", timeout=_PATIENCE))
-        except Timeout as busy:
-            raise ValueError(
-                f"Another {what} is running, and writes to {output}. Wait for it to end. "
-                f"If it was killed on another machine, delete {busy.lock_file}."
-            ) from None
+    try:
+        held = _acquire(lock)
+    except Timeout as busy:
+        raise ValueError(
+            f"Another {what} is running, and writes to {output}. Wait for it to end. "
+            f"If it was killed on another machine, delete {busy.lock_file}."
+        ) from None
+    with held:
         try:
             yield
         finally:
             with suppress(OSError):  # Windows removes no open file
                 lock.unlink()
+
+
+def _acquire(lock: Path) -> AbstractContextManager[object]:
+    """Lock a file or, on a network file system that has no locks, make one that stands for a lock.
+
+    If a killed command leaves that behind, only the same machine can tell that it is stale.
+    """
+    from filelock import FileLock, SoftFileLock, Timeout
+
+    try:
+        return FileLock(lock).acquire(_RETRY_SECONDS)
+    except (Timeout, PermissionError):
+        raise
+    except OSError:  # such as ENOLCK
+        return SoftFileLock(f"{lock}-held").acquire(_RETRY_SECONDS)
 
 
 def defuse_formulas(text: str) -> str:

@@ -48,7 +48,8 @@ def sheet_as_text(path: object, file: IO[bytes], choice: SheetChoice) -> tuple[s
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             sheets = {sheet.title: sheet for sheet in book.worksheets}
             if titles := _likely_sheets(sheets, choice):
-                rows, merged, cautions = _read_sheet(sheets[titles[0]], _awaits_calculation(file))
+                rows = _rectangle(list(_rows(sheets[titles[0]])))
+                merged, cautions = _read_markup(file, sheets[titles[0]], rows)
     except Exception as error:  # each layer of the format fails in its own way
         raise ValueError(f"{path} is {_what_else(file)}.") from error
     if not titles:
@@ -107,8 +108,9 @@ def _likely_sheets(sheets: dict[str, Any], choice: SheetChoice) -> list[str]:
     wanted = {name.casefold() for name in choice.names if is_word(name)}  # any count may be "0"
     likeness, headed = {}, []
     for title, sheet in sheets.items():
-        rows = list(islice(filter(any, _rows(sheet)), _ROWS_TO_CHOOSE_BY))
-        if sheet.sheet_state != "visible" or not rows:
+        if sheet.sheet_state != "visible":
+            continue
+        if not (rows := list(islice(filter(any, _rows(sheet)), _ROWS_TO_CHOOSE_BY))):
             continue
         lines = rows if choice.turned else list(zip_longest(*rows, fillvalue=""))
         below = [
@@ -129,22 +131,27 @@ def _are_numbers(cells: Sequence[str]) -> bool:
     return 0 < sum(map(is_numeric, cells)) >= sum(map(is_word, cells))
 
 
-def _read_sheet(sheet: Any, awaits_calculation: bool) -> tuple[_Rows, list[_Block], dict[str, str]]:
-    """Rows of equal length, the merged cells, and each caution with the first place that it is for.
+def _rectangle(rows: _Rows) -> _Rows:
+    """Rows of equal length, up to the last column that holds anything."""
+    width = max((i for row in rows for i, cell in enumerate(row, 1) if cell), default=0)
+    return [(row + [""] * width)[:width] for row in rows]
+
+
+def _read_markup(file: IO[bytes], sheet: Any, rows: _Rows) -> tuple[list[_Block], dict[str, str]]:
+    """The merged cells, and each caution about `rows` with the first place that it is for.
 
     openpyxl's read-only mode knows nothing of merged or hidden cells, so they are taken from the
     XML. Its other mode holds every sheet in memory, with each cell up to the last that has a style.
     """
-    rows = list(_rows(sheet))
-    filled = {i for row in rows for i, cell in enumerate(row, 1) if cell}
-    width = max(filled, default=0)
-    rows = [(row + [""] * width)[:width] for row in rows]
-    placeholders = ("", "0") if awaits_calculation else ("",)
-    cautions: dict[str, str] = {}
-    merged = []
     with sheet._get_source() as source:  # noqa: SLF001
         xml = source.read()
-    for _, element in iterparse(io.BytesIO(xml)) if _MARKUP.search(xml) else ():
+    if not (rows and _MARKUP.search(xml)):
+        return [], {}
+    columns = range(len(rows[0]))
+    placeholders = ("", "0") if _awaits_calculation(file) else ("",)
+    cautions: dict[str, str] = {}
+    merged = []
+    for _, element in iterparse(io.BytesIO(xml)):
         tag, about = element.tag.rpartition("}")[2], element.attrib
         hidden = about.get("hidden") in ("1", "true")
         if tag == "c" and element.find(element.tag[:-1] + "f") is not None:
@@ -155,12 +162,13 @@ def _read_sheet(sheet: Any, awaits_calculation: bool) -> tuple[_Rows, list[_Bloc
                 cautions.setdefault(_HIDDEN, f"row {about.get('r')}")
             element.clear()
         elif tag == "col" and hidden:
-            for column in sorted(filled & {*range(int(about["min"]), int(about["max"]) + 1)}):
-                cautions.setdefault(_HIDDEN, f"column {get_column_letter(column)}")
+            for column in columns[int(about["min"]) - 1 : int(about["max"])]:
+                if any(row[column] for row in rows):
+                    cautions.setdefault(_HIDDEN, f"column {get_column_letter(column + 1)}")
         elif tag == "mergeCell":
             left, top, right, bottom = range_boundaries(about["ref"])
-            merged.append((range(len(rows))[top - 1 : bottom], range(width)[left - 1 : right]))
-    return rows, [block for block in merged if all(block)], cautions
+            merged.append((range(len(rows))[top - 1 : bottom], columns[left - 1 : right]))
+    return [block for block in merged if all(block)], cautions
 
 
 def _row_of_numeric_subheadings(rows: _Rows, merged: list[_Block]) -> int | None:

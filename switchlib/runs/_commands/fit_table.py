@@ -80,7 +80,7 @@ class FitSettings:
         estimates = [title + end for title in self._titles.values() for end in ends]
         return [*_FIRST_COLUMNS, *estimates, *_LAST_COLUMNS]
 
-    def rehearse(self, genes: Iterable[GeneCounts | ValueError]) -> None:
+    def check_and_compile(self, genes: Iterable[GeneCounts | ValueError]) -> None:
         """Refuse whatever would be the same for every gene, and compile once for all workers."""
         for counts in genes:
             if not isinstance(counts, ValueError):
@@ -140,7 +140,7 @@ def fit_table(
     genes: Mapping[str, GeneCounts | ValueError], settings: FitSettings, out: Path, jobs: int | None
 ) -> str:
     """Complete the table `out`, and sum it up in words."""
-    settings.rehearse(genes.values())
+    settings.check_and_compile(genes.values())
     genes = {as_text(name): counts for name, counts in genes.items()}
     fingerprints = {name: settings.fingerprint(counts) for name, counts in genes.items()}
     columns, table = settings.columns, out.resolve()  # a link stays a link

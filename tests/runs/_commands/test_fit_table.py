@@ -158,7 +158,8 @@ def test_ctrl_c_on_two_cores_keeps_the_finished_rows(program, stop, ready):
     assert errors.startswith("Stopped. The finished rows are in fits.csv")
     assert "Traceback" not in errors
     kept = len(pd.read_csv(OUT))
-    assert (ready is has_a_finished_row) <= kept < 16
+    assert kept < 16
+    assert kept > 0 or ready is has_a_worker_that_is_importing
     done = CliRunner().invoke(fit, [*arguments, "--jobs", "1"], catch_exceptions=False)
     assert (f"16 ok. {kept} were there already" if kept else "16 ok.\n") in done.stdout
     table = pd.read_csv(OUT)
