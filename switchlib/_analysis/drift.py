@@ -14,7 +14,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from switchlib._common import LAST_DIGITS, MAX_COUNT, ROUNDING
-from switchlib._common.computing import kernel
 from switchlib._common.markov import class_occupancy, stationary_law
 from switchlib.model._process import DRIFT, NOISE, SLOPE, Process
 
@@ -43,8 +42,13 @@ def switching_rates(process: Process, x: np.ndarray, time: ArrayLike = 0.0) -> n
 
     A rate that is negative or undefined counts as zero.
     """
+    return _between_environments(process, process.usable_rates(process.network.rates, x, time).mT)
+
+
+def _between_environments(process: Process, rates: np.ndarray) -> np.ndarray:
+    """Sum `rates` by (environment, point, channel) into those by (point, source, target)."""
     leads_to = np.eye(process.environment_count)[process.targets] * process.switches[..., None]
-    return (process.usable_rates(process.network.rates, x, time).mT @ leads_to).swapaxes(0, 1)
+    return (rates @ leads_to).swapaxes(0, 1)
 
 
 def switching_rates_at(process: Process, x: ArrayLike) -> np.ndarray:
@@ -136,19 +140,30 @@ class Survey(NamedTuple):
 
 def survey(process: Process, allowed: np.ndarray, time: float = 0.0) -> Survey:
     """Survey the counts between the two rows of `allowed`, with the rates as they are at `time`."""
-    counts, drifts, switching, valid = _sampled(process, allowed, time)
-    first, last, turns, stable, rising = _scan(counts, drifts, stationary_law(switching), valid)
+    counts, rates, drifts, valid = _sampled(process, allowed, time)
+    # Only the first stretch of counts with valid rates is the process's.
+    usable = valid.any(axis=0)
+    first = int(usable.argmax())
+    stop = first + max(int(np.append(usable[first:], False).argmin()), 1)
+    beyond = counts[min(stop, len(counts) - 1)]
+    counts, rates, drifts = counts[first:stop], rates[:, first:stop], drifts[:, first:stop]
+    mean = np.einsum("pe,ep->p", stationary_law(_between_environments(process, rates)), drifts)
+    # Where the environments do not all connect there is no mean, so fear the worst.
+    upward = np.vstack([drifts, np.where(np.isfinite(mean), mean, drifts.max(axis=0))]) > 0
+    # The count at which each drift last changes sign. The mean comes after the environments.
+    turns = (counts[1:] * (upward[:, 1:] != upward[:, :-1])).max(axis=1, initial=allowed[0, 0])
+    rising, modes = upward[:, -1], counts[np.append(True, upward[-1, :-1]) & ~upward[-1]]
     # Probability flux grows with the count only where the averaged drift is upward. Far beyond its
     # last turn, one environment's fixed point is left to the check on the tail.
-    reach, modes = int(min(turns.max(), 4 * turns[-1] + 1000)), counts[stable]
-    endless = bool(allowed[1, 0] == MAX_COUNT and counts[last] >= _ENDLESS)
+    reach = min(turns.max(), 4 * turns[-1] + 1000)
+    endless = bool(allowed[1, 0] == MAX_COUNT and counts[-1] >= _ENDLESS)
     if rising[-1] and not endless:  # probability piles up at the end
-        reach, modes = int(counts[min(last + 1, len(counts) - 1)]), np.append(modes, counts[last])
+        reach, modes = beyond, np.append(modes, counts[-1])
     return Survey(
-        reach=reach,
-        modes=modes if len(modes) else counts[first : first + 1],
+        reach=int(reach),
+        modes=modes if len(modes) else counts[:1],
         escapes=rising[:-1] & (endless and rising[-1]),
-        explodes=endless and bool(drifts[last].max() > counts[last] ** _EXPLOSIVE_POWER),
+        explodes=endless and bool(drifts[:, -1].max() > counts[-1] ** _EXPLOSIVE_POWER),
         endless=endless,
     )
 
@@ -157,7 +172,7 @@ def require_a_mode(process: Process, allowed: np.ndarray) -> None:
     """Refuse a range that one species is swept straight out of, unless that is by dying out."""
     if len(process.species) > 1:
         return
-    _, drifts, _, valid = _sampled(process, allowed)
+    _, _, drifts, valid = _sampled(process, allowed)
     signs = set(np.sign(drifts[valid]))
     if signs == {1} or (signs == {-1} and allowed[0, 0] > process.network.max_reactants):
         raise ValueError(
@@ -167,62 +182,12 @@ def require_a_mode(process: Process, allowed: np.ndarray) -> None:
 
 
 def _sampled(process: Process, allowed: np.ndarray, time: float = 0.0) -> tuple[np.ndarray, ...]:
-    """Counts across a range, and at each the drifts, the switching rates and which are valid."""
+    """Counts across a range; and by (environment, count) the rates, the drift and their validity.
+
+    A drift that is lost in rounding is 0.
+    """
     low, high = allowed[:, 0]
     counts = np.append(low + _SURVEYED[: _SURVEYED.searchsorted(high - low)], high)
-    rates, valid = process.propensities(counts[None], time)
-    return counts, *_drifts_and_switching(rates, process.stoichiometry, process.targets), valid
-
-
-@kernel
-def _drifts_and_switching(
-    rates: np.ndarray, stoichiometry: np.ndarray, targets: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """By (point, environment) and (point, source, target). A drift lost in rounding is 0."""
-    points, environments, channels = rates.shape
-    drifts = np.zeros((points, environments))
-    switching = np.zeros((points, environments, environments))
-    for point in range(points):
-        for source in range(environments):
-            net = gross = 0.0
-            for channel in range(channels):
-                rate, change = rates[point, source, channel], stoichiometry[source, channel, 0]
-                switching[point, source, targets[source, channel]] += rate
-                net, gross = net + rate * change, gross + rate * abs(change)
-            drifts[point, source] = net if abs(net) > ROUNDING * gross else 0.0
-    return drifts, switching
-
-
-@kernel
-def _scan(
-    counts: np.ndarray, drifts: np.ndarray, occupancy: np.ndarray, valid: np.ndarray
-) -> tuple[int, int, np.ndarray, np.ndarray, np.ndarray]:
-    """Follow the first stretch of points with valid rates, which alone is the process's.
-
-    Returns its first and last point, the count at which each drift last changed sign, a mask of the
-    points at which the mean drift stops being upward, and which drifts end upward. The mean comes
-    after those of the environments.
-    """
-    environments, first, last = drifts.shape[1], -1, 0
-    turns, rising = np.full(environments + 1, counts[0]), np.zeros(environments + 1, np.bool_)
-    stable = np.zeros(len(counts), np.bool_)
-    for point in range(len(counts)):
-        usable, mean, largest = False, 0.0, -np.inf
-        for source in range(environments):
-            usable |= valid[point, source]
-            mean += occupancy[point, source] * drifts[point, source]
-            largest = max(largest, drifts[point, source])
-        if not usable and first >= 0:
-            break
-        if not usable:
-            continue
-        first, last = first if first >= 0 else point, point
-        # Where the environments do not all connect there is no mean, so fear the worst.
-        mean = mean if np.isfinite(mean) else largest
-        stable[point] = mean <= 0 and (point == first or rising[-1])
-        for i in range(environments + 1):
-            upward = (drifts[point, i] if i < environments else mean) > 0
-            if point > first and upward != rising[i]:
-                turns[i] = counts[point]
-            rising[i] = upward
-    return max(first, 0), last, turns, stable, rising
+    rates, valid = (both.swapaxes(0, 1) for both in process.propensities(counts[None], time))
+    net, gross = rates @ process.stoichiometry, rates @ abs(process.stoichiometry)
+    return counts, rates, (net * (abs(net) > ROUNDING * gross))[..., 0], valid.copy()

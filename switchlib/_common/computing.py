@@ -20,6 +20,7 @@ import numba
 import numpy as np
 
 from switchlib._common.kernel_cache import KernelCache
+from switchlib._common.kernel_compiler import COMPILER
 from switchlib._common.machine import thread_count
 from switchlib._common.progress import Progress
 
@@ -40,7 +41,8 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
     # numba's cache notices changes to a kernel's own file only, but names its files after this.
     function.__qualname__ += f"_{_imported_code(function.__module__):08x}"
     compiled = _compile(function, nogil=True, error_model="numpy", **options)
-    compiled._cache = KernelCache(function)  # noqa: SLF001 (as cache=True does)
+    if not options.get("no_cpython_wrapper"):  # a subroutine is kept as part of its callers
+        compiled._cache = KernelCache(function)  # noqa: SLF001 (as cache=True does)
     return compiled
 
 
@@ -57,8 +59,8 @@ def _imported_code(module: str) -> int:
 
 
 #: A kernel that allocates nothing, and so counts no references, which would cost more than a step.
-entry_point = partial(kernel, _nrt=False, no_cfunc_wrapper=True)
-#: One that only other kernels call, which halves the time to compile it.
+entry_point = partial(kernel, _nrt=False, no_cfunc_wrapper=True, pipeline_class=COMPILER)
+#: One that only other kernels call, and that is optimised as part of them.
 subroutine = partial(entry_point, no_cpython_wrapper=True)
 #: One that is copied into its callers.
 inline = partial(subroutine, forceinline=True)

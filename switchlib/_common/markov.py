@@ -24,7 +24,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from switchlib._common import HUGE, RANK_TOLERANCE
-from switchlib._common.computing import kernel
+from switchlib._common.computing import entry_point
 
 
 def reachable(rates: Any, sources: ArrayLike) -> np.ndarray:
@@ -72,13 +72,14 @@ def stationary_law(rates: np.ndarray) -> np.ndarray:
     """
     size = rates.shape[-1]
     stack = np.array(rates, float, order="C").reshape(-1, size, size)
-    return _gth(stack).reshape(rates.shape[:-1])
+    laws = np.zeros(stack.shape[:2])
+    _gth(stack, laws, np.empty(size))
+    return laws.reshape(rates.shape[:-1])
 
 
-@kernel
-def _gth(stack: np.ndarray) -> np.ndarray:
+@entry_point
+def _gth(stack: np.ndarray, laws: np.ndarray, leaving: np.ndarray) -> None:
     size = stack.shape[1]
-    laws, leaving = np.zeros((len(stack), size)), np.empty(size)
     for chain in range(len(stack)):
         rates, law = stack[chain], laws[chain]
         root = roots = 0  # a root is the first state of a closed class, and is never removed
@@ -101,7 +102,6 @@ def _gth(stack: np.ndarray) -> np.ndarray:
             total += law[k]
         for k in range(size):
             law[k] = law[k] / total if roots == 1 else np.nan
-    return laws
 
 
 # Burn-in ------------------------------------------------------------------------------------------

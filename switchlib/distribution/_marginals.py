@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from switchlib._common import HUGE, RESOLUTION, ROUNDING, TINY, UNDERFLOW_SIGMAS
-from switchlib._common.computing import kernel
+from switchlib._common.computing import entry_point
 from switchlib.distribution import Distribution
 from switchlib.model import Model
 
@@ -101,8 +101,14 @@ def components_of(law: Distribution) -> Components:
     return law._components  # noqa: SLF001  (users hold such laws, so this is no public attribute)
 
 
-@kernel
-def _gaussian_sum(
+def _gaussian_sum(kind: int, low: np.ndarray, *rest: np.ndarray) -> np.ndarray:
+    values, passed = np.zeros((2, len(low) + 1))
+    _add_gaussians(kind, low, *rest, values, passed)
+    return (values + np.cumsum(passed))[:-1]
+
+
+@entry_point
+def _add_gaussians(
     kind: int,
     low: np.ndarray,
     high: np.ndarray,
@@ -111,10 +117,13 @@ def _gaussian_sum(
     weights: np.ndarray,
     firsts: np.ndarray,
     stops: np.ndarray,
-) -> np.ndarray:
-    """Each Gaussian adds to the sorted points, or intervals, from its `first` to its `stop`."""
-    values = np.zeros(len(high))
-    passed = np.zeros(len(high) + 1)  # the weight that lies wholly below each point, and no other
+    values: np.ndarray,
+    passed: np.ndarray,
+) -> None:
+    """Each Gaussian adds to the sorted points, or intervals, from its `first` to its `stop`.
+
+    `passed` gets the weight that lies wholly below each point, and below no earlier one.
+    """
     for k in range(len(centres)):
         if weights[k] == 0:
             continue
@@ -134,7 +143,6 @@ def _gaussian_sum(
                 tail_b = math.erfc(abs(b)) / 2
                 share = 1 - tail_a - tail_b if a < 0 <= b else abs(tail_b - tail_a)
             values[i] += weights[k] * share
-    return values + np.cumsum(passed[:-1])
 
 
 def cell_moments(edges: np.ndarray, gaussians: Components) -> np.ndarray:

@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 
 from switchlib._common import CACHED_MODELS, HUGE, ROUNDING
 from switchlib._common.checks import require, suggest
-from switchlib._common.computing import kernel
+from switchlib._common.computing import entry_point
 from switchlib.model._formulas import Formulas, IfPositive, multiply, reciprocal, step
 from switchlib.model._parsing import ParsedLine, names_in, parse_rate, split_reaction, symbol
 
@@ -387,7 +387,7 @@ class Process:
             return formulas(x, environment, self.values)
         values = list(self.values)
         values[self.time_slot] = np.maximum(time, ALMOST_ZERO)
-        shape = np.broadcast_shapes(x.shape[1:], np.shape(time))
+        shape = np.broadcast(x[0], values[self.time_slot]).shape
         return formulas(x, environment, values, shape)
 
     def propensities(
@@ -403,7 +403,7 @@ class Process:
         valid = np.empty(rates.shape[:2], np.bool_)
         for environment in range(self.environment_count):
             values = self.evaluate(formulas, x, environment, time)
-            valid[:, environment] = screen_rates(values.T, rates[:, environment])
+            screen_rates(values.T, rates[:, environment], valid[:, environment])
         return rates, valid
 
     def rates(self, x: np.ndarray, environment: int, time: ArrayLike = 0.0) -> np.ndarray:
@@ -487,14 +487,13 @@ def longest_jumps(stoichiometry: np.ndarray) -> np.ndarray:
     return abs(stoichiometry).max(axis=(0, 1), initial=1)
 
 
-@kernel
-def screen_rates(rates: np.ndarray, screened: np.ndarray) -> np.ndarray:
-    """Whether all the `rates` of each state, by (state, channel), are finite and not negative.
+@entry_point
+def screen_rates(rates: np.ndarray, screened: np.ndarray, valid: np.ndarray) -> None:
+    """Mark as `valid` each state whose `rates`, by (state, channel), are finite and not negative.
 
     They are copied to `screened`, as zeros where not. Rounding can leave a rate that should vanish
     just below zero, which does not count.
     """
-    valid = np.empty(len(rates), np.bool_)
     for state in range(len(rates)):
         total, least = 0.0, 0.0
         for channel in range(rates.shape[1]):
@@ -503,4 +502,3 @@ def screen_rates(rates: np.ndarray, screened: np.ndarray) -> np.ndarray:
         valid[state] = total < np.inf and least >= -ROUNDING * total
         for channel in range(rates.shape[1]):
             screened[state, channel] = max(rates[state, channel], 0.0) if valid[state] else 0.0
-    return valid

@@ -21,7 +21,7 @@ from switchlib.distribution import _marginals
 
 law = sw.lna.stationary(sw.paper.linear())
 law.plot().figure.savefig(io.BytesIO())
-print(f"{law.pdf(1):.4f}", _marginals._gaussian_sum.stats.cache_path)
+print(f"{law.pdf(1):.4f}", _marginals._add_gaussians.stats.cache_path)
 """
 
 

@@ -34,7 +34,7 @@ from switchlib._analysis.drift import Survey
 from switchlib._analysis.rate_equations import FOREVER, RoughRun, follow, unbounded
 from switchlib._common import TINY, WHOLE
 from switchlib._common.checks import TooLargeError, limits, require
-from switchlib._common.computing import kernel
+from switchlib._common.computing import entry_point
 from switchlib._common.markov import reachable
 from switchlib.master._fsp.state_space import OUTSIDE, TOO_LARGE, TRUNCATED, Exits, StateSpace
 from switchlib.model._process import Process, longest_jumps
@@ -296,9 +296,9 @@ class Projection:
         grid = allowed.copy()
         grid[:, axes] = self.corner, self.corner + self.mask.shape - 1
         shifts = stoichiometry[..., axes] @ strides
-        targets = _connect(
-            points, cells, index, stoichiometry, shifts, process.targets, allowed, grid
-        )
+        targets = np.empty((len(cells) * len(shifts), shifts.shape[1]), np.int32)
+        jumps = stoichiometry, shifts, process.targets
+        _connect(points, cells, index, *jumps, allowed, grid, targets)
         rates, valid = process.propensities(points, time)
         if stoichiometry is not process.stoichiometry:  # some channels may now change nothing
             rates *= stoichiometry.any(axis=2) | process.switches
@@ -386,7 +386,7 @@ def _paint(shape: list[int], low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return marks[tuple(map(slice, shape))] > 0
 
 
-@kernel
+@entry_point
 def _connect(
     points: np.ndarray,
     cells: np.ndarray,
@@ -396,10 +396,10 @@ def _connect(
     next_environment: np.ndarray,
     allowed: np.ndarray,
     grid: np.ndarray,
-) -> np.ndarray:
-    """The target of each jump. `index` has the point in each cell; `shifts` are jumps in cells."""
+    targets: np.ndarray,
+) -> None:
+    """Fill in the `targets`. `index` has the point in each cell; `shifts` are jumps in cells."""
     environments, channels = shifts.shape
-    targets = np.empty((len(cells) * environments, channels), np.int32)
     for environment in range(environments):
         for channel in range(channels):
             column = targets[environment::environments, channel]
@@ -416,4 +416,3 @@ def _connect(
                         is_allowed = allowed[0, species] <= count + change <= allowed[1, species]
                         if column[point] != OUTSIDE:
                             column[point] = TRUNCATED if is_allowed else OUTSIDE
-    return targets

@@ -3,13 +3,16 @@
 Let Φ carry a law through one period. The law at the start of a period solves pΦ = p, and the answer
 is its average over the next one. Waiting for that would take as many periods as the slowest mode
 lasts. So it is solved by GMRES, with the rates averaged over a period as the preconditioner: they
-get the slow modes nearly right, and one period damps the fast ones. That usually takes some ten
-periods, and the preconditioned residual estimates the error itself. In the last period the average
-is one more unknown of the integrator, so its own error limits the steps.
+get the slow modes nearly right, and one period damps the fast ones. The preconditioned residual
+estimates the error itself. GMRES takes some ten periods, but only to find a correction, for which
+a sixth as many steps will do (an inexact Newton method). Two or three accurate periods then find
+what is still wrong. In the last period the average is one more unknown of the integrator, so its
+own error limits the steps.
 
 References
 ----------
 Saad and Schultz (1986), SIAM Journal on Scientific and Statistical Computing 7, 856.
+Dembo, Eisenstat and Steihaug (1982), SIAM Journal on Numerical Analysis 19, 400.
 """
 
 from dataclasses import replace
@@ -17,19 +20,26 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from switchlib._common import TINY
 from switchlib._common.progress import Progress
 from switchlib.distribution import Distribution
 from switchlib.master._fsp import FSPProblem
-from switchlib.master._fsp.state_space import OUTSIDE, TRUNCATED, StateSpace, label_classes
+from switchlib.master._fsp.state_space import OUTSIDE, StateSpace, label_classes
 from switchlib.master._fsp.steady_state import SteadyStateSolver
 from switchlib.master._fsp.transient import InitialLaw, TransientSolver
-from switchlib.master._integrators import STEP_ERROR, Accuracy
+from switchlib.master._integrators import STEP_ERROR, Accuracy, Step
 from switchlib.master._linalg import LinearSystem
 from switchlib.model._formulas import Formulas
 from switchlib.model._process import Process
 from switchlib.model._time import time_slices
 
 _PERIODIC_ACCURACY = Accuracy(max_loss=1e-13, error=STEP_ERROR / 2, faintest=1e-22)
+#: Steps for the first round of Newton's method, and for its Jacobian.
+_ROUGH_ACCURACY = Accuracy(max_loss=1e-9, error=5e-5, faintest=1e-16)
+#: Rough steps are given up if a correction is above this share of the one before.
+_MAX_CONTRACTION = 0.1
+#: GMRES reduces a residual to this multiple of the error of the steps that it repeats.
+_GMRES_SHARE = 20
 #: Gauss nodes in each slice, for averages that only have to be a good guess.
 _NODES_PER_SLICE = 3
 #: The most values of the rates to evaluate at once.
@@ -84,8 +94,8 @@ def periodic_law(problem: FSPProblem, period: float, *, confined: bool) -> Distr
             period_map.run_until_absorbed(InitialLaw.certain(problem.origin, problem.environment))
         period_map.find_fixed_point()
         period_map.check_from_a_second_start()
-        run.demand(_PERIODIC_ACCURACY._replace(averaged_over=period))
-        law = np.maximum(period_map.one_period()[1], 0)
+        average = period_map.one_period(_PERIODIC_ACCURACY._replace(averaged_over=period))[1]
+        law = np.maximum(average, 0)
         return run.space.distribution(law / law.sum(), guess.error_bound + run.lost)
 
 
@@ -97,19 +107,19 @@ class _PeriodMap:
     ) -> None:
         self.run, self.averaged, self.period, self.progress = run, averaged, period, progress
 
-    def one_period(self) -> tuple[np.ndarray, np.ndarray]:
-        """The law before a period, and its average, on a space that is large enough for both."""
+    def one_period(self, accuracy: Accuracy = _PERIODIC_ACCURACY) -> tuple[np.ndarray, np.ndarray]:
+        """The law before a period, and its average, on the states that the period ends with."""
         run = self.run
-        while True:
-            space, before, average = run.space, InitialLaw.on(run.space, run.law), 0.0
-            run.restart(run.law)
-            for span in run.advance_to(self.period):
-                self.progress.advance(1)
-                if run.space is space and run.last is not None:
-                    average = average + run.last.spent * (span / run.last.spent.sum())
-            if run.space is space:
-                return before.placed(space), np.asarray(average) / self.period
-            run.law = before.placed(run.space)
+        space, before, average = run.space, InitialLaw.on(run.space, run.law), 0 * run.law
+        run.demand(accuracy)
+        run.restart(run.law)
+        for span in run.advance_to(self.period):
+            self.progress.advance(1)
+            if run.space is not space:
+                space, average = run.space, InitialLaw.on(space, average).placed(run.space)
+            assert run.last is not None
+            average = average + run.last.spent * (span / run.last.spent.sum())
+        return before.placed(space), average / self.period
 
     def run_until_absorbed(self, start: InitialLaw) -> None:
         """Follow a start until it has entered a closed class, which averaged rates get wrong."""
@@ -128,39 +138,53 @@ class _PeriodMap:
         return label_classes(self.run.space.with_rates_of(self.averaged))[0] < 0
 
     def find_fixed_point(self) -> None:
-        """Newton's method for p = pΦ, with the probability of each closed class held fixed."""
+        """Newton's method for p = pΦ, with the probability of each closed class held fixed.
+
+        The first round takes rough steps. Later ones find the residual with accurate steps, but
+        keep the rough ones for the Jacobian, for as long as the corrections shrink quickly.
+        """
+        run, sizes = self.run, []
+        law, rough_steps = self.one_period(_ROUGH_ACCURACY)[0], run.steps
+        for _ in range(_MAX_NEWTON_ROUNDS):
+            jacobian = (rough_steps, _ROUGH_ACCURACY) if rough_steps else (run.steps, run.accuracy)
+            correction, failed = self._correction(law, *jacobian)
+            run.law = np.maximum(law + correction, 0)
+            run.law /= run.law.sum()
+            sizes.append(abs(correction).sum() + TINY)
+            if len(sizes) > 1:
+                # A rough Jacobian leaves the same share of the error as it did in the last round.
+                contraction = sizes[-1] / sizes[-2] if rough_steps else 0.0
+                is_small = sizes[-1] < _LAST_CORRECTION and contraction * sizes[-1] < _GMRES_ERROR
+                if is_small and not failed:
+                    return
+                if failed or contraction > _MAX_CONTRACTION:
+                    rough_steps = []
+            law = self.one_period()[0]
+        raise _no_convergence()
+
+    def _correction(
+        self, law: np.ndarray, steps: list[Step], accuracy: Accuracy
+    ) -> tuple[np.ndarray, bool]:
+        """Newton's step from the `law` before the last period, and whether GMRES fell short."""
         from scipy.sparse.linalg import LinearOperator, gmres
 
         run = self.run
-        for _ in range(_MAX_NEWTON_ROUNDS):
-            law = self.one_period()[0]
-            preconditioner = _Preconditioner(
-                run.space.with_rates_of(self.averaged), law, self.period
-            )
-            kept = run.law.sum() / law.sum()
+        preconditioner = _Preconditioner(run.space.with_rates_of(self.averaged), law, self.period)
+        kept = run.law.sum() / law.sum()
 
-            def change(
-                p: np.ndarray,
-                preconditioner: "_Preconditioner" = preconditioner,
-                kept: float = kept,
-            ) -> np.ndarray:
-                self.progress.advance(1)
-                return preconditioner.error_behind(
-                    p - run.integrator.repeat(run.steps, p, _PERIODIC_ACCURACY) / kept
-                )
+        def change(p: np.ndarray) -> np.ndarray:
+            self.progress.advance(1)
+            return preconditioner.error_behind(p - run.integrator.repeat(steps, p, accuracy) / kept)
 
-            residual = preconditioner.error_behind(run.law / kept - law)
-            operator = LinearOperator((len(law), len(law)), change, dtype=float)
-            # GMRES measures a Euclidean norm, and the error is a sum over the likely states.
-            target = _GMRES_ERROR / np.sqrt(np.count_nonzero(law > _GMRES_ERROR))
-            correction, failed = gmres(
-                operator, residual, rtol=1e-6, atol=target, restart=_MAX_PERIODS, maxiter=1
-            )
-            run.law = np.maximum(law + correction, 0)
-            run.law /= run.law.sum()
-            if not failed and abs(correction).sum() < _LAST_CORRECTION:
-                return
-        raise _no_convergence()
+        residual = preconditioner.error_behind(run.law / kept - law)
+        operator = LinearOperator((len(law), len(law)), change, dtype=float)
+        # GMRES measures a Euclidean norm, and the error is a sum over the likely states.
+        target = _GMRES_ERROR / np.sqrt(np.count_nonzero(law > _GMRES_ERROR))
+        share = _GMRES_SHARE * accuracy.error
+        correction, failed = gmres(
+            operator, residual, rtol=share, atol=target, restart=_MAX_PERIODS, maxiter=1
+        )
+        return correction, bool(failed)
 
     def check_from_a_second_start(self) -> None:
         """A mode that is too slow to see would keep its first weight, so give it another."""
@@ -190,7 +214,8 @@ class _Preconditioner:
         #: The states of the classes that hold any probability.
         self.held = (labels >= 0) & (masses > 0)
         self._shapes = np.divide(law, masses, np.zeros(len(law)), where=self.held)
-        loss = space.exit_rates(OUTSIDE, TRUNCATED) + 1 / (_MAX_MODE_PERIODS * period)
+        # Truncated jumps are ignored, since their loss would pass for a mode that never decays.
+        loss = space.exit_rates(OUTSIDE) + 1 / (_MAX_MODE_PERIODS * period)
         self._solver = LinearSystem(space).solver(loss)
 
     def _balanced(self, v: np.ndarray) -> np.ndarray:

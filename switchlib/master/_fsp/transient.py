@@ -192,7 +192,7 @@ class TransientSolver:
         slope = None
         while self.time < time:
             edges, steady = self._slices
-            index = np.searchsorted(edges, self.time, side="right")
+            index = edges.searchsorted(self.time, "right")
             rest = Step(self.time, min(time, edges[index]), bool(steady[index - 1]), True)
             step = self._controller.propose(
                 self.integrator, self.law, rest, self.accuracy, self._horizon

@@ -118,8 +118,15 @@ class Integrator:
         rates, impossible = self.rates(times)
         cut_rates = rates[:, self.cut.states, self.cut.channels].max(axis=0)
         if step.implicit:
-            relative = accuracy.relative
-            stages = self._implicit.step(rates, law, slope, span, unseen, relative=relative)
+            stages = self._implicit.step(
+                rates,
+                law,
+                slope,
+                span,
+                unseen,
+                tolerance=accuracy.error,
+                relative=accuracy.relative,
+            )
             seen, error = stages.laws, stages.error
             if accuracy.averaged_over:  # a law that keeps up with its rates hides this error
                 seen = seen * (law.sum() / seen.sum(axis=1, keepdims=True))
@@ -180,7 +187,7 @@ class StepSizeController:
         horizon: float,
     ) -> tuple[float, bool]:
         rates = integrator.rates(np.array([(rest.start + rest.stop) / 2]))[0][0]
-        fastest, remaining = rates.sum(axis=1).max(), rest.stop - rest.start
+        fastest, remaining = (rates @ np.ones(rates.shape[1])).max(), rest.stop - rest.start
         if fastest == 0:
             return remaining, False
         attempt_work = (np.count_nonzero(law > accuracy.faintest) + 10.0) * rates.shape[1]
@@ -252,9 +259,12 @@ class TimeDependentRates:
             for channel, value in zip(channels, values, strict=False):
                 if self._is_jump[environment, channel]:
                     rates[:, :, environment, channel] = value
-        shape, by_state = (len(times), len(self.space)), rates.reshape(-1, rates.shape[-1])
-        impossible = ~screen_rates(by_state, by_state).reshape(shape) if suspect else None
-        return rates.reshape(*shape, -1), impossible
+        rates = rates.reshape(len(times), len(self.space), -1)
+        if not suspect:
+            return rates, None
+        by_state, valid = rates.reshape(-1, rates.shape[2]), np.empty(rates.shape[:2], bool)
+        screen_rates(by_state, by_state, valid.ravel())
+        return rates, ~valid
 
     def require_possible(self, times: np.ndarray, impossible: np.ndarray, laws: np.ndarray) -> None:
         """Refuse `laws`, one for each of `times`, that have reached an impossible rate."""

@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from switchlib._common import OPERATIONS_PER_CALL, UNDERFLOW_SIGMAS
-from switchlib._common.computing import kernel, uint64
+from switchlib._common.computing import entry_point, uint64
 
 #: A Poisson tail underflows this many counts after a Gaussian one would.
 _POISSON_SKEW = 200
@@ -36,11 +36,13 @@ def uniformise(
     weights = _poisson(fastest * span, faintest)
     # The time between two attempts falls inside the span if the later one does.
     durations = np.append(np.cumsum(weights[:0:-1])[::-1], 0) / fastest
-    now, after, spent = law.copy(), np.zeros(len(law)), np.zeros(len(law))
+    now, (following, after, spent) = law.copy(), np.zeros((3, len(law)))
     batch = math.ceil(OPERATIONS_PER_CALL / rates.size)
     for first in range(0, len(weights), batch):
         some = weights[first : first + batch], durations[first : first + batch]
-        now = _attempt_jumps(targets, chances, staying, *some, faintest, now, after, spent)
+        now, following = _attempt_jumps(
+            targets, chances, staying, *some, faintest, now, following, after, spent
+        )
     return after, spent
 
 
@@ -52,7 +54,7 @@ def _poisson(mean: float, faintest: float) -> np.ndarray:
     return weights[: np.flatnonzero(weights > faintest)[-1] + 1] / weights.sum()
 
 
-@kernel(fastmath={"contract"})
+@entry_point(fastmath={"contract"})
 def _attempt_jumps(
     targets: np.ndarray,
     chances: np.ndarray,
@@ -61,11 +63,11 @@ def _attempt_jumps(
     durations: np.ndarray,
     faintest: float,
     now: np.ndarray,
+    following: np.ndarray,
     after: np.ndarray,
     spent: np.ndarray,
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
     """Attempt one jump for each weight, adding the laws on the way to `after` and `spent`."""
-    following = np.zeros(len(now))
     first, last = 0, len(now) - 1
     for attempt in range(len(weights)):
         occupied = range(uint64(first), uint64(last + 1))
@@ -76,11 +78,11 @@ def _attempt_jumps(
                 after[state] += weights[attempt] * mass
                 spent[state] += durations[attempt] * mass
                 following[state] += staying[state] * mass
-                first, last = min(first, int(state)), max(last, int(state))
+                first, last = min(first, np.int64(state)), max(last, np.int64(state))
                 for channel in range(targets.shape[1]):
-                    target = targets[state, channel]
+                    target = np.int64(targets[state, channel])
                     if target >= 0:
                         following[np.uint32(target)] += chances[state, channel] * mass
                         first, last = min(first, target), max(last, target)
         now, following = following, now
-    return now
+    return now, following

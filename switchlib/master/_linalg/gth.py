@@ -3,8 +3,8 @@
 States are removed from the last to the first, each passing its traffic on to those that remain.
 Only positive numbers are added, so every result keeps its relative accuracy, however small. Jumps
 are short, so the matrix is a band, and the cost is the number of states times the product of the
-band's two widths. Several matrices of one shape can be eliminated side by side, which shares the
-cost of the short loops among them.
+band's two widths. Several matrices of one shape can be eliminated side by side, each in one entry
+of a SIMD vector.
 
 References
 ----------
@@ -12,19 +12,21 @@ Grassmann, Taksar and Heyman (1985), Operations Research 33, 1107.
 """
 
 import math
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from switchlib._common import OPERATIONS_PER_CALL
 from switchlib._common.checks import require
-from switchlib._common.computing import kernel, uint64
+from switchlib._common.computing import entry_point, uint64
+from switchlib._common.simd import plus, product, put, reciprocals, vector_of
 from switchlib.master._fsp.state_space import TOO_LARGE, StateSpace
 
 #: What removing a state costs apart from its products, in operations.
 _OPERATIONS_PER_STATE = 50
 #: Weights are rescaled by this factor, which leaves room for any ratio of rates on either side.
-_RESCALE = 2.0**300
+_RESCALE_BITS = 300
+_RESCALE = 2.0**_RESCALE_BITS
 #: After this many rescalings, a weight is zero beside the largest.
 _MAX_RESCALINGS = math.ceil(2 * math.log(math.ulp(0.0), 1 / _RESCALE))
 
@@ -40,19 +42,27 @@ class BandedGTH:
         self.operations = len(space) * (self.lower * self.upper + _OPERATIONS_PER_STATE)
 
     def factorise(self, rates: np.ndarray, loss: np.ndarray) -> "BandedFactors":
-        return BandedFactors(self.eliminate(rates[None], loss[:, None].copy()), self.lower)
+        return BandedFactors(self.eliminate(rates[None], loss[:, None].copy(), (0,)), self.lower)
 
-    def eliminate(self, rates: np.ndarray, loss: np.ndarray) -> np.ndarray:
+    def eliminate(self, rates: np.ndarray, loss: np.ndarray, rows: tuple[int, ...]) -> np.ndarray:
         """The factors of several matrices, by (state, diagonal, matrix).
 
-        `rates` is by (matrix, state, channel). `loss` is by (state, matrix), and is overwritten.
+        The matrices have these `rows` of `rates`, which is by (row, state, channel). `loss` is by
+        (state, matrix), and is overwritten.
         """
-        size, matrices = len(loss), tuple(range(len(rates)))
-        band = _fill(self.targets, rates, self.lower, self.upper, matrices)
-        rows = math.ceil(size * OPERATIONS_PER_CALL / self.operations)
-        for stop in range(size, 0, -rows):
-            _eliminate(band, self.lower, loss, max(0, stop - rows), stop, matrices)
+        size, side_by_side = len(loss), _vectors(len(rows))
+        band = np.zeros((size, self.lower + self.upper + 1, len(rows)))
+        _fill(self.targets, rates, rows, band, self.lower)
+        vectors = band.view(side_by_side)[..., 0], loss.view(side_by_side)[:, 0]
+        states = math.ceil(size * OPERATIONS_PER_CALL / self.operations)
+        for stop in range(size, 0, -states):
+            _eliminate(*vectors, self.lower, max(0, stop - states), stop)
         return band
+
+
+@cache
+def _vectors(matrices: int) -> np.dtype:
+    return np.dtype([("each", float, (matrices,))])
 
 
 def eliminate_line(space: StateSpace) -> "BandedFactors":
@@ -71,15 +81,21 @@ class BandedFactors:
         self.band, self.lower = band, lower
 
     def time_spent(self, source: np.ndarray) -> np.ndarray:
-        return solve_banded(self.band, self.lower, 0, source.copy())
+        times = source.copy()
+        solve_banded(self.band, self.lower, 0, times)
+        return times
 
     @property
     def lifetimes(self) -> np.ndarray:
-        return _lifetimes(self.band[..., 0], self.lower)
+        lifetimes = np.ones(len(self.band))
+        _lifetimes(self.band[..., 0], self.lower, lifetimes)
+        return lifetimes
 
     @cached_property
     def _stationary_weights(self) -> tuple[np.ndarray, np.ndarray]:
-        return _weights(self.band[..., 0], self.lower)
+        values, powers = np.zeros(len(self.band)), np.zeros(len(self.band), np.int32)
+        _weights(self.band[..., 0], self.lower, values, powers)
+        return values, powers
 
     @property
     def irreducible(self) -> bool:
@@ -93,16 +109,17 @@ class BandedFactors:
     def law(self, log: bool = False) -> np.ndarray:
         """The stationary law, or its logarithm, of one closed class with no loss."""
         values, powers = self._stationary_weights
-        law, log_total = _normalise(values, powers)
-        if not math.isfinite(log_total):
+        powers = powers - powers.max()
+        law = np.ldexp(values, _RESCALE_BITS * np.maximum(powers, -_MAX_RESCALINGS))
+        if not 0 < (total := law.sum()) < np.inf:
             raise ValueError("The rates span more orders of magnitude than a float can hold.")
         if not log:
-            return law
+            return law / total
         with np.errstate(divide="ignore"):
-            return np.log(values) + powers * math.log(_RESCALE) - log_total
+            return np.log(values) + powers * math.log(_RESCALE) - math.log(total)
 
 
-@kernel
+@entry_point
 def _widths(targets: np.ndarray) -> tuple[int, int]:
     lower = upper = 0
     for state in range(len(targets)):
@@ -113,53 +130,47 @@ def _widths(targets: np.ndarray) -> tuple[int, int]:
     return lower, upper
 
 
-@kernel
+@entry_point
 def _fill(
-    targets: np.ndarray, rates: np.ndarray, lower: int, upper: int, matrices: tuple[int, ...]
-) -> np.ndarray:
+    targets: np.ndarray, rates: np.ndarray, rows: tuple[int, ...], band: np.ndarray, lower: int
+) -> None:
     """The rate from i to j in matrix m goes in ``band[i, lower + j - i, m]``.
 
-    The length of the tuple `matrices` is part of its type, so the compiler unrolls loops over it.
+    The length of the tuple `rows` is part of its type, so the compiler unrolls the loop over it.
     """
-    band = np.zeros((len(targets), lower + upper + 1, len(matrices)))
     for state in range(len(targets)):
         for channel in range(targets.shape[1]):
             target = targets[state, channel]
-            for m in range(len(matrices) if target >= 0 else 0):
-                band[state, uint64(lower + target - state), m] += rates[m, state, channel]
-    return band
+            for m in range(len(rows) if target >= 0 else 0):
+                band[state, uint64(lower + target - state), m] += rates[rows[m], state, channel]
 
 
-@kernel(fastmath={"contract"})
-def _eliminate(
-    band: np.ndarray, lower: int, loss: np.ndarray, first: int, stop: int, matrices: tuple[int, ...]
-) -> None:
-    upper, below, count = band.shape[1] - lower - 1, uint64(lower), len(matrices)
+@entry_point(fastmath={"contract"})
+def _eliminate(band: np.ndarray, loss: np.ndarray, lower: int, first: int, stop: int) -> None:
+    upper, below = band.shape[1] - lower - 1, uint64(lower)
     for state in range(stop - 1, first - 1, -1):
         k = uint64(state)
-        for m in range(count):
-            band[k, below, m] = loss[k, m]
+        row, leaving = band[k], vector_of(loss[k].each)
         for j in range(below):
-            for m in range(count):
-                band[k, below, m] += band[k, j, m]
-        for m in range(count):
-            band[k, below, m] = 1 / band[k, below, m]
-            loss[k, m] *= band[k, below, m]
+            leaving = plus(leaving, vector_of(row[j].each))
+        holding = reciprocals(leaving)
+        put(row[below].each, holding)
+        lost = product(vector_of(loss[k].each), holding)
         for j in range(below):
-            for m in range(count):
-                band[k, j, m] *= band[k, below, m]
+            put(row[j].each, product(vector_of(row[j].each), holding))
         for step in range(uint64(1), uint64(min(upper, state) + 1)):
-            into = k - step
-            if count > 1 or band[into, below + step, 0] > 0:
-                for m in range(count):
-                    loss[into, m] += band[into, below + step, m] * loss[k, m]
+            earlier = band[k - step]
+            into = earlier[below + step].each
+            if len(into) > 1 or into[0] > 0:
+                rate, own = vector_of(into), loss[k - step].each
+                put(own, plus(vector_of(own), product(rate, lost)))
                 for j in range(below):
-                    for m in range(count):
-                        band[into, step + j, m] += band[into, below + step, m] * band[k, j, m]
+                    own = earlier[step + j].each
+                    put(own, plus(vector_of(own), product(rate, vector_of(row[j].each))))
 
 
-@kernel(fastmath={"contract"})
-def solve_banded(band: np.ndarray, lower: int, matrix: int, y: np.ndarray) -> np.ndarray:
+@entry_point(fastmath={"contract"})
+def solve_banded(band: np.ndarray, lower: int, matrix: int, y: np.ndarray) -> None:
     """Turn the source `y` into the times spent, with one of the eliminated matrices."""
     upper, below, one, m = band.shape[1] - lower - 1, uint64(lower), uint64(1), uint64(matrix)
     for state in range(len(y) - 1, 0, -1):  # pass on what starts in each removed state
@@ -171,12 +182,11 @@ def solve_banded(band: np.ndarray, lower: int, matrix: int, y: np.ndarray) -> np
         time = y[k] = y[k] * band[k, below, m]
         for step in range(one, uint64(min(upper, len(y) - 1 - state) + 1)):
             y[k + step] += time * band[k, below + step, m]
-    return y
 
 
-@kernel
-def _lifetimes(band: np.ndarray, lower: int) -> np.ndarray:
-    upper, y = band.shape[1] - lower - 1, np.ones(len(band))
+@entry_point
+def _lifetimes(band: np.ndarray, lower: int, y: np.ndarray) -> None:
+    upper = band.shape[1] - lower - 1
     for k in range(len(y) - 1, -1, -1):  # the time that passes before going lower
         for step in range(1, min(upper, len(y) - 1 - k) + 1):
             y[k] += band[k, lower + step] * y[k + step]
@@ -184,14 +194,12 @@ def _lifetimes(band: np.ndarray, lower: int) -> np.ndarray:
     for k in range(len(y)):
         for step in range(1, min(lower, k) + 1):
             y[k] += band[k, lower - step] * y[k - step]
-    return y
 
 
-@kernel
-def _weights(band: np.ndarray, lower: int) -> tuple[np.ndarray, np.ndarray]:
+@entry_point
+def _weights(band: np.ndarray, lower: int, values: np.ndarray, powers: np.ndarray) -> None:
     """Stationary weights ``values * _RESCALE ** powers``, whose range may far exceed a float's."""
     upper = band.shape[1] - lower - 1
-    values, powers = np.zeros(len(band)), np.zeros(len(band), np.int32)
     values[0], power = 1.0, 0
     for k in range(1, len(band)):
         inflow = largest = 0.0
@@ -206,20 +214,3 @@ def _weights(band: np.ndarray, lower: int) -> tuple[np.ndarray, np.ndarray]:
             for recent in range(max(0, k - upper), k + 1):
                 values[recent] *= 1 / _RESCALE if largest > 1 else _RESCALE
                 powers[recent] = power
-    return values, powers
-
-
-@kernel
-def _normalise(values: np.ndarray, powers: np.ndarray) -> tuple[np.ndarray, float]:
-    """The law, and the logarithm of the total weight."""
-    top = powers.max()
-    law, total = np.zeros(len(values)), 0.0
-    for k in range(len(law)):
-        if top - powers[k] < _MAX_RESCALINGS:
-            law[k] = values[k]
-            for _ in range(top - powers[k]):
-                law[k] *= 1 / _RESCALE
-            total += law[k]
-    for k in range(len(law)):
-        law[k] *= 1 / total
-    return law, math.log(total) + top * math.log(_RESCALE)

@@ -28,7 +28,7 @@ from switchlib.master._fsp.state_space import TOO_LARGE, StateSpace
 from switchlib.model._process import longest_jumps
 
 #: A part this small is not cut, since a dense block is then cheaper than the bookkeeping.
-_LEAF = 24
+_LEAF = 16
 
 
 class SeparatorTree(NamedTuple):
@@ -60,6 +60,19 @@ class Fronts(NamedTuple):
     members: np.ndarray
     #: The separators of the two halves, or -1.
     children: np.ndarray
+
+
+def _directions_to_cut(jumps: np.ndarray) -> np.ndarray:
+    """The axes, or the diagonals if all jumps fit a smaller box along those.
+
+    Where each reaction changes one species, a diamond holds twice the states of a square that has
+    as many on its border, and takes half the work.
+    """
+    axes = np.eye(jumps.shape[-1], dtype=np.int64)
+    diagonals = 1 - 2 * axes * (np.arange(len(axes)) > 0)
+    density = 2 ** (len(axes) - 1)  # of whole points along the axes, beside those along diagonals
+    is_smaller = longest_jumps(jumps @ diagonals.T).prod() < density * longest_jumps(jumps).prod()
+    return diagonals if is_smaller else axes
 
 
 @kernel
@@ -214,8 +227,10 @@ class NestedDissection:
     """The order of elimination for a state space, and what it will cost."""
 
     def __init__(self, space: StateSpace) -> None:
-        longest = longest_jumps(space.stoichiometry)[space.axes]
-        self.tree = _dissect(np.ascontiguousarray(space.counts()[space.axes]), longest)
+        jumps = space.stoichiometry[..., space.axes]
+        directions = _directions_to_cut(jumps)
+        coordinates = directions @ space.counts()[space.axes]
+        self.tree = _dissect(coordinates, longest_jumps(jumps @ directions.T))
         self.jumps = _group_jumps(space.targets, self.tree.order)
         self.fronts = _find_fronts(self.tree, self.jumps)
         self.blocks = blocks = self._plan_blocks()

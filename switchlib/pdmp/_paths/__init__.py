@@ -66,7 +66,7 @@ class PathIntegrator:
             process.network, theory, event_functions_of(process, span), process.time_dependent
         )
         self.size, self._pointer = field.size, field.formulas.pointer
-        self._width = field.formulas.width
+        self._width, self._steps_in_rates = field.formulas.width, len(field.sides)
         is_cut = process.time_dependent and span
         edges = time_slices(process, span).edges if is_cut else np.array([0, np.inf])
         margins = np.minimum(4 * RESOLUTION * np.minimum(edges[1:], span), np.diff(edges) / 2)
@@ -79,7 +79,7 @@ class PathIntegrator:
         self._setup = Setup(
             species=self.species,
             event_functions=field.event_functions,
-            sides=field.sides,
+            sides=field.sides if len(field.sides) else None,
             targets=field.targets,
             jump_rows=field.jump_rows,
             slack=slack,
@@ -133,14 +133,14 @@ class PathIntegrator:
         path = PathState(
             y=np.empty(size),
             peak=np.ones(size),
-            values=np.append(self.process.values, np.full(len(self._setup.sides), np.nan)),
+            values=np.append(self.process.values, np.full(self._steps_in_rates, np.nan)),
             cursor=np.zeros(1, PATH_CURSOR),
             switches=np.empty((_WORK_PER_CALL // size + 1, 2)),
             new=np.empty(size),
             here=np.empty(self._width),
             there=np.empty(self._width),
             slopes=np.empty((len(self._tableau.error), size)),
-            crossed=np.empty(len(self._setup.sides), bool),
+            crossed=np.empty(self._steps_in_rates, bool),
             terms=np.empty((self._tableau.dense.shape[1], size)),
         )
         path.y[:-1], path.y[-1] = state, -rng.standard_exponential()

@@ -86,7 +86,7 @@ class Setup(NamedTuple):
 
     species: int
     event_functions: int
-    sides: np.ndarray
+    sides: np.ndarray | None  # None without steps, for which numba then compiles nothing
     targets: np.ndarray
     jump_rows: np.ndarray
     slack: np.ndarray  # errors are relative, down to this fraction of each coordinate's peak
@@ -135,7 +135,7 @@ def advance(
     at.steps = at.switches = 0
     stale = True  # whether `here` must be evaluated afresh
     while True:
-        if stale or len(setup.sides):
+        if stale or len(path.crossed):
             _evaluate(field, setup, path, at.environment, path.y, at.time, path.here, True)
         negative, stale = path.here[hazard + 1], False
         if not negative >= 2 * at.negative:  # let Python judge each new record
@@ -163,9 +163,9 @@ def advance(
             _make_dense(tableau, path, h)
         fraction = _hazard_zero(path) if switching else 1.0  # of the step, that is kept
         fraction = _fill_outputs(setup, path, outputs, h, fraction)
-        for i in range(len(setup.sides) if fraction == 1 else 0):
+        for i in range(len(path.crossed) if fraction == 1 else 0):
             if path.crossed[i]:
-                _set_step(setup, path, i, 0.5)  # the next evaluation sees whether it slides
+                _set_step(setup.sides, path, i, 0.5)  # the next evaluation sees whether it slides
         if not _move(setup, path, h, fraction):
             return STUCK
         if switching and at.output < len(outputs.times):
@@ -190,49 +190,58 @@ def _evaluate(
     if setup.time_slot >= 0:
         piece = path.cursor[0].slice
         path.values[setup.time_slot] = min(max(time, setup.earliest[piece]), setup.latest[piece])
-    if len(setup.sides):
-        _slide(field, setup, path, y, out, between_steps)
+    _slide(field, setup, setup.sides, path, y, out, between_steps)
     field(y.ctypes, row, path.values.ctypes, out.ctypes)
 
 
 @subroutine
 def _slide(
-    field: Any, setup: Setup, path: PathState, y: np.ndarray, out: np.ndarray, between_steps: bool
+    field: Any,
+    setup: Setup,
+    sides: np.ndarray | None,
+    path: PathState,
+    y: np.ndarray,
+    out: np.ndarray,
+    between_steps: bool,
 ) -> None:
     """Give each sliding step the value that holds its argument at zero.
 
     Sliding starts and stops only `between_steps` of the integrator, so that those are smooth.
     """
+    if sides is None:
+        return
     at, first = path.cursor[0], len(y) + 1
     if between_steps:
         field(y.ctypes, at.environment, path.values.ctypes, out.ctypes)
     for _ in range(_MAX_SWEEPS):
         change = 0.0
-        for i in range(len(setup.sides)):
-            before, argument = path.values[i - len(setup.sides)], path.here[first + i]
+        for i in range(len(sides)):
+            before, argument = path.values[i - len(sides)], path.here[first + i]
             if np.isnan(before) and not (between_steps and argument == 0):
                 continue
             trend = first + setup.event_functions + i
-            _set_step(setup, path, i, 0.0)
+            _set_step(sides, path, i, 0.0)
             field(y.ctypes, at.environment, path.values.ctypes, out.ctypes)
             off = out[trend]
-            _set_step(setup, path, i, 1.0)
+            _set_step(sides, path, i, 1.0)
             field(y.ctypes, at.environment, path.values.ctypes, out.ctypes)
             on = out[trend]
             # It also takes back what earlier errors have moved the path off the threshold.
             value = min(max((off + argument / at.step) / (off - on), 0), 1) if off > on else before
-            _set_step(setup, path, i, np.nan if between_steps and not off > 0 > on else value)
+            _set_step(sides, path, i, np.nan if between_steps and not off > 0 > on else value)
             change += abs(value - before)
         if not change > ROUNDING:
             return
 
 
 @inline
-def _set_step(setup: Setup, path: PathState, index: int, value: float) -> None:
+def _set_step(sides: np.ndarray | None, path: PathState, index: int, value: float) -> None:
     """Set a step and those on the same threshold. NaN leaves them to their arguments."""
-    for i in range(len(setup.sides)):
-        if setup.sides[index, i]:
-            path.values[i - len(setup.sides)] = 0.5 + setup.sides[index, i] * (value - 0.5)
+    if sides is None:
+        return
+    for i in range(len(sides)):
+        if sides[index, i]:
+            path.values[i - len(sides)] = 0.5 + sides[index, i] * (value - 0.5)
 
 
 @inline
@@ -296,7 +305,7 @@ def _judge(tableau: Tableau, setup: Setup, path: PathState, h: float, tolerance:
 @inline
 def _crosses_event(setup: Setup, path: PathState, h: float) -> bool:
     """Whether an event function changes sign or turns round within the step."""
-    first, steps = len(path.y) + 1, len(setup.sides)
+    first, steps = len(path.y) + 1, len(path.crossed)
     for i in range(first, first + setup.event_functions):
         if i < first + steps and not np.isnan(path.values[i - first - steps]):
             continue  # the path slides along it

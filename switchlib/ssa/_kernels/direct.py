@@ -15,23 +15,28 @@ Gillespie (1977), Journal of Physical Chemistry 81, 2340.
 Lewis and Shedler (1979), Naval Research Logistics Quarterly 26, 403.
 """
 
+from typing import Any
+
 import numba
 import numpy as np
 
 from switchlib._common import MAX_SAFE
-from switchlib._common.computing import Record, entry_point, inline, inline_early
-from switchlib.ssa._kernels.random import exponential, load, store, uniform
-from switchlib.ssa._kernels.simd import (
+from switchlib._common.computing import Record, entry_point, inline, inline_early, uint64
+from switchlib._common.simd import (
     count_up_to,
-    count_up_to_share,
+    entry_of,
     last_of,
     plus,
     product,
     put,
     running_sums,
+    sum_of,
+    usually,
     vector_of,
+    whole_shares,
     with_entry,
 )
+from switchlib.ssa._kernels.random import exponential, load, random_bits, store, uniform, unit
 from switchlib.ssa._kernels.system import (
     Batch,
     Status,
@@ -52,6 +57,9 @@ _MAX_DOUBTS = 10
 #: A run whose window must be narrower than this share of its time is left to `rssa`.
 _NARROWEST_WINDOW = 1e-9
 _NO_DOUBT = -1
+#: The guide holds shares as whole numbers of this many bits, which are quicker to compare.
+_GUIDE_BITS = 30
+_GUIDE_WHOLE = 1 << _GUIDE_BITS
 
 
 @entry_point
@@ -97,6 +105,8 @@ def _begin(system: System, work: Record, state: np.ndarray) -> None:
         reaction = system.reactions[i]
         work.scale[i], work.first[i] = reaction.scale, system.registers[reaction.first].value
         work.second[i] = system.registers[reaction.second].value - reaction.offset
+    for i in range(len(work.guide)):
+        work.guide[i] = _GUIDE_WHOLE
 
 
 @inline_early
@@ -143,16 +153,22 @@ def _race(
     if wait == 0:
         wait, stream = exponential(stream)
     while True:
-        sums = running_sums(product(product(scales, firsts), seconds))
-        arrival = t + wait / last_of(sums)
-        if not arrival <= until or step >= last:
+        rates = product(product(scales, firsts), seconds)
+        total = sum_of(rates)
+        arrival = t + wait / total
+        if not usually((arrival <= until) & (step < last)):
             break
-        share, stream = uniform(stream)
+        bits, stream = random_bits(stream)
         wait, stream = exponential(stream)
-        t, step, index = arrival, step + 1, count_up_to_share(sums, share)
+        t, step, level, sure = arrival, step + 1, unit(bits) * total, rates
         if time_dependent is not None:
-            sure = plus(sums, product(product(vector_of(work.dip), firsts), seconds))
-            if count_up_to(sure, share * last_of(sums)) > index:
+            sure = plus(rates, product(product(vector_of(work.dip), firsts), seconds))
+        index = count_up_to(vector_of(work.guide), bits >> uint64(64 - _GUIDE_BITS))
+        if not usually(_surely_fires(jumps, index, rates, sure, level)):
+            sums = running_sums(rates)
+            put(work.guide, whole_shares(sums, _GUIDE_WHOLE))
+            index = count_up_to(sums, unit(bits) * last_of(sums))
+            if time_dependent is not None and not _surely_fires(jumps, index, rates, sure, level):
                 doubtful = numba.int64(index)
                 break
         firsts = plus(firsts, vector_of(jumps[index].first))
@@ -163,8 +179,15 @@ def _race(
     put(work.second, seconds)
     put(work.state, state)
     store(stored, stream)
-    run.time, run.wait, cursor.events, cursor.rate = t, wait, step, last_of(sums)
+    run.time, run.wait, cursor.events, cursor.rate = t, wait, step, total
     return doubtful
+
+
+@inline
+def _surely_fires(jumps: np.ndarray, index: Any, rates: Any, sure: Any, level: float) -> bool:
+    """Whether the running sum of the `rates` passes `level` in the `sure` part of this one."""
+    excess = level - sum_of(product(rates, vector_of(jumps[index].earlier)))
+    return (excess >= 0) & (excess < entry_of(sure, index))
 
 
 @inline

@@ -15,6 +15,7 @@ import numpy as np
 
 from switchlib._common import TINY
 from switchlib._common.computing import inline, uint64
+from switchlib._common.simd import usually
 
 Stream = tuple[Any, Any, Any, Any]
 #: The spacing of the uniform numbers.
@@ -29,6 +30,8 @@ while len(_edges) < 256:
     _edges.append(-math.log(math.exp(-_edges[-1]) + _area / _edges[-1]))
 _EDGES = np.array([*_edges, 0.0])
 _HEIGHTS = np.exp(-_EDGES)
+_STEPS = _EDGES * ULP
+_INNER = (_EDGES[1:] / _STEPS[:-1]).astype(np.int64)
 
 
 @inline
@@ -50,26 +53,27 @@ def random_bits(stream: Stream) -> tuple[Any, Stream]:
 
 
 @inline
-def _unit(bits: Any) -> float:
+def unit(bits: Any) -> float:
     return np.int64(bits >> uint64(11)) * ULP
 
 
 @inline
 def uniform(stream: Stream) -> tuple[float, Stream]:
     bits, stream = random_bits(stream)
-    return _unit(bits), stream
+    return unit(bits), stream
 
 
 @inline
-def _small_exp(x: float) -> float:
-    """exp(x) for |x| < 1, by its series. A call to the library would empty the registers."""
-    total = term = 1.0
-    order = 0.0
-    while abs(term) > ULP:
+def _is_below_exp(y: float, x: float) -> bool:
+    """Whether y < exp(x), for -1 < x ≤ 0. A call to the library would empty the registers.
+
+    The series alternates, so each partial sum is within the next term, and the first mostly tells.
+    """
+    total, term, order = 1 + x, x * x / 2, 2.0
+    while abs(y - total) < abs(term):
         order += 1
-        term *= x / order
-        total += term
-    return total
+        total, term = total + term, term * x / order
+    return y < total
 
 
 @inline
@@ -78,13 +82,13 @@ def exponential(stream: Stream) -> tuple[float, Stream]:
     while True:
         bits, stream = random_bits(stream)
         layer = bits & uint64(255)
-        x = _unit(bits) * _EDGES[layer]
-        if x < _EDGES[layer + uint64(1)]:  # 98% of draws
+        x = np.int64(bits >> uint64(11)) * _STEPS[layer]
+        if usually(np.int64(bits >> uint64(11)) < _INNER[layer]):  # 98% of draws
             return offset + x, stream
         if layer == 0:  # the tail is another exponential
             offset += _EDGES[1]
             continue
         share, stream = uniform(stream)
         low, high = _HEIGHTS[layer], _HEIGHTS[layer + uint64(1)]
-        if low + share * (high - low) < high * _small_exp(_EDGES[layer + uint64(1)] - x):
+        if _is_below_exp((low + share * (high - low)) / high, _EDGES[layer + uint64(1)] - x):
             return offset + x, stream

@@ -33,9 +33,7 @@ from switchlib._common.computing import (
     subroutine,
     uint64,
 )
-from switchlib.model._process import ALMOST_ZERO
-from switchlib.ssa._kernels.random import exponential, load, store, uniform
-from switchlib.ssa._kernels.simd import (
+from switchlib._common.simd import (
     count_up_to,
     last_of,
     put,
@@ -43,6 +41,8 @@ from switchlib.ssa._kernels.simd import (
     vector_of,
     with_entry,
 )
+from switchlib.model._process import ALMOST_ZERO
+from switchlib.ssa._kernels.random import exponential, load, store, uniform
 from switchlib.ssa._kernels.system import (
     BRANCHES,
     Batch,

@@ -443,13 +443,15 @@ class _SystemBuilder:
 
     def _tabulate_direct_jumps(self) -> np.ndarray | None:
         reactions, size = self._reactions, self._environment + 1
-        width = max(4, 1 << (max(len(reactions), size) - 1).bit_length())
-        if width > _WIDEST_VECTOR or self.system.readers["in_factor"].any():
+        width, state_width = (max(4, 1 << (n - 1).bit_length()) for n in (len(reactions), size))
+        if max(width, state_width) > _WIDEST_VECTOR or self.system.readers["in_factor"].any():
             return None
         # A record of vectors: a state, and by reaction the parts of its rate. `dip` is the lower
-        # bound on a scale minus the upper one.
-        vectors = [(name, "f8", width) for name in ("first", "second", "state", "scale", "dip")]
+        # bound on a scale minus the upper one, and `earlier` flags the reactions before this one.
+        vectors = [(name, "f8", width) for name in ("first", "second", "scale", "dip", "earlier")]
+        vectors += [("state", "f8", state_width), ("guide", "i4", width)]
         jumps = np.zeros(len(reactions) + 1, vectors)
+        jumps["earlier"] = np.tri(len(jumps), width, -1)
         for jump, reaction in zip(jumps, reactions, strict=False):
             amounts = np.zeros(self.program.size)
             changes = self.system.changes[reaction["changes_start"] : reaction["changes_stop"]]

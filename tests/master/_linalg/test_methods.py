@@ -38,10 +38,11 @@ def test_elimination(method, model):
 def test_matrices_that_are_eliminated_side_by_side():
     space, loss, source, matrix = system(BURSTS)
     plan, scales = BandedGTH(space), np.arange(1.0, 7)
-    band = plan.eliminate(np.multiply.outer(scales, space.rates), np.outer(loss, scales))
+    band = plan.eliminate(np.multiply.outer(scales, space.rates), np.outer(loss, scales), (*range(6),))
     for index, scale in enumerate(scales):
         expected = np.linalg.solve(scale * matrix.T, source)
-        assert solve_banded(band, plan.lower, index, source.copy()) == approx(expected, rel=1e-10)
+        solve_banded(band, plan.lower, index, times := source.copy())
+        assert times == approx(expected, rel=1e-10)
 
 
 def test_the_iterative_methods_meet_their_bounds():
@@ -50,4 +51,6 @@ def test_the_iterative_methods_meet_their_bounds():
     iteration = BiCGSTAB(space.targets, space.rates, loss)
     assert abs(iteration.time_spent(source) - expected).sum() < 1e-7 * expected.sum()
     assert (iteration.lifetimes >= np.linalg.solve(matrix, np.ones(len(loss)))).all()
-    assert gauss_seidel(space.targets, space.rates, loss, source) == approx(expected, rel=1e-6)
+    for guess in (0 * source, -source, 1.001 * expected):
+        times = gauss_seidel(space.targets, space.rates, loss, source, guess, 1e-9)
+        assert abs(times - expected) @ loss < 2e-9

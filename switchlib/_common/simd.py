@@ -1,7 +1,8 @@
 """SIMD vectors: a few numbers that the processor works on with one instruction.
 
 numba has no such type, so each operation is written in LLVM's instructions, which serve every
-processor. Its docstring gives the same thing in NumPy. A vector's length is a power of two.
+processor. Its docstring gives the same thing in NumPy. Those that add up the entries of a
+vector need its length to be a power of two.
 """
 
 from collections.abc import Callable
@@ -17,15 +18,16 @@ intrinsic: Any = extending.intrinsic
 
 
 class _VectorType(numba.types.Type):
-    def __init__(self, size: int) -> None:
-        self.size = size
-        super().__init__(f"Vector{size}")
+    def __init__(self, size: int, dtype: Any) -> None:
+        self.size, self.dtype = size, dtype
+        super().__init__(f"Vector({size}, {dtype})")
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _VectorType) -> None:
-        super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.size))
+        entry = manager[kind.dtype].get_value_type()
+        super().__init__(manager, kind, ir.VectorType(entry, kind.size))
 
 
 def _writes(write: Callable[..., Any]) -> Callable[..., Any]:
@@ -33,9 +35,9 @@ def _writes(write: Callable[..., Any]) -> Callable[..., Any]:
     return lambda _context, builder, _signature, arguments: write(builder, *arguments)
 
 
-def _address(context: Any, builder: Any, field: Any, value: Any) -> Any:
+def _address(context: Any, builder: Any, field: Any, value: Any, kind: Any) -> Any:
     data = context.make_array(field)(context, builder, value).data
-    return builder.bitcast(data, ir.VectorType(ir.DoubleType(), field.nitems).as_pointer())
+    return builder.bitcast(data, context.get_value_type(kind).as_pointer())
 
 
 def _shuffle(builder: Any, vector: Any, picks: list[int]) -> Any:
@@ -49,21 +51,15 @@ def _copies(builder: Any, number: Any, size: int) -> Any:
     return _shuffle(builder, builder.insert_element(zeros, number, ir.IntType(32)(0)), [0] * size)
 
 
-def _count(builder: Any, vector: Any, levels: Any) -> Any:
-    bits = builder.bitcast(
-        builder.fcmp_ordered("<=", vector, levels), ir.IntType(vector.type.count)
-    )
-    return builder.ctpop(builder.zext(bits, ir.IntType(64)))
-
-
 @intrinsic
 def vector_of(_: Any, field: Any) -> Any:
-    """``field.copy()``, for a field of a record."""
+    """``field.copy()``, for a field of a record. One entry gives a plain number."""
+    kind = _VectorType(field.nitems, field.dtype) if field.nitems > 1 else field.dtype
 
     def write(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, field, arguments[0]), align=8)
+        return builder.load(_address(context, builder, field, arguments[0], kind), align=4)
 
-    return _VectorType(field.nitems)(field), write
+    return kind(field), write
 
 
 @intrinsic
@@ -71,7 +67,9 @@ def put(_: Any, field: Any, vector: Any) -> Any:
     """``field[:] = vector``"""
 
     def write(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
-        builder.store(arguments[1], _address(context, builder, field, arguments[0]), align=8)
+        builder.store(
+            arguments[1], _address(context, builder, field, arguments[0], vector), align=4
+        )
 
     return numba.void(field, vector), write
 
@@ -89,10 +87,34 @@ def product(_: Any, x: Any, y: Any) -> Any:
 
 
 @intrinsic
+def reciprocals(_: Any, vector: Any) -> Any:
+    """``1 / vector``"""
+    return vector(vector), _writes(lambda builder, x: builder.fdiv(x.type(1.0), x))
+
+
+@intrinsic
+def entry_of(_: Any, vector: Any, index: Any) -> Any:
+    """``vector[index]``"""
+    return numba.float64(vector, index), _writes(ir.IRBuilder.extract_element)
+
+
+@intrinsic
 def last_of(_: Any, vector: Any) -> Any:
     """``vector[-1]``"""
     index = ir.IntType(32)(vector.size - 1)
     return numba.float64(vector), _writes(lambda builder, x: builder.extract_element(x, index))
+
+
+@intrinsic
+def sum_of(_: Any, vector: Any) -> Any:
+    """``np.sum(vector)``: the second half is added to the first, until one entry is left."""
+
+    def write(builder: Any, x: Any) -> Any:
+        while half := x.type.count // 2:
+            x = builder.fadd(*(_shuffle(builder, x, [*range(i, i + half)]) for i in (0, half)))
+        return builder.extract_element(x, ir.IntType(32)(0))
+
+    return numba.float64(vector), _writes(write)
 
 
 @intrinsic
@@ -125,17 +147,33 @@ def count_up_to(_: Any, vector: Any, level: Any) -> Any:
     """``np.sum(vector <= level)``"""
 
     def write(builder: Any, x: Any, number: Any) -> Any:
-        return _count(builder, x, _copies(builder, number, vector.size))
+        compare = builder.fcmp_ordered if vector.dtype == numba.float64 else builder.icmp_signed
+        below = compare("<=", x, _copies(builder, number, vector.size))
+        bits = builder.bitcast(below, ir.IntType(vector.size))
+        return builder.ctpop(builder.zext(bits, ir.IntType(64)))
 
-    return numba.uint64(vector, level), _writes(write)
+    return numba.uint64(vector, vector.dtype), _writes(write)
 
 
 @intrinsic
-def count_up_to_share(_: Any, vector: Any, share: Any) -> Any:
-    """``np.sum(vector <= share * vector[-1])``"""
+def whole_shares(_: Any, vector: Any, whole: Any) -> Any:
+    """``np.int32(vector / vector[-1] * whole)``"""
 
     def write(builder: Any, x: Any, number: Any) -> Any:
-        lasts = _shuffle(builder, x, [vector.size - 1] * vector.size)
-        return _count(builder, x, builder.fmul(lasts, _copies(builder, number, vector.size)))
+        shares = builder.fdiv(x, _shuffle(builder, x, [vector.size - 1] * vector.size))
+        scaled = builder.fmul(shares, _copies(builder, number, vector.size))
+        return builder.fptosi(scaled, ir.VectorType(ir.IntType(32), vector.size))
 
-    return numba.uint64(vector, share), _writes(write)
+    return _VectorType(vector.size, numba.int32)(vector, numba.float64), _writes(write)
+
+
+@intrinsic
+def usually(_: Any, condition: Any) -> Any:
+    """``condition``. The compiler keeps its registers for the branch in which that is true."""
+
+    def write(builder: Any, x: Any) -> Any:
+        kind = ir.FunctionType(x.type, [x.type, x.type])
+        expect = builder.module.declare_intrinsic("llvm.expect", [x.type], kind)
+        return builder.call(expect, [x, x.type(1)])
+
+    return condition(condition), _writes(write)
