@@ -7,11 +7,14 @@ population, and `lna` with the paper's linear noise.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from switchlib import paper
-from switchlib._common.checks import limits
-from switchlib.distribution import Distribution, kl_divergence, total_variation
-from switchlib.model import Model
-from switchlib.trajectory import Trajectory
+from switchlib._common import collector_paused as _collector_paused
+
+with _collector_paused():  # while SymPy and numba load
+    from switchlib import paper
+    from switchlib._common.checks import limits
+    from switchlib.distribution import Distribution, kl_divergence, total_variation
+    from switchlib.model import Model
+    from switchlib.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from switchlib import lna, master, pdmp, ssa

@@ -142,7 +142,7 @@ def survey(process: Process, allowed: np.ndarray, time: float = 0.0) -> Survey:
     """Survey the counts between the two rows of `allowed`, with the rates as they are at `time`."""
     counts, rates, drifts, valid = _sampled(process, allowed, time)
     # Only the first stretch of counts with valid rates is the process's.
-    usable = valid.any(axis=0)
+    usable = valid.max(axis=0)
     first = int(usable.argmax())
     stop = first + max(int(np.append(usable[first:], False).argmin()), 1)
     beyond = counts[min(stop, len(counts) - 1)]

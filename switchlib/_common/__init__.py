@@ -1,6 +1,9 @@
 """Tools that know nothing of models, and the numbers that several modules must agree on."""
 
+import gc
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 #: Counts pass through floats, which hold whole numbers exactly up to about here.
 MAX_COUNT = 1e15
@@ -32,3 +35,15 @@ SAFETY, MIN_FACTOR, MAX_FACTOR = 0.9, 0.2, 5.0
 OPERATIONS_PER_CALL = 2e8
 #: What is derived from a model is kept for this many of them, which covers a sweep over models.
 CACHED_MODELS = 128
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """For importing and compiling, which make millions of objects, and few cycles to collect."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_collecting:
+            gc.enable()

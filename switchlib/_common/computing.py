@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core.ccallback import CFunc
 
 from switchlib._common.kernel_cache import KernelCache
 from switchlib._common.kernel_compiler import COMPILER
@@ -66,6 +67,16 @@ subroutine = partial(entry_point, no_cpython_wrapper=True)
 inline = partial(subroutine, forceinline=True)
 #: A long one with one caller. It is copied in before compiling, so that it is compiled only once.
 inline_early = partial(subroutine, inline="always")
+
+
+def callback(function: Callable[..., None], arguments: tuple[Any, ...]) -> Any:
+    """Compile a function that kernels take as an argument, and keep the machine code on disk."""
+    compiled = CFunc(function, (arguments, numba.void), {}, {"error_model": "numpy"})
+    compiled._cache = KernelCache(function, is_slow=False)  # noqa: SLF001 (as cache=True does)
+    compiled.compile()
+    pointer = compiled.ctypes
+    pointer.owner = compiled  # keeps the machine code alive
+    return pointer
 
 
 def fields(**kinds: str) -> np.dtype:

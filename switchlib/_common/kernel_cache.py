@@ -14,6 +14,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from switchlib._common.progress import explain_compiling
@@ -24,7 +25,8 @@ class KernelCache(FunctionCache):
 
     _enabled, _cache_path = False, None  # until a writable folder is found
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], *, is_slow: bool = True) -> None:
+        self._is_slow = is_slow  # to compile, so that the wait needs explaining
         with suppress(RuntimeError):
             super().__init__(function)
             stamp = self._impl.locator.get_source_stamp()
@@ -32,9 +34,12 @@ class KernelCache(FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(Exception):  # unpickling a damaged file can raise anything
-            if found := super().load_overload(signature, context):
+            # numba's own method first imports its whole compiler, which takes half a second.
+            rtsys.initialize(context)
+            if found := self._load_overload(signature, context):
                 return found
-        explain_compiling()
+        if self._is_slow:
+            explain_compiling()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

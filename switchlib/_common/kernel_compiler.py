@@ -7,7 +7,6 @@ are only ever called by another. So each is optimised once, inside the kernel th
 That takes some of numba's private names. A version that has not been tried compiles as usual.
 """
 
-import gc
 from typing import Any
 
 import numba
@@ -15,6 +14,8 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, Flags
 from numba.core.typed_passes import NopythonRewrites
 from numba.core.untyped_passes import InlineClosureLikes
+
+from switchlib._common import collector_paused
 
 #: These serve comprehensions and arithmetic on whole arrays, both of which allocate.
 _UNUSED_PASSES = InlineClosureLikes, NopythonRewrites
@@ -28,17 +29,13 @@ class _LeanCompiler(Compiler):
         return [pipeline]
 
     def compile_extra(self, function: Any) -> Any:
-        state, was_collecting = self.state, gc.isenabled()
+        state = self.state
         kind = _SubroutineCode if state.flags.no_cpython_wrapper else _EntryPointCode
         state.library = kind(state.targetctx.codegen(), function.__qualname__)
         state.library.enable_object_caching()
         state.flags = _QuickFlags(state.flags)
-        gc.disable()  # compiling makes millions of objects, and a search for cycles frees few
-        try:
+        with collector_paused():
             return super().compile_extra(function)
-        finally:
-            if was_collecting:
-                gc.enable()
 
 
 #: For numba's option ``pipeline_class``.

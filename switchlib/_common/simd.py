@@ -67,9 +67,8 @@ def put(_: Any, field: Any, vector: Any) -> Any:
     """``field[:] = vector``"""
 
     def write(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
-        builder.store(
-            arguments[1], _address(context, builder, field, arguments[0], vector), align=4
-        )
+        address = _address(context, builder, field, arguments[0], vector)
+        builder.store(arguments[1], address, align=4)
 
     return numba.void(field, vector), write
 

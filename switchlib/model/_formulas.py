@@ -12,6 +12,7 @@ occurs twice is computed once, and a long sum is split over several lines, so th
 linearly with the expressions and never nests deeply enough to exhaust Python's stack.
 """
 
+import hashlib
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -22,7 +23,7 @@ import numba
 import numpy as np
 import sympy
 
-from switchlib._common.computing import kernel
+from switchlib._common.computing import callback, subroutine
 
 #: Whole numbers and fractions stay exact, as they were typed, while their terms are at most this.
 MAX_EXACT = 100
@@ -204,26 +205,30 @@ class Formulas:
     @cached_property
     def pointer(self) -> Any:
         """The same function in machine code, which cached kernels take as an argument."""
-        signature = numba.void(_ARRAY, numba.int64, _ARRAY, _ARRAY)
-        compiled = numba.cfunc(signature, error_model="numpy")(self._define(_number_if_positive))
-        pointer: Any = compiled.ctypes
-        pointer.owner = compiled  # keeps the machine code alive
-        return pointer
+        function = self._define(_number_if_positive)
+        # numba keeps it with this file's kernels, under a name that only the same source has.
+        function.__code__ = function.__code__.replace(co_filename=__file__)
+        function.__qualname__ += f"_{hashlib.sha256(self._source.encode()).hexdigest()[:32]}"
+        return callback(function, (_ARRAY, numba.int64, _ARRAY, _ARRAY))
 
     @cached_property
     def _vectorised(self) -> Callable[..., None]:
         return self._define(_array_if_positive)
 
-    def _define(self, if_positive: Callable[..., Any]) -> Callable[..., None]:
+    @cached_property
+    def _source(self) -> str:
         lines = ["def formulas(x, environment, p, out):"]
         for environment, expressions in enumerate(self._expressions):
             padded = [*expressions, *[sympy.S.Zero] * (self.width - len(expressions))]
             body = _Printer(self._slots, f"part{environment}_").statements(padded)
             lines.append(f"    if environment == {environment}:")
             lines += [f"        {statement}" for statement in [*body, "return"]]
+        return "\n".join(lines)
+
+    def _define(self, if_positive: Callable[..., Any]) -> Callable[..., None]:
         namespace: dict[str, Any] = {"np": np, "inf": np.inf, "nan": np.nan}
-        namespace["if_positive"] = if_positive
-        exec("\n".join(lines), namespace)
+        namespace |= {"if_positive": if_positive, "__name__": __name__}
+        exec(self._source, namespace)
         return namespace["formulas"]
 
 
@@ -231,7 +236,7 @@ def _array_if_positive(condition: Any, value: Any) -> Any:
     return np.where(condition > 0, value, 0.0)
 
 
-@kernel
+@subroutine
 def _number_if_positive(condition: float, value: float) -> float:
     """A call, since numba's analysis recurses once for each branch of a function."""
     return value if condition > 0 else 0.0

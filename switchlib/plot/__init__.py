@@ -1,7 +1,8 @@
 """Drawing, in one colour-blind-safe style. Importing this module changes no Matplotlib setting."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import pairwise
 from types import MappingProxyType
 from typing import Any
@@ -490,7 +491,25 @@ def save(figure: Figure, name: str, output_dir: str | os.PathLike[str], **tables
     frames = {key: pd.DataFrame(table) for key, table in tables.items()}
     folder = output_folder(output_dir)
     folder.mkdir(parents=True, exist_ok=True)
-    figure.savefig(folder / f"{name}.pdf", metadata={"CreationDate": None})
-    figure.savefig(folder / f"{name}.png", dpi=_DOTS_PER_INCH)
+    with _laid_out_once(figure):
+        figure.savefig(folder / f"{name}.pdf", metadata={"CreationDate": None})
+        figure.savefig(folder / f"{name}.png", dpi=_DOTS_PER_INCH)
     for key, frame in frames.items():
         frame.to_csv(folder / f"{name}_{key}.csv", index=False)
+
+
+@contextmanager
+def _laid_out_once(figure: Figure) -> Iterator[None]:
+    """Matplotlib would lay the figure out and draw it twice for each file, and again afterwards."""
+    engine, was_stale = figure.get_layout_engine(), figure.stale
+    if engine is not None:
+        engine.execute(figure)
+    try:
+        with plt.rc_context({"figure.constrained_layout.use": False, "figure.autolayout": False}):
+            figure.set_layout_engine(None)
+            yield
+    finally:
+        if engine is not None:
+            figure.set_layout_engine(engine)
+    # A window must be redrawn, but a notebook draws its own picture in any case.
+    figure.stale = was_stale and figure.canvas.required_interactive_framework is not None

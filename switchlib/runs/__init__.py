@@ -9,6 +9,7 @@ and the record that comes back in the executed notebook.
 """
 
 import ast
+import gc
 import json
 import re
 import symtable
@@ -308,6 +309,7 @@ class _Session:
         self._file_dates: dict[str, int | None] = {}
         shell.events.register("pre_run_cell", self._before_cell)
         shell.events.register("post_run_cell", self._after_cell)
+        gc.freeze()  # the imports are here to stay, and searching them for cycles costs a second
 
     def note_check(
         self, variables: Mapping[str, Mapping[str, Any]], files: Mapping[str, Path]

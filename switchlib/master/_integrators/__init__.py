@@ -119,13 +119,7 @@ class Integrator:
         cut_rates = rates[:, self.cut.states, self.cut.channels].max(axis=0)
         if step.implicit:
             stages = self._implicit.step(
-                rates,
-                law,
-                slope,
-                span,
-                unseen,
-                tolerance=accuracy.error,
-                relative=accuracy.relative,
+                rates, law, slope, span, unseen, accuracy.error, relative=accuracy.relative
             )
             seen, error = stages.laws, stages.error
             if accuracy.averaged_over:  # a law that keeps up with its rates hides this error

@@ -99,8 +99,8 @@ class ESDIRK:
         slope: np.ndarray | None,
         span: float,
         unseen: float,
-        *,
         tolerance: float,
+        *,
         relative: bool,
     ) -> Stages:
         """`rates` is by (stage, state, channel), or has one row if they are constant.

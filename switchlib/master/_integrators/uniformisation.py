@@ -68,21 +68,21 @@ def _attempt_jumps(
     spent: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Attempt one jump for each weight, adding the laws on the way to `after` and `spent`."""
-    first, last = 0, len(now) - 1
+    first, last = uint64(0), uint64(len(now) - 1)
     for attempt in range(len(weights)):
-        occupied = range(uint64(first), uint64(last + 1))
-        first, last = len(now), 0
+        occupied = range(first, last + uint64(1))
+        first, last = uint64(len(now)), uint64(0)
         for state in occupied:
             mass, now[state] = now[state], 0.0
             if abs(mass) > faintest:
                 after[state] += weights[attempt] * mass
                 spent[state] += durations[attempt] * mass
                 following[state] += staying[state] * mass
-                first, last = min(first, np.int64(state)), max(last, np.int64(state))
+                first, last = min(first, state), max(last, state)
                 for channel in range(targets.shape[1]):
-                    target = np.int64(targets[state, channel])
+                    target = targets[state, channel]
                     if target >= 0:
-                        following[np.uint32(target)] += chances[state, channel] * mass
-                        first, last = min(first, target), max(last, target)
+                        following[uint64(target)] += chances[state, channel] * mass
+                        first, last = min(first, uint64(target)), max(last, uint64(target))
         now, following = following, now
     return now, following

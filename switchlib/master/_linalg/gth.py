@@ -114,7 +114,7 @@ class BandedFactors:
         if not 0 < (total := law.sum()) < np.inf:
             raise ValueError("The rates span more orders of magnitude than a float can hold.")
         if not log:
-            return law / total
+            return law * (1 / total)
         with np.errstate(divide="ignore"):
             return np.log(values) + powers * math.log(_RESCALE) - math.log(total)
 

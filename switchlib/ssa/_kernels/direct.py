@@ -2,7 +2,12 @@
 
 Each rate is ``scale * first * second``, and the three are vectors with an entry for each reaction.
 An event multiplies them, picks a reaction from the running sums, and adds that reaction's jump to
-the vectors. It has no branch that the processor could mispredict.
+the vectors.
+
+Each of those steps would wait for the last. So the reaction is first guessed from the *guide*,
+which holds the running sums of an earlier state, and the processor goes on to the next events while
+it checks the guess against the true rates. A wrong guess is corrected, and renews the guide. That
+is our own device, and it changes no path.
 
 A rate constant that depends on the time is handled by thinning, as in `rssa`. It is bounded over a
 window of time, and its upper bound is the scale. A candidate event that falls between the two
@@ -36,7 +41,15 @@ from switchlib._common.simd import (
     whole_shares,
     with_entry,
 )
-from switchlib.ssa._kernels.random import exponential, load, random_bits, store, uniform, unit
+from switchlib.ssa._kernels.random import (
+    Stream,
+    exponential,
+    load,
+    random_bits,
+    store,
+    uniform,
+    unit,
+)
 from switchlib.ssa._kernels.system import (
     Batch,
     Status,
@@ -106,7 +119,7 @@ def _begin(system: System, work: Record, state: np.ndarray) -> None:
         work.scale[i], work.first[i] = reaction.scale, system.registers[reaction.first].value
         work.second[i] = system.registers[reaction.second].value - reaction.offset
     for i in range(len(work.guide)):
-        work.guide[i] = _GUIDE_WHOLE
+        work.guide[i] = _GUIDE_WHOLE  # so that not even rounding depends on an earlier run
 
 
 @inline_early
@@ -152,6 +165,7 @@ def _race(
     state, t, wait, step = vector_of(work.state), run.time, run.wait, cursor.events
     if wait == 0:
         wait, stream = exponential(stream)
+    guess = _next_guess(work, stream)
     while True:
         rates = product(product(scales, firsts), seconds)
         total = sum_of(rates)
@@ -163,11 +177,12 @@ def _race(
         t, step, level, sure = arrival, step + 1, unit(bits) * total, rates
         if time_dependent is not None:
             sure = plus(rates, product(product(vector_of(work.dip), firsts), seconds))
-        index = count_up_to(vector_of(work.guide), bits >> uint64(64 - _GUIDE_BITS))
+        index, guess = guess, _next_guess(work, stream)
         if not usually(_surely_fires(jumps, index, rates, sure, level)):
             sums = running_sums(rates)
             put(work.guide, whole_shares(sums, _GUIDE_WHOLE))
             index = count_up_to(sums, unit(bits) * last_of(sums))
+            guess = _next_guess(work, stream)
             if time_dependent is not None and not _surely_fires(jumps, index, rates, sure, level):
                 doubtful = numba.int64(index)
                 break
@@ -181,6 +196,12 @@ def _race(
     store(stored, stream)
     run.time, run.wait, cursor.events, cursor.rate = t, wait, step, total
     return doubtful
+
+
+@inline
+def _next_guess(work: Record, stream: Stream) -> Any:
+    """The reaction that the stream's next word would pick from the guide."""
+    return count_up_to(vector_of(work.guide), random_bits(stream)[0] >> uint64(64 - _GUIDE_BITS))
 
 
 @inline

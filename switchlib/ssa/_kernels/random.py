@@ -30,8 +30,6 @@ while len(_edges) < 256:
     _edges.append(-math.log(math.exp(-_edges[-1]) + _area / _edges[-1]))
 _EDGES = np.array([*_edges, 0.0])
 _HEIGHTS = np.exp(-_EDGES)
-_STEPS = _EDGES * ULP
-_INNER = (_EDGES[1:] / _STEPS[:-1]).astype(np.int64)
 
 
 @inline
@@ -82,8 +80,8 @@ def exponential(stream: Stream) -> tuple[float, Stream]:
     while True:
         bits, stream = random_bits(stream)
         layer = bits & uint64(255)
-        x = np.int64(bits >> uint64(11)) * _STEPS[layer]
-        if usually(np.int64(bits >> uint64(11)) < _INNER[layer]):  # 98% of draws
+        x = unit(bits) * _EDGES[layer]
+        if usually(x < _EDGES[layer + uint64(1)]):  # 98% of draws
             return offset + x, stream
         if layer == 0:  # the tail is another exponential
             offset += _EDGES[1]
