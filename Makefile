@@ -48,6 +48,7 @@ clean:
 $(INSTALLED): pyproject.toml constraints.txt | .venv/bin/pip
 	$(INSTALL) '.[dev]' || { \
 		echo "If a pinned version has no wheel for this machine, try: make PINS=" >&2; exit 1; }
+	$(RUN) compileall -q switchlib
 	touch $@
 
 $(INSTALLED)-bench: $(INSTALLED)

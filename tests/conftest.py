@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,6 +12,9 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.register_profile("thorough", settings.get_profile("seeded"), max_examples=300)
 settings.load_profile("seeded")
 os.environ["SWITCHLIB_PROGRESS"] = "0"
+# The workers that start after this fill every core, so a BLAS thread that spins only robs them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.set_threshold(100_000)  # as in a notebook's kernel
 
 
 @pytest.fixture(scope="session")

@@ -41,7 +41,11 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
         return partial(kernel, **options)
     # numba's cache notices changes to a kernel's own file only, but names its files after this.
     function.__qualname__ += f"_{_imported_code(function.__module__):08x}"
-    compiled = _compile(function, nogil=True, error_model="numpy", **options)
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    compiled = _compile(function, pipeline_class=COMPILER, **options)
+    # numba would compile it again for each constant that a caller passes.
+    template, unliteral = compiled.get_call_template, numba.types.unliteral
+    compiled.get_call_template = lambda types, named: template([*map(unliteral, types)], named)
     if not options.get("no_cpython_wrapper"):  # a subroutine is kept as part of its callers
         compiled._cache = KernelCache(function)  # noqa: SLF001 (as cache=True does)
     return compiled
@@ -60,9 +64,11 @@ def _imported_code(module: str) -> int:
 
 
 #: A kernel that allocates nothing, and so counts no references, which would cost more than a step.
-entry_point = partial(kernel, _nrt=False, no_cfunc_wrapper=True, pipeline_class=COMPILER)
+entry_point = partial(kernel, _nrt=False)
 #: One that only other kernels call, and that is optimised as part of them.
 subroutine = partial(entry_point, no_cpython_wrapper=True)
+#: The same, for one that allocates or returns arrays.
+array_subroutine = partial(kernel, no_cpython_wrapper=True)
 #: One that is copied into its callers.
 inline = partial(subroutine, forceinline=True)
 #: A long one with one caller. It is copied in before compiling, so that it is compiled only once.

@@ -1,8 +1,8 @@
-"""numba's compiler, less the work that a kernel which allocates nothing has no use for.
+"""numba's compiler, less the work that these kernels have no use for.
 
 numba optimises each function three times, to find reference counts that cancel, turns it into
-machine code, and does all that again in every caller. These kernels count no references, and most
-are only ever called by another. So each is optimised once, inside the kernel that Python calls.
+machine code, and does all that again in every caller. Most of these kernels are only ever called by
+another, and count no references. So each is optimised once, inside the kernel that Python calls.
 
 That takes some of numba's private names. A version that has not been tried compiles as usual.
 """
@@ -17,14 +17,15 @@ from numba.core.untyped_passes import InlineClosureLikes
 
 from switchlib._common import collector_paused
 
-#: These serve comprehensions and arithmetic on whole arrays, both of which allocate.
-_UNUSED_PASSES = InlineClosureLikes, NopythonRewrites
+#: These serve comprehensions and arithmetic on whole arrays.
+_ALLOCATING_PASSES = InlineClosureLikes, NopythonRewrites
 
 
 class _LeanCompiler(Compiler):
     def define_pipelines(self) -> list[Any]:
         (pipeline,) = super().define_pipelines()
-        pipeline.passes = [each for each in pipeline.passes if each[0] not in _UNUSED_PASSES]
+        unused = () if self.state.flags.nrt else _ALLOCATING_PASSES
+        pipeline.passes = [each for each in pipeline.passes if each[0] not in unused]
         pipeline.finalize()
         return [pipeline]
 

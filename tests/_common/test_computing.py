@@ -1,3 +1,4 @@
+import gc
 import itertools
 import shutil
 import subprocess
@@ -6,6 +7,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import numba
 import pytest
 
 import switchlib
@@ -49,3 +51,18 @@ def test_an_error_ends_the_calls_under_way_and_drops_the_rest():
     ):
         list(results)
     assert stop.is_set() and len(begun) < 100
+
+
+@pytest.mark.parametrize("collecting", [True, False])
+def test_compiling_leaves_the_collector_as_it_was_even_after_an_error(collecting):
+    @computing.entry_point
+    def faulty(x):
+        return x.no_such_thing
+
+    (gc.enable if collecting else gc.disable)()
+    try:
+        with pytest.raises(numba.TypingError):
+            faulty(1)
+        assert gc.isenabled() == collecting
+    finally:
+        gc.enable()

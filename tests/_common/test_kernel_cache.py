@@ -1,5 +1,6 @@
 """A fault in numba's cache costs one compilation. Each import stands for a new process."""
 
+import ctypes
 import errno
 import os
 import shutil
@@ -9,10 +10,12 @@ from importlib import util
 
 import numba
 import pytest
+import sympy
 from numba.core.caching import IndexDataCacheFile
 
 import switchlib
 from switchlib._common import kernel_cache
+from switchlib.model._formulas import Formulas
 
 SCRIPT = """
 import io
@@ -99,3 +102,13 @@ def test_code_that_a_race_left_under_other_types_is_not_run(start, tmp_path):
     for_integers, for_floats = sorted(tmp_path.glob("cache/*/*.nbc"))
     shutil.copy(for_integers, for_floats)
     assert [start(0.25), start(0.25), start(10)] == [(0.5, True), (0.5, False), (20, False)]
+
+
+def test_a_flow_is_compiled_once_and_for_its_own_model_only(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    x, found = sympy.Symbol("x"), []
+    for rate in (2 * x, 3 * x, 2 * x):  # these differ in a constant alone, and not in bytecode
+        pointer, out = Formulas([[rate]], [x], []).pointer, ctypes.c_double()
+        pointer(ctypes.c_double(10), 0, None, out)
+        found.append((out.value, pointer.owner.cache_hits))
+    assert found == [(20, 0), (30, 0), (20, 1)]

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 from scipy import integrate, sparse
 from scipy.sparse.linalg import LinearOperator, bicgstab, splu
-from simulation import seconds
+from simulation import PROTEIN, seconds
 
 import switchlib as sw
 from switchlib._analysis.conservation import basis
@@ -19,7 +19,6 @@ from switchlib.model._process import Process
 
 ROOT = Path(__file__).parents[2]
 GENE = sw.load_model(ROOT / "book" / "models" / "mrna_protein.yaml")
-PROTEIN = sw.Model(["-> M; 50", "M -> ; 0.5", "M -> M + P; 4", "P -> ; 0.2"])
 TOGGLE = sw.Model(
     [
         *["-> A; 2 - 1.9*onlyB", "A -> ; 1", "free -> onlyA; 2*A^2", "onlyA -> free; 1"],

@@ -19,6 +19,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import peers
 import simulation
+import waiting
 from simulation import seconds
 
 import switchlib as sw
@@ -92,6 +93,7 @@ def report(table):
         "The master equation": chain(time_to_one_percent(), exact.rows()),
         "Fitting": fitting.rows(),
         "The theory, and a new process": chain(theory(), start_up()),
+        "Waiting": waiting.rows(),
     }
     for heading, rows in parts.items():
         yield from ("", f"## {heading}") if heading else ()
@@ -106,7 +108,7 @@ def record(lines, table):
     measured = "\n".join(["% start of measurements", "", *lines, "", "% end of measurements\n"])
     page.write_text(before + measured + after, "utf-8")
     with plt.style.context([sw.plot.STYLE, {"svg.hashsalt": "switchlib"}]):
-        figure, ax = plt.subplots(figsize=(7, 3.2), layout="constrained")
+        figure, ax = plt.subplots(figsize=(7.6, 3.2), layout="constrained")
         for index, label in enumerate(simulation.SIMULATORS):
             places, heights = (
                 np.arange(len(table)) + 0.21 * (index - 1.5),

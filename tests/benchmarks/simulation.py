@@ -16,6 +16,7 @@ from switchlib.model._process import Process
 TWO_STAGE = ["off -> on; 0.6", "on -> off; 0.9", "off -> off + M; 2", "on -> on + M; 40"]
 TWO_STAGE += ["M -> ; 2", "M -> M + P; 5", "P -> ; 0.5"]
 GENE = sw.Model(TWO_STAGE, ["off", "on"])
+PROTEIN = sw.Model(["-> M; 50", "M -> ; 0.5", "M -> M + P; 4", "P -> ; 0.2"])
 MODELS = {
     "linear": (sw.paper.linear(), 1),
     "dimer": (sw.paper.dimer(), 1),
@@ -23,6 +24,7 @@ MODELS = {
     "multistable": (sw.paper.multistable(), 0.3),
     "mRNA, protein": (GENE, 8),
     "the same, Ω = 10": (GENE.replace(omega=10), 8),
+    "2,000 proteins": (PROTEIN, {"M": 100, "P": 2000}),
 }
 SIMULATORS = ["GillesPy2", "rebop", "ssa.simulate", "ssa.stationary"]
 #: The circadian oscillator of Vilar, Kueh, Barkai and Leibler (2002).
@@ -78,6 +80,8 @@ def rate_and_mean(model):
     """Reactions in unit time, and the mean of the last species, in the exact stationary law."""
     if model.reactions == GENE.reactions:  # 8.6 mRNA and 86 proteins, each made as often as lost
         return 2 * (0.6 * 0.6 + model.omega * (2 * 8.6 + 0.5 * 86)), 86
+    if model is PROTEIN:
+        return 2 * (50 + 400), 2000
     law = sw.master.stationary(model)
     counts = law.likely_counts().ravel()
     totals = Process(model).propensities(counts[None])[0].sum(axis=2)

@@ -124,6 +124,17 @@ def test_save_writes_both_pictures_and_every_table(ax, tmp_path):
     assert pd.read_csv(folder / "v1.2_curve.csv").to_dict("list") == {"x": [0.5, 1.5]}
 
 
+def test_a_saved_figure_is_laid_out_and_is_so_again_after_a_change(tmp_path):
+    figure = Figure(layout="constrained")
+    engine, ax, edges = figure.get_layout_engine(), figure.subplots(), []
+    for label in ("one line", "three\nwhole\nlines"):
+        ax.set_ylabel(label)
+        sw.plot.save(figure, "figure", tmp_path)
+        edges.append(ax.get_position().x0)
+        assert ax.yaxis.label.get_window_extent().x0 > 0
+    assert edges[0] < edges[1] and figure.get_layout_engine() is engine
+
+
 def test_save_refuses_a_file_as_its_folder(ax, tmp_path):
     (tmp_path / "notes").write_text("mine")
     with pytest.raises(ValueError, match="output_dir"):

@@ -22,7 +22,7 @@ import numpy as np
 
 from switchlib._common import OPERATIONS_PER_CALL
 from switchlib._common.checks import require
-from switchlib._common.computing import kernel
+from switchlib._common.computing import array_subroutine, kernel
 from switchlib._common.progress import Progress
 from switchlib.master._fsp.state_space import TOO_LARGE, StateSpace
 from switchlib.model._process import longest_jumps
@@ -107,7 +107,7 @@ def _dissect(coordinates: np.ndarray, longest_jump: np.ndarray) -> SeparatorTree
     return SeparatorTree(order, table[0], table[1], table[2])
 
 
-@kernel
+@array_subroutine
 def _best_cut(coordinates: np.ndarray, part: np.ndarray, longest: np.ndarray) -> tuple[int, int]:
     """The axis and the lower level of a separator through the middle of `part`, or -1 for none."""
     best, level, max_jumps = -1, 0, 1.0
@@ -320,12 +320,12 @@ def _remove_separators(
         _copy(front, removed, removed, _handed_on(work, separator, len(front) - removed))
 
 
-@kernel
+@array_subroutine
 def _matrix(flat: np.ndarray, start: int, rows: int, columns: int) -> np.ndarray:
     return flat[start : start + rows * columns].reshape(rows, columns)
 
 
-@kernel
+@array_subroutine
 def _matrices(blocks: Blocks, factors: BlockFactors, block: int) -> tuple[np.ndarray, ...]:
     size, remaining, outer = blocks.size[block], blocks.remaining[block], blocks.outer[block]
     return (
@@ -335,12 +335,12 @@ def _matrices(blocks: Blocks, factors: BlockFactors, block: int) -> tuple[np.nda
     )
 
 
-@kernel
+@array_subroutine
 def _handed_on(work: Workspace, separator: int, border: int) -> np.ndarray:
     return _matrix(work.stack, work.stacked_at[separator], border, border + 1)
 
 
-@kernel
+@array_subroutine
 def _copy(front: np.ndarray, top: int, left: int, out: np.ndarray) -> None:
     """Fill `out` from the part of `front` with that corner."""
     for i in range(len(out)):
@@ -349,7 +349,7 @@ def _copy(front: np.ndarray, top: int, left: int, out: np.ndarray) -> None:
             out[i, j] = row[j]
 
 
-@kernel
+@array_subroutine
 def _assemble(
     tree: SeparatorTree,
     jumps: GroupedJumps,
@@ -388,7 +388,7 @@ def _assemble(
     return front
 
 
-@kernel(fastmath={"contract", "reassoc"})
+@array_subroutine(fastmath={"contract", "reassoc"})
 def _remove_block(
     front: np.ndarray,
     first: int,
@@ -417,7 +417,7 @@ def _remove_block(
                 row[j] += added[j]
 
 
-@kernel(fastmath={"contract"})
+@array_subroutine(fastmath={"contract"})
 def _invert(block: np.ndarray, leaving: np.ndarray) -> None:
     """Turn the rates within a block into G, by Gauss–Jordan steps that never subtract.
 
@@ -442,14 +442,14 @@ def _invert(block: np.ndarray, leaving: np.ndarray) -> None:
                     block[i, j] += rate * pivot_row[j]
 
 
-@kernel
+@array_subroutine
 def _places(members: np.ndarray, blocks: Blocks, block: int) -> tuple[np.ndarray, np.ndarray]:
     """Those of a block, and of what remains in its front."""
     middle = blocks.member[block] + blocks.size[block]
     return members[blocks.member[block] : middle], members[middle:][: blocks.remaining[block]]
 
 
-@kernel(fastmath={"contract"})
+@array_subroutine(fastmath={"contract"})
 def _spread(
     y: np.ndarray, sources: np.ndarray, matrix: np.ndarray, targets: np.ndarray, keep: float
 ) -> None:
@@ -463,7 +463,7 @@ def _spread(
         y[target] = keep * y[target] + total[j]
 
 
-@kernel(fastmath={"contract", "reassoc"})
+@array_subroutine(fastmath={"contract", "reassoc"})
 def _gather(
     y: np.ndarray, targets: np.ndarray, matrix: np.ndarray, sources: np.ndarray, keep: float
 ) -> None:

@@ -1,12 +1,16 @@
 """Rates that depend on the time."""
 
+from functools import reduce
+
 import numpy as np
 import pytest
 from pytest import approx
 from scipy import stats
 from scipy.integrate import quad, solve_ivp
+from scipy.linalg import expm, null_space
 
 import switchlib as sw
+from switchlib.master._fsp import periodic
 from switchlib.master._integrators import esdirk
 
 FORCED = sw.Model(["-> A; 10*(1 + sin(t))", "A -> ; 1"])
@@ -173,3 +177,44 @@ def test_a_signal_far_slower_than_the_molecules():
         stats.poisson.pmf(counts[:, None], means).mean(axis=1), abs=1e-7
     )
     assert law.pmf(1) == approx(0.02002263, abs=1e-7)
+
+
+def test_the_periodic_law_of_mrna_and_protein():
+    model = sw.Model(["-> M; 1 + sin(t)", "M -> ; 1", "M -> M + P; 1", "P -> ; 2"])
+    law = sw.master.stationary(model, period=2 * np.pi)
+    # The variance at constant rates, plus that of the mean, whose swing each stage filters.
+    assert law.var() == approx([1 + 1 / 4, 1 / 2 * (1 + 1 / 3) + 1 / 20], rel=1e-7)
+
+
+def test_a_poor_jacobian_is_given_up_for_the_exact_one(monkeypatch):
+    correction = periodic._PeriodMap._correction
+
+    def spoilt(self, law, steps, accuracy):
+        step, failed = correction(self, law, steps, accuracy)
+        return step * (0.2 if accuracy is periodic._ROUGH_ACCURACY else 1), failed
+
+    monkeypatch.setattr(periodic._PeriodMap, "_correction", spoilt)
+    model = sw.Model(["-> A; 1 + sin(t)", "A -> ; 0.02"])
+    law = sw.master.stationary(model, period=2 * np.pi)
+    assert law.var() == approx(50 + 0.5 / (1 + 0.02**2), rel=1e-7)
+
+
+def test_slow_modes_get_the_weights_that_the_signal_gives_them():
+    """Against the eigenvector of a dense propagator. The averaged rates give other weights."""
+    rates = "0.25*(1 + 1.6*(step(sin(pi*t/8)) - 0.5)) + 1.25*A^2", "A + 0.4*A^3"
+    model, x = sw.Model([f"-> A; {rates[0]}", f"A -> ; {rates[1]}"], omega=40), np.arange(220) / 40
+
+    def generator(source):
+        q = np.diag(40 * (source + 1.25 * x[:-1] ** 2), 1) + np.diag(40 * (x + 0.4 * x**3)[1:], -1)
+        return q - np.diag(q.sum(axis=1))
+
+    def average_mean(*sources):
+        ticks = np.repeat([expm(generator(source) / 20) for source in sources], 160, axis=0)
+        law, means = null_space(reduce(np.matmul, ticks).T - np.eye(220), 1e-10)[:, 0], []
+        for tick in ticks:
+            means.append((law := law @ tick) @ x / law.sum())
+        return np.mean(means)
+
+    mean = sw.master.stationary(model, period=16).mean()
+    assert mean == approx(average_mean(0.45, 0.05), rel=1e-4)
+    assert mean != approx(average_mean(0.25, 0.25), rel=1e-2)

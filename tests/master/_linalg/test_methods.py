@@ -15,6 +15,7 @@ from switchlib.model._process import Process
 
 BURSTS = sw.Model(["a -> b; 1", "b -> a; A", "-> 3 A; 2*a", "2 A -> ; 1"], ["a", "b"])
 PAIRS = sw.Model(["-> A + B; 2", "-> A + B; 1", "A -> ; 1", "2 B -> B; 1", "A -> B; 0.5"])
+CASCADE = sw.Model(["-> A; 1", "A -> ; 1", "A -> A + B; 1", "B -> ; 1"])  # is cut along diagonals
 
 
 def system(model):
@@ -27,7 +28,10 @@ def system(model):
     return space, loss, source, np.diag(loss + rates.sum(axis=1)) - rates
 
 
-@pytest.mark.parametrize(("method", "model"), [(BandedGTH, BURSTS), (NestedDissection, PAIRS)])
+@pytest.mark.parametrize(
+    ("method", "model"),
+    [(BandedGTH, BURSTS), (NestedDissection, PAIRS), (NestedDissection, CASCADE)],
+)
 def test_elimination(method, model):
     space, loss, source, matrix = system(model)
     factors = method(space).factorise(space.rates, loss)
@@ -38,7 +42,9 @@ def test_elimination(method, model):
 def test_matrices_that_are_eliminated_side_by_side():
     space, loss, source, matrix = system(BURSTS)
     plan, scales = BandedGTH(space), np.arange(1.0, 7)
-    band = plan.eliminate(np.multiply.outer(scales, space.rates), np.outer(loss, scales), (*range(6),))
+    band = plan.eliminate(
+        np.multiply.outer(scales, space.rates), np.outer(loss, scales), (*range(6),)
+    )
     for index, scale in enumerate(scales):
         expected = np.linalg.solve(scale * matrix.T, source)
         solve_banded(band, plan.lower, index, times := source.copy())

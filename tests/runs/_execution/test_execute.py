@@ -104,7 +104,7 @@ def test_the_command_says_once_that_its_kernels_compile(
     monkeypatch.delenv("SWITCHLIB_PROGRESS")
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "empty"))
     monkeypatch.setattr(progress, "_first_compilation", threading.Lock())
-    code = "from switchlib.model._formulas import _number_if_positive as f; f(1.0, 2.0)"
+    code = "import numpy, switchlib._common.markov as m; m.stationary_law(numpy.ones((2, 2)))"
     job = Job(read_notebook(write_notebook(tmp_path / "a.ipynb", code)), {})
     assert [outcome.problems for outcome in run(job, job)] == [[], []]
     assert capsys.readouterr().err.count("Compiling") == 1

@@ -7,8 +7,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import switchlib as sw
+from switchlib._common.computing import entry_point
 from switchlib.model._process import Process
 from switchlib.ssa import _kernels
+from switchlib.ssa._kernels.random import exponential, load, store, uniform
 
 from .reference import final_state
 
@@ -47,6 +49,29 @@ def test_pauses_and_outputs_do_not_change_a_path(kernel, model, monkeypatch):
     monkeypatch.setattr(_kernels, "EVENTS_PER_CALL", 7)
     paused = sw.ssa.simulate(model, np.arange(61) / 10, x0=0, runs=20, rng=3, threads=2)
     assert (whole["A"][:, 0] == paused["A"][:, 30]).all()
+
+
+@entry_point
+def wait_and_share(stored, rate):
+    wait, stream = exponential(load(stored))
+    share, stream = uniform(stream)
+    store(stored, stream)
+    return wait / rate, share
+
+
+@pytest.mark.parametrize("molecules", [1, 300])
+def test_the_direct_method_picks_what_the_plain_algorithm_does_with_the_same_words(molecules):
+    """So no guess has changed an event, whether guesses are mostly wrong or mostly right."""
+    stored, end = _kernels.new_streams(np.random.default_rng(7), 1)[0], 1000 / molecules
+    path = sw.ssa.simulate(ring(7), [end], x0=molecules, rng=7)
+    found = [path.counts(name)[0] for name in path.species]
+    counts, (t, share) = np.full(7, molecules), wait_and_share(stored, 7 * molecules)
+    while t <= end:
+        index = np.sum(np.cumsum(counts) <= share * counts.sum())
+        counts[[index, (index + 1) % 7]] += -1, 1
+        wait, share = wait_and_share(stored, counts.sum())
+        t += wait
+    assert found == counts.tolist()
 
 
 @pytest.mark.parametrize(("size", "molecules"), [(200, 20_000), (1000, 20_000), (200, 1)])
