@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -14,7 +13,6 @@ settings.load_profile("seeded")
 os.environ["SWITCHLIB_PROGRESS"] = "0"
 # The workers that start after this fill every core, so a BLAS thread that spins only robs them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-gc.set_threshold(100_000)  # as in a notebook's kernel
 
 
 @pytest.fixture(scope="session")

@@ -77,7 +77,7 @@ inline_early = partial(subroutine, inline="always")
 
 def callback(function: Callable[..., None], arguments: tuple[Any, ...]) -> Any:
     """Compile a function that kernels take as an argument, and keep the machine code on disk."""
-    compiled = CFunc(function, (arguments, numba.void), {}, {"error_model": "numpy"})
+    compiled: Any = CFunc(function, (arguments, numba.void), {}, {"error_model": "numpy"})
     compiled._cache = KernelCache(function, is_slow=False)  # noqa: SLF001 (as cache=True does)
     compiled.compile()
     pointer = compiled.ctypes

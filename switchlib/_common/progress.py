@@ -108,7 +108,7 @@ def explain_compiling() -> None:
             Path(flag).touch()
     elif not _is_silenced():
         _say(
-            "Compiling for this machine, which takes up to 10 s. "
+            "Compiling for this machine, which takes up to 15 s. "
             "It happens once for each solver, if numba can save the result."
         )
 

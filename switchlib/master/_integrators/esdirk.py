@@ -66,7 +66,6 @@ _STEPS_TO_DECAY = 8
 #: Where no jump can happen more often than this in a stage, Gauss–Seidel is the quickest solver:
 #: at constant rates, where the others' preparation serves many stages, and at changing ones.
 _JUMPS_IF_CONSTANT, _JUMPS_IF_CHANGING = 5, 15
-
 #: It may leave this share of the step's tolerance unfinished.
 _RESIDUAL_SHARE = 2e-3
 
