@@ -62,7 +62,7 @@ def shares(own, earlier):
 
 
 def beside(sources, scratch):
-    times = np.min([[first_run(source, scratch) for source in sources] for _ in range(3)], axis=0)
+    times = np.min([[first_run(source, scratch) for source in sources] for _ in range(2)], axis=0)
     yield "With nothing compiled, all four methods on the feedback model", shares(*times)
     names = sorted(path.name for path in (ROOT / "book" / "figures").glob("fig*.ipynb"))
     # The better of two rounds, of which the first also compiles.
