@@ -34,8 +34,9 @@ class Cloud:
 
     def covariance(self) -> np.ndarray:
         """The covariance between the points, plus the mean of that about each of them."""
-        offsets = self.points - self.weights @ self.points
-        between = (offsets.T * self.weights) @ offsets
+        offsets = self.points.T.astype(float, order="C")  # NumPy is slow along short rows
+        offsets -= (offsets @ self.weights)[:, None]
+        between = (offsets * self.weights) @ offsets.T
         if self.covariances is None:
             return between
         return between + np.tensordot(self.weights, self.covariances, 1)

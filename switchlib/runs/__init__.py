@@ -20,7 +20,7 @@ from functools import cache
 from numbers import Integral, Real
 from pathlib import Path
 from types import ModuleType
-from typing import Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import switchlib
 from switchlib._common.checks import output_folder
@@ -36,6 +36,9 @@ from switchlib.runs._parameters import (
     parse_cell,
     read_values,
 )
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 __all__ = ["Run"]
 
@@ -144,6 +147,22 @@ class Run:
         self._injected = {name: v for name, v in self._injected.items() if name in of_model}
         self._stop_intercepting()
 
+    def save(self, figure: "Figure", **tables: Any) -> None:
+        """Save a finished figure under the notebook's name in ``output_dir``, and show it.
+
+        The files and the `tables` are those of `switchlib.plot.save`. The notebook shows the saved
+        picture, which spares it drawing another. A figure in a window or a widget stays open.
+        """
+        import matplotlib.pyplot as plt
+        from IPython.display import Image, display
+
+        self._require_check("save")
+        switchlib.plot.save(figure, self._name, self._folder, **tables)
+        if "inline" in plt.get_backend():
+            plt.close(figure)
+            picture = self._folder / f"{self._name}.png"
+            display(Image(filename=picture, width=round(figure.bbox.width)))
+
     def record(self, results: Mapping[str, Any]) -> None:
         """Save the headline numbers, with the parameters, the seed and the package versions.
 
@@ -162,8 +181,7 @@ class Run:
         """
         from IPython.display import publish_display_data
 
-        if not self._record:
-            raise ValueError("Call check_parameters(), below the parameters cell, before record().")
+        self._require_check("record")
         self._session.require_fresh()
         new = {str(name): _plain(name, value) for name, value in results.items()}
         self._record["results"] = self._record.get("results", {}) | new
@@ -172,6 +190,12 @@ class Run:
         text = json.dumps(record, indent=1) + "\n"
         (self._folder / f"{self._name}.json").write_text(text, encoding="utf-8")
         publish_display_data({"text/html": ""}, {RECORD_KEY: record})
+
+    def _require_check(self, verb: str) -> None:
+        if not self._record:
+            raise ValueError(
+                f"Call check_parameters(), below the parameters cell, before {verb}()."
+            )
 
     def _declared(self) -> dict[str, Parameter]:
         """What the parameters cell declares.

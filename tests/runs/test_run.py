@@ -1,5 +1,6 @@
 """`Run`, in an IPython shell that is given the cells that papermill would send."""
 
+import base64
 import doctest
 import json
 import math
@@ -7,6 +8,7 @@ import os
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 from IPython.core.interactiveshell import InteractiveShell
 from IPython.utils.capture import capture_output
@@ -213,3 +215,25 @@ def test_a_scratch_cell_is_not_taken_for_the_parameters(cell, position):
     for source in (*sources, CHECK, "run.record({})"):
         cell(source)
     assert {"d", "seed", "x"} & saved()["parameters"].keys() == {"d", "seed"}
+
+
+@pytest.mark.parametrize(
+    ("backend", "stays_open"), [("module://matplotlib_inline.backend_inline", False), ("agg", True)]
+)
+def test_a_saved_figure_is_shown_as_it_was_saved(notebook, monkeypatch, backend, stays_open):
+    monkeypatch.setattr(plt, "get_backend", lambda: backend)
+    cell = notebook(output_dir="http")
+    figure = cell("import matplotlib.pyplot as plt\nfigure = plt.figure(None, (2, 1), 50)\nfigure")
+    with capture_output() as captured:
+        cell("run.save(figure, line={'x': [1, 2]})")
+    assert sorted(os.listdir("http")) == ["mine.pdf", "mine.png", "mine_line.csv"]
+    shown = [(base64.b64decode(out.data["image/png"]), out.metadata) for out in captured.outputs]
+    picture = Path("http/mine.png").read_bytes(), {"image/png": {"width": 100}}
+    assert shown == ([] if stays_open else [picture])
+    assert plt.fignum_exists(figure.number) == stays_open
+    plt.close(figure)
+
+
+def test_nothing_is_saved_before_the_parameters_are_checked(cell):
+    with pytest.raises(ValueError, match=r"check_parameters.*before save"):
+        cell("from switchlib.runs import Run\nRun('mine').save(None)")

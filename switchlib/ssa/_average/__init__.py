@@ -121,8 +121,8 @@ class Tally:
             first, tables = _aligned([earlier, marginals[index]])
             marginals[index] = first, tables.sum(axis=0)
         self.marginals = marginals
-        self.states.append(states[kept])
         whole = len(kept) == len(times)
+        self.states.append(states if whole else states[kept])
         self.times.append(times if whole else np.full(len(kept), times.sum() / len(kept)))
 
     def _marginal(

@@ -313,5 +313,5 @@ class Chains:
 
 def sampled_states(batch: Batch, outputs: int | None = None) -> np.ndarray:
     """The first `outputs` of each run in a batch, or all of them, as one state in each row."""
-    states = np.concatenate([batch.counts, batch.environments[..., None]], axis=2)
-    return states[:, :outputs].reshape(-1, states.shape[2])
+    states = np.dstack([batch.counts[:, :outputs], batch.environments[:, :outputs]])
+    return states.reshape(-1, states.shape[2])
