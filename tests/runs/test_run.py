@@ -226,7 +226,7 @@ def test_a_saved_figure_is_shown_as_it_was_saved(notebook, monkeypatch, backend,
     figure = cell("import matplotlib.pyplot as plt\nfigure = plt.figure(None, (2, 1), 50)\nfigure")
     with capture_output() as captured:
         cell("run.save(figure, line={'x': [1, 2]})")
-    assert sorted(os.listdir("http")) == ["mine.pdf", "mine.png", "mine_line.csv"]
+    assert {p.name for p in Path("http").iterdir()} == {"mine.pdf", "mine.png", "mine_line.csv"}
     shown = [(base64.b64decode(out.data["image/png"]), out.metadata) for out in captured.outputs]
     picture = Path("http/mine.png").read_bytes(), {"image/png": {"width": 100}}
     assert shown == ([] if stays_open else [picture])
