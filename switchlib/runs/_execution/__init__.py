@@ -3,6 +3,7 @@
 `cluster` does the same on a Dask cluster.
 """
 
+import asyncio
 import copy
 import logging
 import os
@@ -11,7 +12,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from importlib import import_module
@@ -92,15 +93,18 @@ def execute(job: Job, threads: int, cancelled: Callable[[], bool]) -> Outcome:
     # On a new machine Matplotlib announces its font cache on stderr, which would fail a cell.
     import_module("matplotlib.font_manager")
     logging.getLogger("papermill").setLevel(logging.CRITICAL)  # we report its failures
-    ensure_event_loop(prefer_selector_loop=True)  # Windows's default loop cannot watch ZeroMQ
     notebook = with_parameters(copy.deepcopy(job.notebook), job.parameters)
     started = time.monotonic()
 
     def overdue() -> bool:
         return job.timeout is not None and time.monotonic() - started > job.timeout
 
-    # A short name, since the kernel's sockets are in this folder.
-    with TemporaryDirectory(prefix="sw", ignore_cleanup_errors=True) as scratch:
+    with (
+        # Windows's default loop cannot watch ZeroMQ.
+        closing(ensure_event_loop(prefer_selector_loop=True)),
+        # A short name, since the kernel's sockets are in this folder.
+        TemporaryDirectory(prefix="sw", ignore_cleanup_errors=True) as scratch,
+    ):
         root = Path(scratch, "files")
         _lay_out(job, root)
         kernel = JupyterKernel(Path(scratch, "k"), threads)
@@ -224,7 +228,7 @@ class JupyterKernel(AsyncKernelManager):
                     explain_compiling()
                 if kill_if() and self.provisioner is not None:
                     with suppress(OSError):  # it ended in the meantime
-                        run_sync(self.provisioner.kill)()
+                        asyncio.run(self.provisioner.kill())
 
         threading.Thread(target=watch, daemon=True).start()
         try:

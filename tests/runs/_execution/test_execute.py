@@ -1,7 +1,9 @@
+import gc
 import json
 import re
 import sys
 import threading
+import warnings
 
 from nbclient.exceptions import CellTimeoutError
 from papermill.clientwrap import PapermillNotebookClient
@@ -76,6 +78,21 @@ def test_a_dead_kernel_an_early_exit_and_another_library_are_failures(tmp_path, 
     assert "another version" in exited.problems[-1].summary
     assert "0123" in exited.problems[-1].summary
     assert versions()["switchlib_source"] in exited.problems[-1].summary
+
+
+def test_finished_and_killed_runs_leave_nothing_open(tmp_path, write_notebook, caplog):
+    quick = read_notebook(write_notebook(tmp_path / "quick.ipynb", "1"))
+    endless = read_notebook(write_notebook(tmp_path / "endless.ipynb", "while True: pass"))
+    gc.collect()
+
+    with warnings.catch_warnings(record=True, action="always", category=ResourceWarning) as caught:
+        finished, killed = run(Job(quick, {}), Job(endless, {}, timeout=2))
+        gc.collect()
+
+    assert finished.problems == []
+    assert killed.problems[-1].kind == "timeout"
+    assert [str(w.message) for w in caught if w.category is ResourceWarning] == []
+    assert "Task was destroyed" not in caplog.text
 
 
 def test_any_error_fails_its_own_run_alone(tmp_path, write_notebook, monkeypatch):
