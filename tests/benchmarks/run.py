@@ -116,7 +116,7 @@ def record(lines, table):
             )
             ax.bar_label(ax.bar(places, heights, 0.2, label=label), fmt="%.0f", fontsize=7)
         ax.set(yscale="log", ylim=(1, None), ylabel="million events a second")
-        ax.set_xticks(range(len(table)), table, fontsize=8)
+        ax.set_xticks(range(len(table)), [name.replace(", ", ",\n") for name in table], fontsize=8)
         figure.legend(loc="outside upper center", ncols=4)
         figure.savefig(GUIDE / "performance.svg", metadata={"Date": None}, facecolor="white")
 
