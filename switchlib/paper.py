@@ -2,7 +2,7 @@
 
 Each function takes `omega` and the model's parameters as keywords. The species is ``A`` and the
 environments are ``G0`` and ``G1``. Each returns a `switchlib.Model`, and raises `ValueError` for
-an unknown keyword or a value that is negative or not finite.
+an unknown keyword, a value that is not finite, or a negative rate.
 """
 
 from types import MappingProxyType

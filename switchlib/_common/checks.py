@@ -47,17 +47,17 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def number(what: str, value: Any, *, positive: bool = False) -> float:
-    """A finite number that is not negative. `what` names it in the error."""
+def number(what: str, value: Any, *, positive: bool = False, signed: bool = False) -> float:
+    """A finite number that is not negative, unless `signed`. `what` names it in the error."""
     plain = value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
     real = isinstance(plain, Real) and not isinstance(plain, bool)
     try:
         checked = float(plain) if real else math.nan
     except OverflowError:
         checked = math.inf
-    if not 0 <= checked < _MAX_NUMBER or (positive and checked == 0):
-        bound = "greater than 0" if positive else "of 0 or more"
-        raise ValueError(f"{what} must be a finite number {bound}, not {value!s:.60}.")
+    if not 0 <= (abs(checked) if signed else checked) < _MAX_NUMBER or (positive and checked == 0):
+        bound = " greater than 0" if positive else "" if signed else " of 0 or more"
+        raise ValueError(f"{what} must be a finite number{bound}, not {value!s:.60}.")
     return checked
 
 

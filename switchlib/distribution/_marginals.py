@@ -236,6 +236,10 @@ class Counts(Distribution):
         variance = np.einsum("i,i", total, (rows - mean) ** 2) / model.omega**2
         super().__init__(model, method, occupancy, (first + mean) / model.omega, variance, species)
 
+    def all_counts(self) -> np.ndarray:
+        """The `likely_counts` and the far tails, on which a rare event may depend."""
+        return self._first + np.arange(len(self._table))
+
     def _pmf(self, n: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         rows = np.clip(n - self._first, 0, len(self._table) - 1)
         return np.where(rows == n - self._first, self._table[rows.astype(int)] @ chosen, 0.0)

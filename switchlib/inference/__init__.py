@@ -62,7 +62,8 @@ def fit(
         The number of molecules in each cell: whole counts, whatever the model's `omega`. For a time
         course, a mapping from each time to the counts of the cells taken then.
     free
-        Names of the parameters to estimate.
+        Names of the parameters to estimate. One that is negative in `model`, such as a voltage,
+        may take either sign. The others stay positive.
     copies
         Each count is the sum over this many independent copies of the whole model.
     capture

@@ -44,10 +44,16 @@ class OutOfWorkError(Exception):
 
 
 class Likelihood:
-    """−ln L as a function of the logarithms of the parameters in `names`."""
+    """−ln L as a function of the logarithms of the parameters in `names`.
+
+    One that is negative in `model` may take either sign. Its inverse hyperbolic sine, in units of
+    its given size, takes the place of the logarithm: that is linear near 0, and logarithmic beyond.
+    """
 
     def __init__(self, model: Model, names: list[str], experiment: Experiment) -> None:
         self.model, self.names, self.experiment = model, names, experiment
+        self.given = np.array([model.parameters[name] for name in names])
+        self.signed = self.given < 0
         self.evolves = experiment.evolves(model)
         self.seen = experiment.histograms > 0
         #: How often the model has been solved, the `Course.work` of that, and the most allowed.
@@ -55,9 +61,18 @@ class Likelihood:
         self._progress: Progress | None = None
         self._lowest: Point | None = None
 
+    def values_at(self, at: np.ndarray) -> dict[str, float]:
+        with np.errstate(all="ignore"):
+            values = np.where(self.signed, -self.given * np.sinh(at), np.exp(at))
+        return dict(zip(self.names, values.tolist(), strict=True))
+
+    def coordinates(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `values_at`, by (..., parameter)."""
+        with np.errstate(all="ignore"):
+            return np.where(self.signed, np.arcsinh(values / -self.given), np.log(values))
+
     def model_at(self, at: np.ndarray) -> Model:
-        with np.errstate(over="ignore"):
-            return self.model.replace(**dict(zip(self.names, np.exp(at).tolist(), strict=True)))
+        return self.model.replace(**self.values_at(at))
 
     def __call__(self, at: np.ndarray, near: Point | None = None) -> Point:
         """The cost at a point. Borrowing the states of another is quick, but gives only a guess.
@@ -85,7 +100,7 @@ class Likelihood:
                 yield
         except KeyboardInterrupt as stop:
             if self._lowest:
-                pairs = zip(self.names, np.exp(self._lowest.at), strict=True)
+                pairs = self.values_at(self._lowest.at).items()
                 values = ", ".join(f"{name}={value:.6g}" for name, value in pairs)
                 stop.add_note(f"The best so far, with ln L = {-self._lowest.cost:.3f}: {values}")
             raise

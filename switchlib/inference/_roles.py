@@ -137,12 +137,12 @@ MEANINGS = {"size": "synthesis/off", "frequency": "on/decay"}
 _TEST_COUNTS = np.array([1.0, 2.0, 7.0, 1000.0])  # at which the rates are compared
 
 
-def burst_values(model: Model) -> dict[str, float]:
+def burst_values(model: Model, values: Mapping[str, float] | None = None) -> dict[str, float]:
     """The mean size synthesis/off, and the frequency on/decay. Empty for other models."""
     process = Process(model)
     if process.time_dependent or process.environment_count != 2:
         return {}
-    rates, change = rates_at(model, _TEST_COUNTS, {}), process.stoichiometry[..., 0]
+    rates, change = rates_at(model, _TEST_COUNTS, values or {}), process.stoichiometry[..., 0]
     kinds = [
         process.switches & (change == 0),
         ~process.switches & (change == 1),
@@ -166,7 +166,7 @@ def burst_powers(model: Model, names: list[str]) -> dict[str, np.ndarray]:
     generic = np.linspace(0.6, 0.9, len(names))
 
     def logs_at(values: np.ndarray) -> dict[str, float]:
-        found = burst_values(model.replace(**dict(zip(names, values, strict=True))))
+        found = burst_values(model, dict(zip(names, values, strict=True)))
         return {quantity: np.log2(value) for quantity, value in found.items()}
 
     base, estimates = logs_at(generic), np.array([model.parameters[name] for name in names])

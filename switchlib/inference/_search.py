@@ -40,7 +40,7 @@ class Optima(NamedTuple):
 
 
 def find_optima(likelihood: Likelihood) -> Optima:
-    given = np.log([likelihood.model.parameters[name] or _NEARLY_ZERO for name in likelihood.names])
+    given = likelihood.coordinates(np.where(likelihood.given == 0, _NEARLY_ZERO, likelihood.given))
     optima: list[Point] = []
     failures: list[Point] = []
     lowest, agreed = math.inf, False
@@ -143,7 +143,7 @@ def _draw_starts(likelihood: Likelihood, number: int, rng: np.random.Generator) 
         slopes = (paces({name: _DOMINANT}) - paces({name: 0})).max(axis=1) / _DOMINANT
         wanted = units * rng.lognormal(0, _SPREAD_OF_RATES, number)
         np.divide(wanted, slopes, out=values[name], where=factor & (slopes > 0))
-    return np.log(list(values.values())).reshape(len(values), number).T
+    return likelihood.coordinates(np.reshape(list(values.values()), (len(values), number)).T)
 
 
 def _is_factor(paces: Callable[..., np.ndarray], name: str) -> np.ndarray:

@@ -76,12 +76,14 @@ class Profiles:
         while moved:
             moved = sum(map(self._extend, self.ends)) > 0
 
-    def interval(self, powers: np.ndarray) -> tuple[float, float]:
-        low, high = self.ends[tuple(-powers)], self.ends[tuple(powers)]
-        return (
-            math.exp(powers @ low.point.at) if low.ridge is None else 0.0,
-            math.exp(powers @ high.point.at) if high.ridge is None else math.inf,
+    def interval(self, powers: np.ndarray, name: str = "") -> tuple[float, float]:
+        """That of a product of powers, or of the one parameter whose `name` and axis they are."""
+        ends = [(sign, self.ends[tuple(sign * powers)]) for sign in (-1, 1)]
+        low, high = (
+            self.likelihood.values_at(np.full(len(powers), at))[name] if name else math.exp(at)
+            for at in (powers @ e.point.at if e.ridge is None else s * math.inf for s, e in ends)
         )
+        return low, high
 
     def _extend(self, key: Powers) -> bool:
         """Try to get past one end by starting from the others, and say whether that worked."""
@@ -167,12 +169,12 @@ def assess(
     names, profiles = likelihood.names, Profiles(likelihood, best)
     model = likelihood.model_at(best.at)
     axes = {n: axis for n, axis in zip(names, np.eye(len(names)), strict=True) if n not in timed}
-    bursts = burst_powers(model, names)
+    bursts = {} if likelihood.signed.any() else burst_powers(model, names)
     profiles.explore([*axes.values(), *(powers for powers in bursts.values() if powers.any())])
-    ridges = _ridge_notes(model, profiles, axes)  # first, since its profiles may widen the others
-    found = {name: profiles.interval(axis) for name, axis in axes.items()}
+    ridges = _ridge_notes(profiles, axes)  # first, since its profiles may widen the others
+    found = {name: profiles.interval(axis, name) for name, axis in axes.items()}
     notes = [note for name in found if (note := _open_ends(name, *found[name]))] + ridges
-    notes += _rival_notes(names, best, rivals, found)
+    notes += _rival_notes(likelihood, best, rivals, found)
     intervals = dict.fromkeys(timed, (0.0, math.inf)) | found
     values = burst_values(model)
     spans = {name: _scaled(profiles, powers, values[name]) for name, powers in bursts.items()}
@@ -181,7 +183,7 @@ def assess(
 
 def span(low: float, high: float) -> str:
     """An interval in words, with enough digits to tell its ends apart."""
-    digits = 4 if high > 1.01 * low else 7
+    digits = 4 if high - low > 0.01 * abs(low) or math.isinf(low) else 7
     return f"{low:.{digits}g} to {high:.{digits}g}"
 
 
@@ -195,19 +197,21 @@ def _scaled(profiles: Profiles, powers: np.ndarray, estimate: float) -> Interval
 
 
 def _open_ends(name: str, low: float, high: float) -> str:
+    is_bounded = low not in (0, -math.inf)
     if high < math.inf:
-        return "" if low else f"{name} is not determined: it is at most {high:.4g}, and may be 0."
-    if low:
+        rest = "with no lower limit" if low else "and may be 0"
+        return "" if is_bounded else f"{name} is not determined: it is at most {high:.4g}, {rest}."
+    if is_bounded:
         return f"{name} is not determined: it is at least {low:.4g}, with no upper limit."
     return f"{name} is not determined: the counts set no limit on it."
 
 
-def _ridge_notes(model: Model, profiles: Profiles, axes: dict[str, np.ndarray]) -> list[str]:
+def _ridge_notes(profiles: Profiles, axes: dict[str, np.ndarray]) -> list[str]:
     """Sentences on pairs that run off together, while their ratio or product stays bounded."""
     ridges = [(key, end.ridge) for key, end in profiles.ends.items() if end.ridge is not None]
     pairs = {
         words: powers
-        for words, powers in _pairs(model, axes).items()
+        for words, powers in _pairs(profiles.likelihood.model, axes).items()
         if any(powers @ key and abs(powers @ ridge) < _SLOW_ON_RIDGE for key, ridge in ridges)
     }
     profiles.explore(pairs.values())
@@ -233,8 +237,8 @@ def quick_ridge_notes(likelihood: Likelihood, best: Point, covariance: np.ndarra
 
 def _pairs(model: Model, axes: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The powers of each ratio and product of two parameters, under words for its ridge."""
-    pairs = {}
-    for top, bottom in combinations(sorted(axes, key=lambda n: channel_of(model, n).switches), 2):
+    pairs, names = {}, [name for name in axes if model.parameters[name] >= 0]  # with logarithms
+    for top, bottom in combinations(sorted(names, key=lambda n: channel_of(model, n).switches), 2):
         made, ended = channel_of(model, top), channel_of(model, bottom)
         bursts = made.change[0] > 0 and ended.switches and made.source == ended.source
         ratio = f"ratio {top}/{bottom}" + (", which sets the burst size," if bursts else "")
@@ -245,11 +249,11 @@ def _pairs(model: Model, axes: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _rival_notes(
-    names: list[str], best: Point, rivals: list[Point], intervals: dict[str, Interval]
+    likelihood: Likelihood, best: Point, rivals: list[Point], intervals: dict[str, Interval]
 ) -> list[str]:
     """A sentence on the best other optimum that fits about as well, outside the intervals."""
     for rival in sorted(rivals, key=lambda point: point.cost):
-        values = dict(zip(names, np.exp(rival.at), strict=True))
+        values = likelihood.values_at(rival.at)
         outside = any(not low <= values[name] <= high for name, (low, high) in intervals.items())
         if outside and rival.cost < best.cost + RISE - 10 * TIE:
             listed = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())

@@ -7,14 +7,9 @@ from switchlib._common import LAST_DIGITS
 from switchlib._common.checks import output_times, require
 from switchlib.distribution import Distribution
 from switchlib.master._fsp import SMALL_LINE, FSPProblem
-from switchlib.master._fsp.first_passage import problem_until
+from switchlib.master._fsp.first_passage import set_up_race
 from switchlib.master._fsp.state_space import StateSpace
-from switchlib.master._fsp.transient import (
-    InitialLaw,
-    TransientSolver,
-    first_projection,
-    initial_law,
-)
+from switchlib.master._fsp.transient import TransientSolver, first_projection, initial_bulk
 from switchlib.master._integrators import STEP_ERROR, Accuracy
 from switchlib.model import Model
 from switchlib.model._arguments import Start
@@ -73,8 +68,8 @@ def evolve(
     [0.0, 12.6424]
     """
     t, process = output_times(times), Process(model)
-    initial = initial_law(process, x0, environment0)
-    projection = first_projection(initial.problem(process), initial, t[-1])
+    initial = initial_bulk(process, x0, environment0)
+    projection = first_projection(FSPProblem.starting(process, initial), initial, t[-1])
     run = TransientSolver(projection, initial, t[-1], _usual_accuracy)
     laws, stored, species = [], 0.0, len(model.species)
     before = x0.cutoff_mass if isinstance(x0, Distribution) else 0.0
@@ -97,7 +92,12 @@ def _usual_accuracy(space: StateSpace) -> Accuracy:
 
 
 def survival(
-    model: Model, times: ArrayLike, *, x0: Start, to: Start, environment0: str | int = 0
+    model: Model,
+    times: ArrayLike,
+    *,
+    x0: Start | Distribution,
+    to: Start,
+    environment0: str | int = 0,
 ) -> np.ndarray:
     """The exact probability of not yet having reached `to`, at each of `times`.
 
@@ -112,7 +112,7 @@ def survival(
     times
         Increasing times, none before 0.
     x0, environment0
-        The start, which is rounded to whole counts.
+        The start, as in `passage_time`.
     to
         A threshold, as in `passage_time`.
 
@@ -135,8 +135,8 @@ def survival(
     array([0.3679, 0.1353])
     """
     t = output_times(times)
-    problem, [goal] = problem_until(model, x0, environment0, to=to)
-    if goal.reached(problem.origin):
+    race = set_up_race(model, x0, environment0, to)
+    if (problem := race.problem) is None:
         return np.zeros(len(t))
     accuracy = Accuracy(
         max_loss=1e-13, error=STEP_ERROR / 5, faintest=1e-20, affordable=_AFFORDABLE
@@ -160,13 +160,13 @@ def survival(
         accuracy = Accuracy(max_loss, error, 1e-7 * max_loss, relative=True, affordable=_AFFORDABLE)
         coarser, (finer, exact) = finer, _survivors(problem, t, accuracy)
         coarser = coarser if resolved else np.full(len(t), np.inf)
-    return finer
+    return race.waiting * finer
 
 
 def _survivors(problem: FSPProblem, t: np.ndarray, accuracy: Accuracy) -> tuple[np.ndarray, bool]:
     """The probability left at each time, and whether it came from uniformisation alone."""
-    assert problem.environment is not None
-    initial = InitialLaw.certain(problem.origin, problem.environment)
+    initial = problem.initial
+    assert initial is not None
     run = TransientSolver(
         first_projection(problem, initial, t[-1]), initial, t[-1], lambda _: accuracy
     )

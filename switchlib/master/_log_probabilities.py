@@ -13,15 +13,11 @@ import numpy as np
 
 from switchlib._common.checks import TooLargeError
 from switchlib.distribution import Distribution
+from switchlib.distribution._initial import InitialLaw
 from switchlib.master._fsp import FSPProblem, Projection
 from switchlib.master._fsp.state_space import TRUNCATED, StateSpace, label_classes
 from switchlib.master._fsp.steady_state import SHALLOW, SteadyStateSolver, require_short
-from switchlib.master._fsp.transient import (
-    InitialLaw,
-    TransientSolver,
-    first_projection,
-    initial_law,
-)
+from switchlib.master._fsp.transient import TransientSolver, first_projection, initial_bulk
 from switchlib.master._integrators import Accuracy, Integrator, Step
 from switchlib.master._linalg.gth import BandedFactors, eliminate_line
 from switchlib.model import Model
@@ -98,9 +94,8 @@ def stationary_logs(
             logs = _line_logs(space, eliminate_line(space))
             if logs[-1] < _LOW_TAIL:
                 return StationaryLogs(_padded(logs, space, largest), space)
-    problem = FSPProblem(
-        process, process.stoichiometry, *arguments.stationary_start(model, None, None, 0)
-    )
+    allowed = arguments.count_bounds(model)
+    problem = FSPProblem(process, process.stoichiometry, allowed, allowed[0].copy(), None)
     solver = SteadyStateSolver(problem, deep_tails=False, cover=largest, max_count=max_count)
     space = solver.solve().space
     if not (factors := eliminate_line(space)).irreducible:
@@ -146,8 +141,8 @@ def course(
         stationary = _stationary_start(model, largest, max_count, like.start if like else None)
         initial = _as_initial_law(stationary.space, largest)
     else:
-        initial = initial_law(process, start, environment0)
-    problem, knots = initial.problem(process), breakpoints(process, times[-1])
+        initial = initial_bulk(process, start, environment0)
+    problem, knots = FSPProblem.starting(process, initial), breakpoints(process, times[-1])
     if like is not None and (steps := _moved(like, knots, times)) is not None:
         projection = replace(like.projection, problem=problem)
         logs = _repeated(projection, initial, steps, largest)
@@ -194,7 +189,7 @@ def _as_initial_law(space: StateSpace, largest: int) -> InitialLaw:
     """A stationary law as the start, with its whole tail as far as `largest`."""
     law = eliminate_line(space).law()
     law[(space.counts()[0] > largest) & (law < SHALLOW)] = 0
-    return InitialLaw.on(space, law)
+    return space.held(law)
 
 
 def _repeated(
@@ -204,7 +199,7 @@ def _repeated(
     integrator = Integrator(projection)
     space, counts, rows = integrator.space, initial.counts[0], []
     inside = (space.points[0, 0] <= counts) & (counts <= space.points[0, -1])
-    law = InitialLaw(*(part[..., inside] for part in initial)).placed(space)
+    law = space.place(InitialLaw(*(part[..., inside] for part in initial)))
     for some in steps:
         law = integrator.repeat(some, law, _FIT_ACCURACY)
         rows.append(_marginal_logs(space, law, largest))

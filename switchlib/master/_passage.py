@@ -1,10 +1,7 @@
 """When, and whether, a threshold is reached."""
 
-from switchlib.master._fsp.first_passage import (
-    mean_passage_time,
-    problem_until,
-    splitting_probability,
-)
+from switchlib.distribution import Distribution
+from switchlib.master._fsp.first_passage import chance_of_winning, mean_passage_time, set_up_race
 from switchlib.model import Model
 from switchlib.model._arguments import Start
 from switchlib.model._process import Process
@@ -12,7 +9,14 @@ from switchlib.model._process import Process
 _IN_TIME = "sw.master.survival and sw.master.evolve follow rates that change."
 
 
-def passage_time(model: Model, *, x0: Start, to: Start, environment0: str | int = 0) -> float:
+def passage_time(
+    model: Model,
+    *,
+    x0: Start | Distribution,
+    to: Start,
+    before: Start | None = None,
+    environment0: str | int = 0,
+) -> float:
     """The exact mean time for the concentration to reach or pass `to`, starting from `x0`.
 
     It is the solution of QT = −1 with T = 0 past the threshold, as in
@@ -23,21 +27,26 @@ def passage_time(model: Model, *, x0: Start, to: Start, environment0: str | int 
     model
         A model with constant rates.
     x0, environment0
-        The start, which is rounded to whole counts.
+        The start, which is rounded to whole counts. Or `x0` is a `Distribution` on counts, with its
+        environments. A threshold is then approached from the side of its mean, and the part of
+        the law that is already past it has arrived at time 0.
     to
         A concentration. With several species, a mapping of names to thresholds, and the clock
         stops at the first one met.
+    before
+        Another such threshold. The mean is then over the paths that reach `to` first, whose share
+        is `passage_probability`.
 
     Returns
     -------
     float
-        The mean time, which is infinite if the process may never get there.
+        The mean time. Without `before`, it is infinite if the process may never get there.
 
     Raises
     ------
     ValueError
         If the rates depend on the time, a rate is impossible where the process goes, the time is
-        too long for a float, or the states pass `switchlib.limits`.
+        too long for a float, no path reaches `to` first, or the states pass `switchlib.limits`.
 
     Examples
     --------
@@ -46,14 +55,29 @@ def passage_time(model: Model, *, x0: Start, to: Start, environment0: str | int 
     >>> import switchlib as sw
     >>> round(sw.master.passage_time(sw.Model(["A -> ; 1"]), x0=3, to=0), 6)
     1.833333
+
+    One neutral mutant among 50 takes this long to replace the rest, when it does:
+
+    >>> moran = sw.Model(["A + a -> 2 A; 1", "A + a -> 2 a; 1"])
+    >>> ends = {"to": {"A": 50}, "before": {"A": 0}}
+    >>> round(sw.master.passage_time(moran, x0={"A": 1, "a": 49}, **ends), 6)
+    0.98
     """
     Process(model).require_constant("passage_time", _IN_TIME)
-    problem, [goal] = problem_until(model, x0, environment0, to=to)
-    return 0.0 if goal.reached(problem.origin) else mean_passage_time(problem, goal)
+    race = set_up_race(model, x0, environment0, to, before)
+    if before is None:
+        return race.waiting * mean_passage_time(race.problem, race.goal) if race.problem else 0.0
+    chance, time = chance_of_winning(race, timed=True)
+    if not chance:
+        raise ValueError(
+            f"The chance of reaching to={to} ahead of before={before} is 0, or too small for a "
+            "float, so there is no mean time for it. Move a threshold, or the start."
+        )
+    return time
 
 
 def passage_probability(
-    model: Model, *, x0: Start, to: Start, before: Start, environment0: str | int = 0
+    model: Model, *, x0: Start | Distribution, to: Start, before: Start, environment0: str | int = 0
 ) -> float:
     """The exact probability of reaching `to` before `before`, such as that of fixation.
 
@@ -64,10 +88,8 @@ def passage_probability(
     ----------
     model
         A model with constant rates.
-    x0, environment0
-        The start, which is rounded to whole counts.
-    to, before
-        Thresholds, as in `passage_time`.
+    x0, environment0, to, before
+        The start and the thresholds, as in `passage_time`.
 
     Returns
     -------
@@ -89,8 +111,4 @@ def passage_probability(
     0.3
     """
     Process(model).require_constant("passage_probability", _IN_TIME)
-    problem, [goal, rival] = problem_until(model, x0, environment0, to=to, before=before)
-    won, lost = goal.reached(problem.origin), rival.reached(problem.origin)
-    if won and lost:
-        raise ValueError(f"Both to={to} and before={before} are reached at the start; move one.")
-    return float(won) if won or lost else splitting_probability(problem, goal, rival)
+    return chance_of_winning(set_up_race(model, x0, environment0, to, before))[0]

@@ -2,6 +2,7 @@
 
 from switchlib._analysis.conservation import require_no_conservation
 from switchlib.distribution import Distribution
+from switchlib.distribution._initial import InitialLaw
 from switchlib.master._fsp import FSPProblem
 from switchlib.master._fsp.periodic import periodic_law
 from switchlib.master._fsp.steady_state import SteadyStateSolver
@@ -67,10 +68,11 @@ def stationary(
     """
     process = Process(model)
     period = checked_period(process, period)
-    start = arguments.stationary_start(model, within, x0, environment0)
+    allowed, origin, environment = arguments.stationary_start(model, within, x0, environment0)
     if x0 is None and len(process.species) > 1:
         require_no_conservation(process)
-    problem = FSPProblem(process, process.stoichiometry, *start)
+    initial = None if environment is None else InitialLaw.certain(origin, environment)
+    problem = FSPProblem(process, process.stoichiometry, allowed, origin, initial)
     if period is not None:
         return periodic_law(problem, period, confined=within is not None)
     result = SteadyStateSolver(problem, confined=within is not None).solve()

@@ -1,25 +1,21 @@
 """A population whose reaction rates are set by a randomly switching environment."""
 
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
-from itertools import combinations, islice
+from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
-import sympy
 from numpy.typing import ArrayLike
 
 from switchlib._common.checks import environment_index, number, suggest
-from switchlib.model._parsing import NAME, names_in, parse_rate, split_reaction, symbol, tidied
+from switchlib.model._latex import as_latex
+from switchlib.model._parsing import NAME, names_in
 from switchlib.model._process import (
     BUILT_IN,
     DRIFT,
     NOISE,
-    OMEGA,
     TIME,
-    Channel,
     Network,
     Process,
     ReactionError,
@@ -48,9 +44,12 @@ class Model:
         Names of the environments, exactly one of which is present at a time. By default the
         environment is constant.
     parameters
-        A finite, non-negative value for every other name in the rates.
+        A finite value for every other name in the rates. It may be negative, but a rate may not.
     omega
         The system size Ω. Concentrations are x = n/Ω.
+    definitions
+        Named expressions, such as ``{"free": "1/(1 + A/K)"}``. They may use whatever a rate may,
+        and each other in any order. A rate means what it would with them written out.
 
     Attributes
     ----------
@@ -60,7 +59,8 @@ class Model:
     Raises
     ------
     ValueError
-        For a line that cannot be read, a name with no value, or a parameter that no rate uses.
+        For a line that cannot be read, a name with no value, a parameter or definition that no rate
+        uses, or a definition that uses itself.
 
     Examples
     --------
@@ -78,6 +78,7 @@ class Model:
     environments: tuple[str, ...]
     parameters: Mapping[str, float]
     omega: float
+    definitions: Mapping[str, str]
     species: tuple[str, ...]
 
     def __init__(
@@ -86,14 +87,18 @@ class Model:
         environments: Iterable[str] | None = None,
         parameters: Mapping[str, float] | None = None,
         omega: float = 1,
+        definitions: Mapping[str, str] | None = None,
     ) -> None:
         lines, names = _strings("reactions", reactions), _environment_names(environments)
-        values = _by_name(parameters)
-        network = network_for(lines, names)
-        _require_values(network, values)
-        _require_uses(network, values)
+        values = _by_name("parameters", parameters, "{'d': 1}")
+        defined = _by_name("definitions", definitions, "{'free': '1/(1 + A/K)'}")
+        texts = {str(name): str(text) for name, text in defined.items()}
+        network = network_for(lines, names, tuple(texts.items()))
         vars(self).update(reactions=lines, environments=names, species=network.species)
-        vars(self).update(_checked_values(values, omega))
+        vars(self).update(definitions=MappingProxyType(texts))
+        _require_values(self, network, values)
+        _require_uses(self, network, values)
+        _set_values(self, values, omega)
 
     def replace(self, /, **changes: float) -> "Model":
         """A copy with other values of `omega` or of parameters. Nothing is compiled again.
@@ -105,7 +110,7 @@ class Model:
         Raises
         ------
         ValueError
-            For an unknown name, or a value that is negative or not finite.
+            For an unknown name, a value that is not finite, or one that makes a rate negative.
 
         Examples
         --------
@@ -120,9 +125,12 @@ class Model:
                 advice = suggest(name, [*self.parameters, "omega"])
                 if name == TIME and Process(self).time_dependent:
                     advice = "To freeze the rates at one time, use model.at(time)."
+                if name in self.definitions:
+                    advice = f"It is defined as {self.definitions[name]}, and follows from that."
                 raise ValueError(f"The model has no parameter {name!r}. {advice}")
         copy = object.__new__(type(self))
-        vars(copy).update(vars(self), **_checked_values({**self.parameters, **changes}, omega))
+        vars(copy).update(vars(self))
+        _set_values(copy, {**self.parameters, **changes}, omega)
         return copy
 
     def at(self, time: float) -> "Model":
@@ -148,7 +156,7 @@ class Model:
         frozen = {**self.parameters, TIME: number("time", time)}
         if not Process(self).time_dependent:
             return self
-        return Model(self.reactions, self.environments, frozen, self.omega)
+        return Model(self.reactions, self.environments, frozen, self.omega, self.definitions)
 
     def drift(self, x: ArrayLike, environment: str | int = 0) -> np.ndarray:
         r"""The drift of a one-species model: the mean change of x in unit time, at large Ω.
@@ -223,7 +231,8 @@ class Model:
         self.__setattr__(name, None)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Model, (self.reactions, self.environments, dict(self.parameters), self.omega)
+        values = dict(self.parameters), self.omega, dict(self.definitions)
+        return Model, (self.reactions, self.environments, *values)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self.__reduce__() == other.__reduce__()
@@ -232,13 +241,14 @@ class Model:
         return hash((self.reactions, frozenset(self.parameters.items()), self.omega))
 
     def __repr__(self) -> str:
+        definitions = f", definitions={dict(self.definitions)}" if self.definitions else ""
         return (
             f"Model(reactions={list(self.reactions)}, environments={list(self.environments)}, "
-            f"parameters={dict(self.parameters)}, omega={self.omega!r})"
+            f"parameters={dict(self.parameters)}, omega={self.omega!r}{definitions})"
         )
 
     def _repr_latex_(self) -> str:
-        return _as_latex(Process(self))
+        return as_latex(Process(self))
 
 
 def _strings(what: str, items: Iterable[str]) -> tuple[str, ...]:
@@ -257,163 +267,74 @@ def _environment_names(environments: Iterable[str] | None) -> tuple[str, ...]:
     return names
 
 
-def _by_name(parameters: Mapping[str, float] | None) -> dict[str, float]:
-    if parameters is None:
+def _by_name(what: str, given: Mapping[str, Any] | None, example: str) -> dict[str, Any]:
+    if given is None:
         return {}
-    if not hasattr(parameters, "items"):  # a pandas Series has them, but is no Mapping
-        raise ValueError("parameters must map names to values, as in {'d': 1}.")
-    return dict(parameters.items())
+    if not hasattr(given, "items"):  # a pandas Series has them, but is no Mapping
+        raise ValueError(f"{what} must map names to values, as in {example}.")
+    return dict(given.items())
 
 
-def _require_values(network: Network, given: Mapping[str, float]) -> None:
+def _require_values(model: Model, network: Network, given: Mapping[str, float]) -> None:
     """Refuse a name in a rate that has no value."""
     for name, line in network.parameters.items():
         if name == "omega":
             problem = "'omega' is the system size, which rates in concentrations do not need."
-            raise ReactionError(line, problem)
-        if name in given or name in BUILT_IN:
+        elif name in given or name in BUILT_IN:
             continue
-        error = network.explain_unknown(name, [str(known) for known in given])
-        if built_in := _SPELLINGS.get(name.casefold()):
-            meaning = "the time" if built_in == TIME else "3.14159…"
-            error = ReactionError(line, f"{error.args[1]} For {meaning}, write {built_in}.")
-        raise error
+        else:
+            known = [*map(str, given), *model.definitions, *model.species, *model.environments]
+            problem = f"{name!r} is not a parameter, species or environment. {suggest(name, known)}"
+            if built_in := _SPELLINGS.get(name.casefold()):
+                meaning = "the time" if built_in == TIME else "3.14159…"
+                problem += f" For {meaning}, write {built_in}."
+        for defined, text in model.definitions.items():
+            if name in names_in(text):
+                raise ValueError(f"Definition {defined!r}: {problem}")
+        raise ReactionError(line, problem)
 
 
-def _require_uses(network: Network, given: Mapping[str, float]) -> None:
-    """Refuse a value that would have no effect, which is most often a misspelling."""
+def _require_uses(model: Model, network: Network, given: Mapping[str, float]) -> None:
+    """Refuse a value or a definition that would have no effect: most often it is misspelt."""
+    taken = {*model.species, *model.environments}
+    if model.definitions:
+        used = set(names_in(" , ".join([*model.reactions, *model.definitions.values()])))
+        for name in model.definitions:
+            if name in taken or name in given:
+                raise ValueError(
+                    f"Definition {name!r} is also a parameter, species or environment; rename it."
+                )
+            if name not in used:
+                raise ValueError(f"Definition {name!r} appears in no rate; use it or delete it.")
     for name in given:
-        if name in network.species or name in network.environments:
+        if name in taken:
             raise ValueError(f"Parameter {name!r} is also a species or environment; rename it.")
         if name not in network.parameters:
             choices = suggest(name, network.parameters)
             raise ValueError(f"Parameter {name!r} appears in no rate. {choices}")
 
 
-def _checked_values(parameters: Mapping[str, float], omega: float) -> dict[str, Any]:
-    """The attributes `parameters` and `omega`."""
-    values = {name: number(f"Parameter {name!r}", value) for name, value in parameters.items()}
-    return {"parameters": MappingProxyType(values), "omega": number("omega", omega, positive=True)}
+def _set_values(model: Model, parameters: Mapping[str, float], omega: float) -> None:
+    """Give a new model its `parameters` and `omega`."""
+    values = {n: number(f"Parameter {n!r}", value, signed=True) for n, value in parameters.items()}
+    size = number("omega", omega, positive=True)
+    vars(model).update(parameters=MappingProxyType(values), omega=size)
+    if negative := [name for name, value in values.items() if value < 0]:
+        _require_positive_constants(Process(model), negative)
 
 
-# A model as mathematics, for notebooks ------------------------------------------------------------
+def _require_positive_constants(process: Process, negative: list[str]) -> None:
+    """Refuse a mass-action constant that one of the `negative` parameters turns negative.
 
-
-#: Rows in one table: more than any model of the book has, and few enough to typeset at once.
-_MAX_ROWS = 30
-#: Parameter values on one row, which then fits a phone.
-_VALUES_IN_A_ROW = 3
-#: The last character there is. SymPy sorts a product by name, and so puts such symbols at its end.
-_LAST = "\uffff"
-
-
-def _as_latex(process: Process) -> str:
-    """Its reactions, its drift and noise, and its values, for MathJax or KaTeX.
-
-    Each of the three tables stops after a page of rows and says how many it left out, so a network
-    of a thousand reactions is shown as quickly as a small one.
+    Any other rate may change its sign on the way, and so is judged where the process goes.
     """
-    tables = [_reactions(process), _moments(process), _values(process)]
-    return r"$$\begin{array}{l}" + r" \\ \\ ".join(tables) + r"\end{array}$$"
-
-
-def _table(columns: str, rows: list[str], left_out: str = "") -> str:
-    body = rf"\begin{{array}}{{{columns}}}" + r" \\[2pt] ".join(rows) + r"\end{array}"
-    return body + (rf" \\ \quad \text{{… and {left_out}}}" if left_out else "")
-
-
-def _reactions(process: Process) -> str:
-    lines = process.model.reactions
-    rows = [
-        r"\text{reaction} & \text{propensity" + (" at time } t" if process.time_dependent else "}")
-    ]
-    for line in lines[:_MAX_ROWS]:
-        left, right, _ = split_reaction(line)
-        propensity = _formula(process, _propensity(process, line), "n")
-        rows.append(rf"{_side(left)} \to {_side(right)} & \displaystyle {propensity}")
-    more = len(lines) - _MAX_ROWS
-    return _table("ll", rows, f"{more} more in model.reactions" if more > 0 else "")
-
-
-def _propensity(process: Process, line: str) -> sympy.Expr:
-    """The propensity of a whole line, in which environments are still symbols."""
-    left, right, rate = split_reaction(line)
-    switches = any(left[name] != right[name] for name in process.environments)
-    reactants = Counter({name: left[name] for name in process.species if left[name]})
-    mass_action = not set(names_in(rate)) & set(process.species)
-    channel = Channel(line, reactants, (), 0, int(switches), parse_rate(rate), mass_action)
-    return channel.propensity(process.species, for_display=True)
-
-
-def _moments(process: Process) -> str:
-    if len(process.model.reactions) > _MAX_ROWS:  # one drift could have a term for each
-        return r"\text{The drift and noise are too long to show.}"
-    rows = list(islice(_moment_rows(process), _MAX_ROWS + 1))
-    return _table("ll", rows[:_MAX_ROWS], "further terms" if len(rows) > _MAX_ROWS else "")
-
-
-def _moment_rows(process: Process) -> Iterator[str]:
-    """The drift v of each species, then the noise w of each and of each pair that has any."""
-    indices = range(len(process.species))
-    pairs = sorted([*((i, i) for i in indices), *combinations(indices, 2)])
-    environments = range(process.environment_count)
-    tables = [
-        process.network.jump_moments(e, 1) | process.network.jump_moments(e, 2)
-        for e in environments
-    ]
-    for species in [*((i,) for i in indices), *pairs]:
-        moments = [table[species] for table in tables]
-        if len(set(species)) > 1 and all(moment == 0 for moment in moments):
-            continue
-        letter = "v" if len(species) == 1 else "w"
-        upper = ",".join(_name(process.species[i]) for i in species) if len(indices) > 1 else ""
-        labels = [""] if len(set(moments)) == 1 else map(_name, process.environments)
-        for label, moment in zip(labels, moments, strict=False):
-            formula = _formula(process, moment, "x")
-            yield rf"{letter}^{{{upper}}}_{{{label}}} & \displaystyle = {formula}"
-
-
-def _values(process: Process) -> str:
-    parameters = process.model.parameters
-    shown = list(islice(parameters.items(), _MAX_ROWS))
-    values = [f"{_name(name)} = {_number(f'{value:.4g}')}" for name, value in shown]
-    values.append(rf"\Omega = {_number(f'{process.omega:g}')}")
-    starts = range(0, len(values), _VALUES_IN_A_ROW)
-    rows = [r",\; ".join(values[start : start + _VALUES_IN_A_ROW]) for start in starts]
-    more = len(parameters) - len(shown)
-    return _table("l", rows, f"{more} more in model.parameters" if more else "")
-
-
-def _formula(process: Process, expression: sympy.Expr, letter: str) -> str:
-    """An expression, with `letter` for the amount of a species and with constants first."""
-    names = {used: _name(used.name) for used in expression.free_symbols} | {OMEGA: r"\Omega"}
-    amounts = {}
-    for index, name in enumerate(process.species):
-        if symbol(name) in names:
-            amount = amounts[symbol(name)] = sympy.Symbol(f"{_LAST}{index}")
-            names[amount] = f"{letter}_{{{_name(name)}}}" if len(process.species) > 1 else letter
-    shown = tidied(expression, thresholds_too=True).xreplace(amounts)
-    return sympy.latex(shown, symbol_names=names, full_prec=False, mul_symbol=r"\,")
-
-
-def _side(amounts: Counter[str]) -> str:
-    terms = [(f"{count}" if count > 1 else "") + _name(name) for name, count in amounts.items()]
-    return " + ".join(terms) or r"\varnothing"
-
-
-def _number(text: str) -> str:
-    return re.sub(r"e\+?(-?)0*(\d+)$", r" \\times 10^{\1\2}", text)
-
-
-def _name(name: str) -> str:
-    """A name as a symbol: ``lambda_plus`` is λ₊, ``b0`` is b₀, and a word stays upright."""
-    indexed = re.sub(r"(?<=[^\W\d_])(\d+)(?=_|$)", r"_\1", name, count=1)
-    base, _, index = indexed.partition("_")
-    if not base or (index and "" in index.split("_")):  # stray underscores are shown as typed
-        return r"\mathrm{" + name.replace("_", r"\_") + "}"
-    head = sympy.latex(sympy.Symbol(base))
-    if not re.fullmatch(rf"\\{base}|.", head):  # neither a Greek letter nor a single one
-        head = rf"\mathrm{{{base}}}"
-    signs = {"plus": "+", "minus": "-"}
-    tail = ",".join(signs.get(part, part) for part in index.split("_"))
-    return rf"{head}_{{\mathrm{{{tail}}}}}" if index else head
+    for environment, channels in enumerate(process.network.channels):
+        rates = process.rates(np.ones(len(process.species)), environment)
+        for channel, rate in zip(channels, rates, strict=False):
+            names = set(map(str, channel.law.free_symbols)) if rate < 0 else set()
+            is_constant = channel.mass_action and not (process.time_dependent and TIME in names)
+            if is_constant and (name := min(names.intersection(negative), default="")):
+                raise ValueError(
+                    f"Parameter {name!r} is {process.model.parameters[name]:g}, which makes the "
+                    f"rate of {channel.line!r} negative."
+                )

@@ -20,6 +20,7 @@ _EXAMPLES = {
     "reactions": "one on each line, as in '- A -> B; k'",
     "environments": "a list of names, as in [off, on]",
     "parameters": "one on each line, indented, as in 'k: 0.5'",
+    "definitions": "one on each line, indented, as in 'free: 1/(1 + A/K)'",
     "omega": "a number",
 }
 #: Keys that people add to a file, though they belong to the question and not to the model.
@@ -121,13 +122,19 @@ def _model(root: yaml.Node) -> Model:
         place = sections.get("reactions", [root])[0]
         raise _Fault(place, f"the file needs 'reactions:', with {_EXAMPLES['reactions']}.")
     reactions, environments = (_items(given.get(key), key) for key in ("reactions", "environments"))
-    parameters = _parameters(given.get("parameters"))
-    values = {name: _number(name, node, parameters) for name, (_, node) in parameters.items()}
-    omega = _number("omega", sections["omega"][1], parameters) if "omega" in sections else 1
+    parameters, definitions = (_named(given.get(key), key) for key in ("parameters", "definitions"))
+    declared = parameters | definitions
+    values = {name: _number(name, node, declared) for name, (_, node) in parameters.items()}
+    omega = _number("omega", sections["omega"][1], declared) if "omega" in sections else 1
+    advice = f"give definitions {_EXAMPLES['definitions']}."
+    texts = {
+        n: _expect(node, yaml.ScalarNode, advice).value for n, (_, node) in definitions.items()
+    }
+    lines, names = ([node.value for node in nodes] for nodes in (reactions, environments))
     try:
-        return Model([n.value for n in reactions], [n.value for n in environments], values, omega)
+        return Model(lines, names, values, omega, texts)
     except ValueError as error:
-        blamed = _blamed(error, reactions, environments, parameters)
+        blamed = _blamed(error, reactions, environments, declared)
         raise _Fault(blamed or sections["reactions"][0], error) from None
 
 
@@ -142,30 +149,32 @@ def _sections(root: yaml.Node) -> _Entries:
     return sections
 
 
-def _parameters(node: yaml.Node | None) -> _Entries:
+def _named(node: yaml.Node | None, section: str) -> _Entries:
+    """The entries under ``parameters`` or ``definitions``."""
     if node is None:
         return {}
-    parameters = _entries(node, f"give parameters {_EXAMPLES['parameters']}.")
-    for name, (key, _) in parameters.items():
+    entries = _entries(node, f"give {section} {_EXAMPLES[section]}.")
+    for name, (key, _) in entries.items():
         if name == "omega":
-            raise _Fault(key, "omega is a key of its own; move it out of parameters, unindented.")
+            raise _Fault(key, f"omega is a key of its own; move it out of {section}, unindented.")
         if not re.fullmatch(NAME, name):
             hint = _DECIMAL_COMMA if name[:1].isdigit() else "Write 'k: 0.5', with the space."
-            raise _Fault(key, f"{name!r:.60} is not a parameter's name. {hint}")
-    return parameters
+            raise _Fault(key, f"{name!r:.60} is not a {section[:-1]}'s name. {hint}")
+    return entries
 
 
 def _blamed(
     error: ValueError,
     reactions: list[yaml.Node],
     environments: list[yaml.Node],
-    parameters: _Entries,
+    declared: _Entries,
 ) -> yaml.Node | None:
     """The node that `Model` objects to. Its message opens with what it blames."""
     if isinstance(error, ReactionError):
         return next((node for node in reactions if node.value == error.line), None)
     suspects = {f"Environment {node.value!r}": node for node in environments}
-    suspects |= {f"Parameter {name!r}": key for name, (key, _) in parameters.items()}
+    for kind in ("Parameter", "Definition"):
+        suspects |= {f"{kind} {name!r}": key for name, (key, _) in declared.items()}
     return next((node for start, node in suspects.items() if str(error).startswith(start)), None)
 
 
@@ -208,7 +217,7 @@ def _number(name: str, node: yaml.Node, declared: Container[str]) -> float:
     except ValueError:
         raise _Fault(node, f"{advice}, not {text!r:.60}.{_hint(text, declared)}") from None
     try:
-        return number(name, value, positive=name == "omega")
+        return number(name, value, positive=name == "omega", signed=name != "omega")
     except ValueError as error:
         raise _Fault(node, error) from None
 
@@ -217,7 +226,7 @@ def _hint(text: str, declared: Container[str]) -> str:
     """Why a value is not a number, where that can be guessed."""
     names = names_in(text)
     if any(name in declared for name in names):
-        return " A value cannot use another parameter; write that formula in the rate."
+        return " A value cannot use another parameter; move that formula under definitions."
     if TIME in names:
-        return " A parameter is constant; write what depends on the time t in the rate."
+        return " A parameter is constant; move what depends on the time t under definitions."
     return f" {_DECIMAL_COMMA}" if "," in text else ""

@@ -88,6 +88,7 @@ step: Any = _define(
     r"\operatorname{{step}}\left({0}\right)",  # not θ, which is often a parameter
     lambda x: np.heaviside(x, 0.0),
 )
+floor: Any = _define("floor", lambda x: [sympy.S.Zero], r"\left\lfloor {0}\right\rfloor")
 absolute: Any = _define("absolute", lambda x: [sign(x)], r"\left|{0}\right|")
 power: Any = _define(
     "power", lambda x, y: [y * power(x, y - 1), log(x) * power(x, y)], "{{{0}}}^{{{1}}}"
@@ -147,6 +148,8 @@ def breakpoint_test(node: sympy.Expr) -> sympy.Expr | None:
         return node.args[0]
     if type(node) in (minimum, maximum):
         return node.args[0] - node.args[1]
+    if type(node) is floor:
+        return sin(math.pi * node.args[0])
     return None
 
 

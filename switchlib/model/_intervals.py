@@ -34,7 +34,7 @@ _REGISTER = fields(f8="value low high")
 #: ``result = operation(left, right)`` on registers. A function of one argument has it twice.
 _INSTRUCTION = fields(u4="operation left right result")
 ADD, MULTIPLY, DIVIDE, SQUARE, POWER, IF_POSITIVE, SIN, COS, ABSOLUTE = range(9)
-NET, EXP, LOG, LOG2, LOG10, SQRT, TANH, MINIMUM, MAXIMUM = range(9, 18)
+NET, EXP, LOG, LOG2, LOG10, SQRT, TANH, FLOOR, MINIMUM, MAXIMUM = range(9, 19)
 #: `NET` adds, but takes a sum this much smaller than its terms for zero, as in 1 - 0.9 - 0.1. Left
 #: as it is, that would be a negative rate. What decides a step is computed to the last bit instead.
 _CANCELLED_SUM = 2 * math.ulp(1.0)
@@ -79,7 +79,7 @@ class Program:
         The species in `counts` have counts in their registers, and are divided by Ω first.
         """
         done: dict[sympy.Expr, int] = {}
-        exact = set(distinct_parts(list(expression.atoms(_formulas.step))))
+        exact = set(distinct_parts(list(expression.atoms(_formulas.step, _formulas.floor))))
         for node in distinct_parts([expression]):
             if node in counts:
                 done[node] = self.emit(DIVIDE, self.inputs[node], self.constant(OMEGA))
@@ -188,6 +188,8 @@ def operate(operation: int, x: float, y: float) -> float:
         return np.sqrt(x)
     if operation == TANH:
         return np.tanh(x)
+    if operation == FLOOR:
+        return np.floor(x)
     return np.minimum(x, y) if operation == MINIMUM else np.maximum(x, y)
 
 

@@ -31,7 +31,7 @@ from switchlib.model._formulas import MAX_EXACT, add, multiply
 
 NAME = r"[^\W\d]\w*"
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
-_TOKEN = re.compile(rf"{_NUMBER}|{NAME}|\*\*|\S")
+TOKEN = re.compile(rf"{_NUMBER}|{NAME}|\*\*|\S")
 _TERM = re.compile(rf"(?:([0-9]{{1,6}})\s*\*?\s*)?({NAME})")
 _ARROW = re.compile(r"--?>|→|⟶")
 _TYPOGRAPHY = str.maketrans("−×·", "-**")
@@ -39,7 +39,7 @@ _TYPOGRAPHY = str.maketrans("−×·", "-**")
 _NOTHING = ("", "0", "∅", "Ø", "⌀")
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(_formulas, name) for name in ("exp", "sqrt", "sin", "cos", "tanh")},
-    **{name: getattr(_formulas, name) for name in ("log", "log2", "log10")},
+    **{name: getattr(_formulas, name) for name in ("log", "log2", "log10", "floor")},
     "ln": _formulas.log,
     "abs": _formulas.absolute,
     "step": _formulas.step,
@@ -63,7 +63,7 @@ def symbol(name: str) -> sympy.Symbol:
 
 def names_in(rate: str) -> list[str]:
     """The names that a rate mentions, without its functions."""
-    tokens = [*_TOKEN.findall(rate), ""]
+    tokens = [*TOKEN.findall(rate), ""]
     return [name for name, after in pairwise(tokens) if re.fullmatch(NAME, name) and after != "("]
 
 
@@ -105,7 +105,6 @@ def parse_rate(text: str, values: Mapping[str, float] | None = None) -> sympy.Ex
     >>> parse_rate("2*off + b*on*A^2", {"off": 0, "on": 1})
     A**2*b
     """
-    require("expression", len(text), "too many characters")
     reader = _RateReader(text, values or {})
     written = reader.sum()
     reader.expect("")
@@ -131,7 +130,8 @@ def tidied(rate: sympy.Expr, *, thresholds_too: bool = False) -> sympy.Expr:
 def _is_threshold(node: sympy.Expr) -> bool:
     if type(node) is add:
         return any(map(_has_minus, node.args))
-    return type(node) in (_formulas.step, _formulas.log, _formulas.log2, _formulas.log10)
+    logarithms = _formulas.log, _formulas.log2, _formulas.log10
+    return type(node) in (_formulas.step, _formulas.floor, *logarithms)
 
 
 def _has_minus(term: sympy.Expr) -> bool:
@@ -140,6 +140,7 @@ def _has_minus(term: sympy.Expr) -> bool:
 
 def parse_number(text: str) -> float:
     """The value of arithmetic with no names but π, such as ``1/3``, ``1e3`` or ``2*pi``."""
+    require("expression", len(text), "too many characters")
     constants = {"pi": math.pi, "π": math.pi}
     if set(names_in(text)) - constants.keys():
         raise ValueError(f"{text!r} is not a number.")
@@ -165,7 +166,7 @@ class _RateReader:
 
     def __init__(self, text: str, values: Mapping[str, float]) -> None:
         # The next token is the last of the list, and an empty one marks the end of the text.
-        self.tokens = ["", *reversed(_TOKEN.findall(text.translate(_TYPOGRAPHY)))]
+        self.tokens = ["", *reversed(TOKEN.findall(text.translate(_TYPOGRAPHY)))]
         self.values = values
         self.depth = 0
 

@@ -8,7 +8,7 @@ when a solver first asks. A `Process` is a network with its parameter values.
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -20,9 +20,10 @@ import sympy
 from numpy.typing import ArrayLike
 
 from switchlib._common import CACHED_MODELS, HUGE, ROUNDING
-from switchlib._common.checks import require, suggest
+from switchlib._common.checks import require
 from switchlib._common.computing import entry_point
-from switchlib.model._formulas import Formulas, IfPositive, multiply, reciprocal, step
+from switchlib.model._definitions import resolve, write_out
+from switchlib.model._formulas import Formulas, IfPositive, floor, multiply, reciprocal, step
 from switchlib.model._parsing import ParsedLine, names_in, parse_rate, split_reaction, symbol
 
 if TYPE_CHECKING:
@@ -135,6 +136,8 @@ class Network:
 
     Attributes
     ----------
+    parsed
+        The parts of each line, with the definitions written out in its rate.
     species, variables
         Names in order of first appearance, and their symbols.
     parameters
@@ -149,14 +152,20 @@ class Network:
         The most molecules that one reaction takes.
     """
 
-    def __init__(self, lines: tuple[str, ...], environments: tuple[str, ...]) -> None:
+    def __init__(
+        self,
+        lines: tuple[str, ...],
+        environments: tuple[str, ...],
+        definitions: tuple[tuple[str, str], ...],
+    ) -> None:
         require("reactions", len(lines), "The model has too many reactions")
-        self.environments = environments
+        self.environments, resolved = environments, resolve(dict(definitions))
         parsed = {}
         for line in lines:
             with _blaming(line):
-                parsed[line] = split_reaction(line)
-        self.species = self._find_species(parsed)
+                left, right, rate = split_reaction(line)
+                parsed[line] = ParsedLine(left, right, write_out(rate, resolved))
+        self.parsed, self.species = parsed, self._find_species(parsed)
         self._positions = {name: index for index, name in enumerate(self.species)}
         self.parameters = self._find_parameters(parsed)
         self.variables = [symbol(name) for name in self.species]
@@ -171,18 +180,11 @@ class Network:
         self.max_reactants = max(self._reactants(line).total() for line in parsed.values())
 
     def _find_species(self, parsed: dict[str, ParsedLine]) -> tuple[str, ...]:
-        spelling: dict[str, str] = {}
-        for line, (left, right, _) in parsed.items():
-            for name in [*left, *right]:
-                if name in self.environments:
-                    continue
-                other = spelling.setdefault(name.casefold(), name)
-                if other != name:
-                    problem = f"{name!r} and {other!r} differ only in case; mend or rename one."
-                    raise ReactionError(line, problem)
-        if not spelling:
+        names = (name for left, right, _ in parsed.values() for name in [*left, *right])
+        species = tuple(dict.fromkeys(name for name in names if name not in self.environments))
+        if not species:
             raise ValueError("The reactions name no species; add one, as in '-> A; 1'.")
-        return tuple(spelling.values())
+        return species
 
     def _find_parameters(self, parsed: dict[str, ParsedLine]) -> dict[str, str]:
         known = {*self.species, *self.environments}
@@ -235,32 +237,21 @@ class Network:
                 if law.is_number and law < 0:
                     raise ValueError("the rate is negative.")
                 if not mass_action:
-                    self._require_vanishing(law, reactants, parts.rate)
+                    self._check_whole_rate(line, law, reactants)
                 laws[present] = law
             channel = Channel(line, reactants, change, source, target, laws[present], mass_action)
             if channel.law != 0 and (channel.switches or channel.moves):
                 self.channels[source].append(channel)
 
-    def _require_vanishing(self, law: sympy.Expr, reactants: Counter[str], text: str) -> None:
-        """Refuse a whole rate that stays positive without one of its reactants."""
-        if not reactants:
-            return
-        # Its constant factors have no say, and may overflow at the values tried.
-        law = law.as_independent(*self.variables, as_Add=False)[1]
-        names = {*law.free_symbols, *map(symbol, reactants)}
-        ordered = sorted(names, key=lambda name: (name.name in self._positions, name.name))
-        species = [name for name in ordered if name.name in self._positions]
-        parameters = ordered[: len(ordered) - len(species)]
-        formula = Formulas([[law]], species, parameters)
-        for name in reactants:  # at unremarkable values, where nothing cancels by chance
-            x = np.linspace([0.31] * 3, [0.43] * 3, len(species))
-            x[species.index(symbol(name)), 1:] = ALMOST_ZERO**2, 0  # for a ratio, and for a step
-            usual, near, at = abs(formula(x, 0, np.linspace(1.9, 0.7, len(parameters)))[0])
-            if near > TRACE * usual and at != 0:  # which admits powers down to a quarter
-                raise ValueError(
-                    f"a rate that names a species is the whole rate, so it must vanish when "
-                    f"{name} is absent. Did you mean '{name}*({text})'?"
-                )
+    def _check_whole_rate(self, line: str, law: sympy.Expr, reactants: Counter[str]) -> None:
+        if any(node.has(*self.variables) for node in law.atoms(floor)):
+            raise ValueError("floor is for the time and parameters; for a species, use step.")
+        if ignored := reactants_ignored(law, reactants, self._positions):
+            name, text = ignored[0], split_reaction(line).rate
+            raise ValueError(
+                f"a rate that names a species is the whole rate, so it must vanish when "
+                f"{name} is absent. Did you mean '{name}*({text})'?"
+            )
 
     def _tabulate_jumps(self) -> tuple[np.ndarray, np.ndarray]:
         """Changes and targets by (environment, channel), padded with channels that never fire."""
@@ -325,11 +316,26 @@ class Network:
             rows.append([drift, drift.diff(self.variables[0]), noise, leaving])
         return self.formulas(rows)
 
-    def explain_unknown(self, name: str, given: list[str]) -> ReactionError:
-        """The error for a name in a rate that is none of the `given` parameters."""
-        choices = suggest(name, [*given, *self.species, *self.environments])
-        problem = f"{name!r} is not a parameter, species or environment. {choices}"
-        return ReactionError(self.parameters[name], problem)
+
+def reactants_ignored(
+    law: sympy.Expr, reactants: Collection[str], all_species: Collection[str]
+) -> list[str]:
+    """The `reactants` without which a whole rate stays positive."""
+    if not reactants:
+        return []
+    names = sorted({*law.free_symbols, *map(symbol, reactants)}, key=str)
+    species = [name for name in names if name.name in all_species]
+    # Its constant factors have no say, and may overflow at the values tried.
+    law = law.as_independent(*species, as_Add=False)[1]
+    parameters = [name for name in names if name not in species and law.has(name)]
+    formula, ignored = Formulas([[law]], species, parameters), []
+    for name in reactants:  # at unremarkable values, where nothing cancels by chance
+        x = np.linspace([0.31] * 3, [0.43] * 3, len(species))
+        x[species.index(symbol(name)), 1:] = ALMOST_ZERO**2, 0  # for a ratio, and for a step
+        usual, near, at = abs(formula(x, 0, np.linspace(1.9, 0.7, len(parameters)))[0])
+        if near > TRACE * usual and at != 0:  # which admits powers down to a quarter
+            ignored.append(name)
+    return ignored
 
 
 #: Models with the same lines share a network, and so its formulas and their machine code.
@@ -371,7 +377,8 @@ class Process:
         self.model, self.omega = model, model.omega
         self.species, self.environments = model.species, model.environments
         self.environment_count = len(model.environments) or 1
-        self.network: Network = network_for(model.reactions, model.environments)
+        definitions = tuple(model.definitions.items())
+        self.network: Network = network_for(model.reactions, model.environments, definitions)
         self.stoichiometry, self.targets = self.network.stoichiometry, self.network.targets
         self.switches = self.network.switches
         names, bound = list(self.network.parameters), BUILT_IN | dict(model.parameters)

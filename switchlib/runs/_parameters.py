@@ -129,7 +129,7 @@ def model_parameters(model: Model, declared: Iterable[str]) -> dict[str, Paramet
     """A model's parameters, by the names that a notebook which declares `declared` takes."""
     found = {}
     for name, value in {**model.parameters, "omega": model.omega}.items():
-        interval = "in (0, inf)" if name == "omega" else "in [0, inf)"
+        interval = "in (0, inf)" if name == "omega" else ""
         key = MODEL_PREFIX + name if name in declared else name
         found[key] = Parameter(key, "float", interval, value)
     return found

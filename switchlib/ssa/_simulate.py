@@ -16,6 +16,8 @@ from switchlib._common.checks import Seed, require
 from switchlib._common.computing import run_jobs
 from switchlib._common.machine import thread_count
 from switchlib._common.progress import Progress
+from switchlib.distribution import Distribution
+from switchlib.distribution._initial import initial_law
 from switchlib.model import Model
 from switchlib.model import _arguments as arguments
 from switchlib.model._arguments import Start
@@ -34,7 +36,7 @@ def simulate(
     model: Model,
     times: ArrayLike,
     *,
-    x0: Start,
+    x0: Start | Distribution,
     environment0: str | int = 0,
     runs: int | None = None,
     rng: Seed = None,
@@ -54,13 +56,15 @@ def simulate(
         The model, and the times to report, in increasing order.
     x0, environment0
         The start. `x0` is a concentration, or a mapping by species, and is rounded to whole counts.
+        Or it is a `Distribution` on counts, from which each run draws its counts and environment.
     runs
         The number of independent paths. Without it, one path and no leading axis.
     rng
         A seed or a NumPy Generator.
     along
         One path from `switchlib.pdmp.simulate`, whose environment the population then follows,
-        switch for switch, in place of `environment0` and the model's own switching.
+        switch for switch, in place of `environment0` and the model's own switching. A law in `x0`
+        is conditioned on the path's first environment.
     threads
         Threads to share the runs between. By default, SWITCHLIB_THREADS or every core.
 
@@ -87,31 +91,38 @@ def simulate(
     """
     process = Process(model)
     t, environment, counts = arguments.blank_paths(model, times, runs, np.int64)
-    first = checks.environment_index(model.environments, environment0)
-    states = np.tile(np.append(arguments.start_counts(model, x0), first), (len(counts), 1))
-    streams = new_streams(checks.generator(rng), len(counts))
     switches = None if along is None else _imposed_switches(process, along, t[-1])
+    initial = initial_law(model, x0, environment0 if switches is None else int(switches[1][0]))
     if switches is not None:
-        states[:, -1] = switches[1][0]
+        if not (possible := initial.environments == switches[1][0]).any():
+            raise ValueError("The law in x0 rules out the environment in which along starts.")
+        initial = initial.given(possible)
+    generator, choices = checks.generator(rng), len(initial.weights)
+    streams = new_streams(generator, len(counts))
+    drawn = generator.choice(choices, len(counts), p=initial.weights) if choices > 1 else 0
+    states = np.empty((len(counts), len(model.species) + 1), np.int64)
+    states[:] = np.vstack([initial.counts, initial.environments]).T[drawn]
     require_integrable(process)
     reactions = ReactionTable(process, switching=along is None)
     workers = min(len(counts), thread_count(threads))
-    jobs = []
+    mean_count, jobs = states[:, :-1].mean(), []
     for start, stop in pairwise(np.linspace(0, len(counts), workers + 1).astype(int)):
         part = slice(start, stop)
         output = counts[part], environment[part]
         batch = new_batch(states[part], streams[part], t, output=output, switches=switches)
-        jobs.append(_watched(Simulator(reactions), batch, process.time_dependent))
+        jobs.append(_watched(Simulator(reactions), batch, mean_count, process.time_dependent))
     with Progress("simulating", len(counts)) as progress:
         run_jobs(jobs, progress, threads)
     keep = 0 if runs is None else slice(None)
     return Trajectory(model, "ssa", t, environment[keep], counts[keep])
 
 
-def _watched(simulator: Simulator, batch: Batch, time_dependent: bool) -> Iterator[float]:
+def _watched(
+    simulator: Simulator, batch: Batch, mean_count: float, time_dependent: bool
+) -> Iterator[float]:
     """Run a batch, yielding the progress in runs, and refuse a path that cannot end."""
     end, reported, earlier_time, earlier_rate = batch.times[-1], 0.0, 0.0, np.inf
-    for cursor in simulator.paths(batch):
+    for cursor in simulator.paths(batch, mean_count):
         now = batch.runs["time"][min(cursor["run"], len(batch.runs) - 1)]
         # The pace counts every step, since time can stand still without any event.
         rate = simulator.steps_per_call / max(abs(now - earlier_time), 1 / HUGE)

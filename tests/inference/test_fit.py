@@ -245,3 +245,21 @@ def test_a_ratio_is_not_called_determined_on_one_branch_of_a_ridge(outside_data)
     assert sw.fit(model, sample, free=RATES, copies=2).log_likelihood > found.log_likelihood - 1
     assert found.intervals["k"][0] == 0
     assert not any("k/b" in note for note in found.notes)
+
+
+@pytest.mark.parametrize("counts", [[8, 9, 10] * 20, [1, 2, 3] * 20, [4, 5, 6] * 20])
+def test_a_negative_parameter_may_take_either_sign(counts):
+    """The estimate and the interval are those of the Poisson mean, mapped to the voltage."""
+    gate = sw.Model(["-> A; 10/(1 + exp(V/5))", "A -> ; 1"], parameters={"V": -20})
+    result = sw.fit(gate, counts, free=["V"])
+    plain = sw.fit(sw.Model(["-> A; k", "A -> ; 1"], parameters={"k": 1}), counts, free=["k"])
+    means = np.array([np.mean(counts), *plain.intervals["k"][::-1]])
+    found = [result.parameters["V"], *result.intervals["V"]]
+    assert found == pytest.approx(5 * np.log(10 / means - 1), abs=0.02)
+    assert result.notes == []
+
+
+def test_a_negative_parameter_may_have_no_lower_limit():
+    gate = sw.Model(["-> A; 10/(1 + exp(V/5))", "A -> ; 1"], parameters={"V": -20})
+    result = sw.fit(gate, [9, 10, 11] * 5, free=["V"])
+    assert result.intervals["V"][0] == -np.inf and "no lower limit" in str(result)

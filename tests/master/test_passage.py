@@ -133,3 +133,77 @@ def test_a_threshold_that_is_out_of_reach(reactions):
 def test_a_survival_probability_that_underflows():
     model = sw.Model(["-> A; 1e4", "A -> ; 1e4"])
     assert sw.master.survival(model, [1e5], x0=0, to=2) == approx([0], abs=1e-250)
+
+
+def test_the_time_to_fixation_given_that_it_happens():
+    moran = sw.Model(["A + a -> 2 A; 1", "A + a -> 2 a; 1"])
+    start = {"x0": {"A": 1, "a": 49}, "to": {"A": 50}}
+    assert sw.master.passage_time(moran, **start, before={"A": 0}) == approx(0.98, rel=1e-12)
+
+
+def test_a_harmful_mutant_fixes_as_fast_as_a_helpful_one():
+    """The symmetry of Maruyama and Kimura, where one of the two chances is 1e-97."""
+    ends = {"x0": {"A": 1, "B": 999}, "to": {"B": 0}, "before": {"A": 0}}
+    harmful, helpful = (
+        sw.master.passage_time(sw.Model([f"A + B -> 2 A; {a}", f"A + B -> 2 B; {b}"]), **ends)
+        for a, b in ((0.8, 1), (1, 0.8))
+    )
+    assert harmful == approx(helpful, rel=1e-10)
+
+
+def test_the_two_conditional_times_make_up_the_whole():
+    ends = [{"to": {one: 0}, "before": {other: 0}} for one, other in ("FS", "SF")]
+    chances = [sw.master.passage_probability(STRAINS, x0=15, **end) for end in ends]
+    times = [sw.master.passage_time(STRAINS, x0=15, **end) for end in ends]
+    assert np.dot(chances, times) == approx(10.347630, abs=1e-5)
+
+
+def test_extinction_of_a_growing_population_given_that_it_happens():
+    """It takes as long as if birth and death were swapped, which from one is ln 2."""
+    growing = sw.Model(["A -> 2 A; 2", "A -> ; 1"])
+    assert sw.master.passage_time(growing, x0=1, to=0, before=500) == approx(np.log(2))
+
+
+def test_a_conditional_time_at_the_ends():
+    walk = sw.Model(["-> A; 1", "A -> ; 1"])
+    assert sw.master.passage_time(walk, x0=3, to=3, before=5) == 0
+    for ends in ({"to": 5, "before": 3}, {"to": 6, "before": 5}):
+        with pytest.raises(ValueError, match="no mean time"):
+            sw.master.passage_time(walk, x0=3, **ends)
+
+
+def test_a_law_as_the_start_is_the_mixture_of_its_states():
+    law, ends = sw.master.stationary(GENE), {"to": 12, "before": 1}
+    starts = [{"x0": n, "environment0": e} for n in range(12) for e in GENE.environments]
+    weights = np.array([law.pmf(s["x0"], s["environment0"]) for s in starts])
+    times = [sw.master.passage_time(GENE, **s, to=12) for s in starts]
+    assert sw.master.passage_time(GENE, x0=law, to=12) == approx(weights @ times, rel=1e-10)
+    left = [sw.master.survival(GENE, [0, 2], **s, to=12) for s in starts]
+    assert sw.master.survival(GENE, [0, 2], x0=law, to=12) == approx(weights @ left, rel=1e-8)
+
+    wins = weights[4:] * [sw.master.passage_probability(GENE, **s, **ends) for s in starts[4:]]
+    chance = wins.sum() + 1 - weights.sum()
+    assert sw.master.passage_probability(GENE, x0=law, **ends) == approx(chance, rel=1e-10)
+    times = [sw.master.passage_time(GENE, **s, **ends) for s in starts[4:]]
+    assert sw.master.passage_time(GENE, x0=law, **ends) == approx(wins @ times / chance, rel=1e-10)
+
+
+def test_a_rare_event_draws_on_the_far_tail_of_the_start():
+    model = sw.Model(["-> A; 5", "A -> ; 1"])
+    n = np.arange(3, 90)
+    resistances = 1 / stats.poisson.pmf(np.arange(2, 90), 5)  # of the step from n to n + 1
+    chances = np.cumsum(resistances)[:-1] / resistances.sum()
+    expected = stats.poisson.pmf(n, 5) @ chances + stats.poisson.sf(89, 5)
+    found = sw.master.passage_probability(model, x0=sw.master.stationary(model), to=90, before=2)
+    assert found == approx(expected, rel=1e-9, abs=0) and found < 1e-70
+
+
+def test_a_joint_law_with_several_totals_and_a_species_that_does_not_matter():
+    law = sw.master.stationary(sw.Model(["-> A; 3", "A -> ; 1", "-> B; 2", "B -> ; 1"]))
+    n = np.arange(1, 60)
+    expected = stats.poisson.pmf(n, 3) @ np.cumsum(1 / n)
+    decay = sw.Model(["A -> B; 1"])
+    assert sw.master.passage_time(decay, x0=law, to={"A": 0}) == approx(expected)
+    # B ends at the total, which is Poisson too.
+    found = sw.master.passage_probability(decay, x0=law, to={"B": 7}, before={"A": 99})
+    assert found == approx(stats.poisson.sf(6, 5))

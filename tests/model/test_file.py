@@ -89,7 +89,7 @@ def test_other_spellings_of_one_model(load, text):
             for value in ["", "-1", ".nan", "yes", "1:30", "0x10", "[1]", "1/0", "9**9**9", "1 0"]
         ),
         (BIRTH + "parameters:\n  k: 2pi", 4, r"or 2\*pi, not '2pi'"),
-        (BIRTH + "parameters:\n  k: 1 + sin(t)", 4, "time t in the rate"),
+        (BIRTH + "parameters:\n  k: 1 + sin(t)", 4, "time t under definitions"),
         (BIRTH + "  - A -> ; d\nparameters:\n  d: 1\n  k: 2*d", 6, "another parameter"),
         (BIRTH + "  - A -> ; pi\nparameters:\n  pi: 0.3\n  k: 2*pi", 6, "its own pi"),
         (BIRTH + "parameters: {k: 1}\nperiod: 2*pi", 4, "Give it to the solver"),

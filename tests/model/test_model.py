@@ -102,7 +102,8 @@ def test_models_are_immutable():
         (["-> A; __import__('os')"], "not a function"),
         (["-> A; A.real"], "unexpected"),
         (["-> A; birth"], "'birth' is not a parameter"),
-        (["-> A; 1", "a -> ; 1"], "differ only in case"),
+        (["-> A; 1/(1 + a)"], "'a' is not a parameter.*Did you mean 'A'"),
+        (["-> A; floor(A)"], "for a species, use step"),
         (["G0 -> A; 1"], "one on each side"),
         (["A -> ; 1/(1 + A)"], r"Did you mean 'A\*\(1/\(1 \+ A\)\)'"),
         (["G0 -> G1; 1"], "no species"),
@@ -140,6 +141,34 @@ def test_derivatives_of_the_functions(rate):
     assert Process(model).coefficients(0.7, 0)[1] == approx(slope, rel=1e-7)
 
 
+def test_a_parameter_may_be_negative_but_not_a_rate():
+    gate = sw.Model(["-> A; 10/(1 + exp(V/5))", "A -> ; d"], parameters={"V": -20, "d": 1})
+    for method in (sw.master, sw.lna, sw.pdmp):
+        assert method.stationary(gate).mean() == approx(9.820138, abs=1e-6)
+    with pytest.raises(ValueError, match="'d' is -1, which makes the rate of 'A -> ; d' negative"):
+        gate.replace(d=-1)
+    falling = sw.Model(["-> A; 5 + s*A", "A -> ; 1"], parameters={"s": -0.5})
+    assert sw.master.stationary(falling).mean() == approx(10 / 3)
+    with pytest.raises(ValueError, match="negative"):
+        sw.master.stationary(falling.replace(s=-2))
+
+
+def test_species_may_differ_in_case_alone():
+    law = sw.master.stationary(sw.Model(["-> A; 4", "A -> a; 2", "a -> ; 1"]))
+    assert (law.mean("A"), law.mean("a")) == approx((2, 4))
+    with pytest.raises(ValueError, match=r"Nothing makes 'a'.*Did you mean 'A'"):
+        sw.master.stationary(sw.Model(["-> A; 4", "a -> ; 1"]))
+
+
+def test_floor_repeats_a_pulse_in_every_solver():
+    model = sw.Model(["-> A; 1000*step(0.01 - (t - 24*floor(t/24))) + floor(t/50)"])
+    expected = 50 + 50  # five pulses, and the second stair
+    assert sw.pdmp.simulate(model, [100 - 1e-9], x0=0)["A"] == approx([expected])
+    assert sw.master.evolve(model, [100], x0=0)[0].mean() == approx(expected, rel=1e-6)
+    counts = sw.ssa.simulate(model, [100], x0=0, runs=400, rng=1).counts("A")
+    assert abs(counts.mean() - expected) < 4 * (expected / 400) ** 0.5
+
+
 def test_misspelt_names():
     with pytest.raises(ValueError, match="Did you mean 'lambda_plus'"):
         sw.paper.linear(lamda_plus=2)
@@ -161,7 +190,7 @@ def test_a_malformed_line_is_refused_by_name(head, pieces):
     try:
         model = sw.Model([line, "-> A + B; k"], ["G0", "G1"], {"k": 1})
     except ValueError as error:
-        assert repr(line) in str(error) or "'k'" in str(error) or "case" in str(error)
+        assert repr(line) in str(error) or "'k'" in str(error)
     else:
         assert {"A", "B"} <= set(model.species) and model._repr_latex_()
 

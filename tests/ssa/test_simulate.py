@@ -107,3 +107,26 @@ def test_trajectory_tables():
     assert list(table) == ["run", "t", "environment", "A"] and len(table) == 6
     assert table["A"].tolist() == (paths.counts("A").ravel() / 150).tolist()
     assert paths.counts("A")[0, 0] == 75
+
+
+def test_runs_draw_their_starts_from_a_law(two_stage):
+    law, runs = sw.master.stationary(two_stage.replace(k=1)), 4000
+    paths = sw.ssa.simulate(two_stage.replace(k=1), [0, 0.5], x0=law, runs=runs, rng=1)
+    for name in law.species:
+        assert abs(paths[name].mean(axis=0) - law.mean(name)).max() < 4 * law.std(name) / runs**0.5
+    on = paths.environment[:, 0] == 1
+    n = np.arange(100)
+    given_on = n @ law.marginal("M").pmf(n, "on") / law.occupancy[1]
+    error = 4 * law.std("M") / on.sum() ** 0.5
+    assert abs(paths["M"][on, 0].mean() - given_on) < error < abs(law.mean("M") - given_on)
+    alone = sw.ssa.simulate(two_stage.replace(k=1), [0, 0.5], x0=law, runs=runs, rng=1, threads=1)
+    assert np.array_equal(alone["P"], paths["P"])
+
+
+def test_a_law_is_conditioned_on_an_imposed_environment(telegraph):
+    gene = telegraph(0.01, 0.01, 50)
+    path = sw.pdmp.simulate(gene, [1], x0=0, environment0="on", rng=1)
+    starts = sw.ssa.simulate(gene, [0], x0=sw.master.stationary(gene), along=path, runs=200, rng=1)
+    assert starts["A"].mean() == pytest.approx(49.5, abs=4 * 8 / 200**0.5)
+    with pytest.raises(ValueError, match="law on whole counts"):
+        sw.ssa.simulate(gene, [0], x0=sw.pdmp.stationary(gene))

@@ -36,7 +36,9 @@ from switchlib._common import TINY, WHOLE
 from switchlib._common.checks import TooLargeError, limits, require
 from switchlib._common.computing import entry_point
 from switchlib._common.markov import reachable
+from switchlib.distribution._initial import InitialLaw
 from switchlib.master._fsp.state_space import OUTSIDE, TOO_LARGE, TRUNCATED, Exits, StateSpace
+from switchlib.model._arguments import count_bounds
 from switchlib.model._process import Process, longest_jumps
 
 Answer = TypeVar("Answer")
@@ -68,9 +70,15 @@ class FSPProblem(NamedTuple):
     stoichiometry: np.ndarray
     #: The lowest and highest counts, by (2, species). A jump out of this range is an exit.
     allowed: np.ndarray
+    #: One state of the start. Where none was given, it is only the lowest state.
     origin: np.ndarray
-    #: None where no start was given, and `origin` is only the lowest state.
-    environment: int | None
+    initial: InitialLaw | None
+
+    @classmethod
+    def starting(cls, process: Process, initial: InitialLaw) -> "FSPProblem":
+        """That of following the whole process, without limits."""
+        allowed = count_bounds(process.model)
+        return cls(process, process.stoichiometry, allowed, initial.counts[:, 0], initial)
 
     def rough_run(
         self, counts: np.ndarray, environment: int, duration: float = FOREVER
@@ -133,7 +141,7 @@ def solve_by_projection(
     """Grow `projection` until the error bound of ``solve(space, start)`` is small enough.
 
     Where the problem has a start, the space holds only what can be reached from it, and `start`
-    is its point mass. Otherwise that is None.
+    is its law. Otherwise that is None.
     """
     space, bounds = projection.space(), []
     while True:
@@ -172,12 +180,12 @@ def _require_falling(space: StateSpace, bounds: list[float]) -> None:
 
 
 def _from_the_start(problem: FSPProblem, space: StateSpace) -> tuple[StateSpace, np.ndarray | None]:
-    """The states that the process can reach, and the point mass at its start if it has one."""
+    """The states that the process can reach, and the law of its start if it has one."""
     process = problem.process
-    if problem.environment is not None:
-        index = space.find(problem.origin[:, None], np.array([problem.environment]))
-        reached = reachable(space.graph, index)
-        return space.keep(reached), 1.0 * (np.flatnonzero(reached) == index)
+    if problem.initial is not None:
+        start = space.place(problem.initial)
+        reached = reachable(space.graph, np.flatnonzero(start))
+        return space.keep(reached), start[reached]
     if not len(space):
         raise process.bad_propensity(problem.allowed[0], 0)
     if len(process.species) > 1 or len(space) == space.points.size * process.environment_count:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from switchlib._analysis.rate_equations import attractors
 from switchlib._common import MAX_COUNT
+from switchlib.distribution._initial import InitialLaw
 from switchlib.master._fsp import (
     FSPProblem,
     Projection,
@@ -58,9 +59,9 @@ class _CoarseProcess(Process):
 
 def first_guess(problem: FSPProblem) -> tuple[Projection, np.ndarray]:
     """A first projection, and its seed states by (seed, species), of which the first is a mode."""
-    process, _, allowed, origin, environment = problem
+    process, _, allowed, origin, initial = problem
     seeds = np.round(attractors(process, origin, allowed, spread=True))
-    seeds = seeds if environment is None else np.vstack([seeds, origin])
+    seeds = seeds if initial is None else np.vstack([seeds, origin])
     # A species or an environment that never returns from zero ends every path there, in the end.
     empty = np.zeros((process.environment_count, len(origin)))
     from_empty = find_closed_sets(process, empty, empty, np.eye(len(empty)))
@@ -104,9 +105,12 @@ def _coarse_law(
 ) -> tuple[StateSpace, np.ndarray]:
     """It starts where the real process does, or without a start at the first seed."""
     seeds = np.round(seeds / _COARSENESS)
-    start = seeds[0 if problem.environment is None else -1].astype(np.int64)
+    place, environment = (
+        (0, 0) if problem.initial is None else (-1, problem.initial.environments[0])
+    )
+    initial = InitialLaw.certain(seeds[place].astype(np.int64), environment)
     process = _CoarseProcess(problem.process)
-    coarse = problem._replace(process=process, origin=start, environment=problem.environment or 0)
+    coarse = problem._replace(process=process, origin=initial.counts[:, 0], initial=initial)
     projection = _refined(Projection.around(coarse, seeds), seeds, keep)
 
     def solve(space: StateSpace, _: np.ndarray | None) -> TruncatedSolution[np.ndarray]:

@@ -4,7 +4,8 @@ States at or past a threshold are left out of the space, so that a jump to one i
 elimination then gives the mean time that a path spends in each state before it is lost. Their sum
 is the mean passage time, and their flux across a threshold is the chance of ending there. Both come
 without subtraction, so a time of 10¹⁰⁰ or a chance of 10⁻¹⁰⁰ keeps its digits. The truncation error
-is bounded by the chance of meeting the boundary first.
+is bounded by the chance of meeting the boundary first. Solving once more, with those times as the
+source, gives the mean time of just the paths that end at one threshold.
 """
 
 import math
@@ -17,8 +18,9 @@ import numpy as np
 from switchlib._analysis import conservation
 from switchlib._analysis.drift import Survey, survey
 from switchlib._analysis.rate_equations import UnboundedError
-from switchlib._common import MAX_COUNT, RESOLUTION, UNDERFLOW_SIGMAS
-from switchlib._common.checks import environment_index
+from switchlib._common import MAX_COUNT, RESOLUTION, TINY, UNDERFLOW_SIGMAS
+from switchlib.distribution import Distribution
+from switchlib.distribution._initial import initial_law
 from switchlib.master._fsp import (
     BoundaryFlux,
     FSPProblem,
@@ -53,14 +55,14 @@ class Thresholds(NamedTuple):
     named: np.ndarray
 
     @classmethod
-    def read(cls, process: Process, origin: np.ndarray, what: str, given: Start) -> "Thresholds":
-        """A threshold above the start is reached from below, and any other from above."""
+    def read(cls, process: Process, mean: np.ndarray, what: str, given: Start) -> "Thresholds":
+        """A threshold above the `mean` start is reached from below, and any other from above."""
         short_of = arguments.count_bounds(process.model)
-        named = np.zeros(len(origin), bool)
+        named = np.zeros(len(mean), bool)
         for name, level in arguments.thresholds(process.model, what, given).items():
             species = process.species.index(name)
             named[species], count = True, min(level * process.omega, MAX_COUNT)
-            if count * (1 - RESOLUTION) > origin[species]:
+            if count * (1 - RESOLUTION) > mean[species]:
                 short_of[1, species] = math.ceil(count * (1 - RESOLUTION)) - 1
             else:
                 short_of[0, species] = math.floor(count * (1 + RESOLUTION)) + 1
@@ -71,18 +73,45 @@ class Thresholds(NamedTuple):
         return ((self.short_of[0] > counts.T) | (self.short_of[1] < counts.T)).any(axis=-1)
 
 
-def problem_until(
-    model: Model, x0: Start, environment0: str | int, **thresholds: Start
-) -> tuple[FSPProblem, list[Thresholds]]:
-    """The process until it reaches any of the `thresholds`, and each of those as counts."""
-    process, origin = Process(model), arguments.start_counts(model, x0)
-    environment = environment_index(model.environments, environment0)
-    stops = [Thresholds.read(process, origin, *named) for named in thresholds.items()]
-    lows, highs = np.transpose([stop.short_of for stop in stops], (1, 0, 2))
-    matters = _species_that_matter(process, np.any([stop.named for stop in stops], axis=0))
+class Race(NamedTuple):
+    """A process that is followed until it reaches a goal, or else a rival threshold."""
+
+    #: That of the paths which start short of both, or None if there are none.
+    problem: FSPProblem | None
+    goal: Thresholds
+    rival: Thresholds
+    #: The probabilities of those paths, and of starting past the goal alone.
+    waiting: float
+    won: float
+
+
+def set_up_race(
+    model: Model,
+    x0: Start | Distribution,
+    environment0: str | int,
+    to: Start,
+    before: Start | None = None,
+) -> Race:
+    process, initial = Process(model), initial_law(model, x0, environment0)
+    mean = initial.counts @ initial.weights
+    goal = Thresholds.read(process, mean, "to", to)
+    rival = Thresholds(arguments.count_bounds(model), np.zeros(len(mean), bool))
+    if before is not None:
+        rival = Thresholds.read(process, mean, "before", before)
+    won, lost = goal.reached(initial.counts), rival.reached(initial.counts)
+    if (won & lost).all():
+        raise ValueError(f"Both to={to} and before={before} are reached at the start; move one.")
+    shares = [float(initial.weights[mask].sum()) for mask in (~won & ~lost, won & ~lost)]
+    if (won | lost).all():
+        return Race(None, goal, rival, *shares)
+    initial = initial.given(~won & ~lost)
+    matters = _species_that_matter(process, goal.named | rival.named)
+    origin = initial.counts[:, np.argmax(initial.weights)]
+    initial = initial._replace(counts=np.where(matters[:, None], initial.counts, origin[:, None]))
     stoichiometry = process.stoichiometry if matters.all() else process.stoichiometry * matters
+    lows, highs = np.stack([goal.short_of, rival.short_of], axis=1)
     allowed = np.array([lows.max(axis=0), highs.min(axis=0)])
-    return FSPProblem(process, stoichiometry, allowed, origin, environment), stops
+    return Race(FSPProblem(process, stoichiometry, allowed, origin, initial), goal, rival, *shares)
 
 
 def _species_that_matter(process: Process, watched: np.ndarray) -> np.ndarray:
@@ -110,21 +139,27 @@ def mean_passage_time(problem: FSPProblem, goal: Thresholds) -> float:
         return math.inf
 
 
-def splitting_probability(problem: FSPProblem, goal: Thresholds, rival: Thresholds) -> float:
-    """The chance of reaching `goal` before `rival`."""
-    return solve_by_projection(
-        _first_projection(problem, goal)[0], partial(_chance, goal, rival)
-    ).answer
+def chance_of_winning(race: Race, *, timed: bool = False) -> tuple[float, float]:
+    """The chance of reaching the goal first, and if `timed` the mean time of the paths that do."""
+    chance = time = 0.0
+    if race.problem is not None:
+        projection = _first_projection(race.problem, race.goal)[0]
+        chance, time = solve_by_projection(projection, partial(_winners, race, timed)).answer
+    later = race.waiting * chance
+    return min(race.won + later, 1.0), time and time * (later / (race.won + later))
 
 
 def _first_projection(problem: FSPProblem, goal: Thresholds) -> tuple[Projection, Survey | None]:
     """States that hold the way to all the thresholds, and for one species its drift."""
-    seed = np.where(goal.short_of[1] < MAX_COUNT - 1, goal.short_of[1], problem.origin)
+    assert problem.initial is not None
+    starts = problem.initial.counts
+    seed = np.where(goal.short_of[1] < MAX_COUNT - 1, goal.short_of[1], starts.max(axis=1))
     drift = sigmas = None
     if len(seed) == 1:
         drift, sigmas = survey(problem.process, problem.allowed), UNDERFLOW_SIGMAS
         seed = np.maximum(seed, drift.reach * drift.endless)
-    return Projection.around(problem, seed[None], from_zero=True, sigmas=sigmas), drift
+    first = Projection.around(problem, seed[None], from_zero=True, sigmas=sigmas, starts=starts)
+    return first, drift
 
 
 def _cannot_reach(space: StateSpace, goal: Thresholds) -> tuple[np.ndarray, np.ndarray]:
@@ -190,20 +225,17 @@ def _mean_time(
     return solution
 
 
-def _chance(
-    goal: Thresholds,
-    rival: Thresholds,
-    space: StateSpace,
-    start: np.ndarray,
-) -> TruncatedSolution[float]:
+def _winners(
+    race: Race, timed: bool, space: StateSpace, start: np.ndarray
+) -> TruncatedSolution[tuple[float, float]]:
     exits = space.exits(OUTSIDE)
-    wins = ~rival.reached(space.landings(exits)[0])
+    wins = ~race.rival.reached(space.landings(exits)[0])
     # A path that can no longer win has lost, however long it takes to reach the rival.
     rates = space.rates.copy()
     rates[exits.states, exits.channels] *= wins
-    never = _cannot_reach(replace(space, rates=rates), goal)[1]
-    if start[never].any():
-        return TruncatedSolution(0.0, [])
+    never = _cannot_reach(replace(space, rates=rates), race.goal)[1]
+    if not start[~never].any():
+        return TruncatedSolution((0.0, 0.0), [])
     times, fluxes, *_ = transient_times(space, ~never, start, relative=True)
     if not times.sum() < TOO_LONG:
         raise ValueError(
@@ -211,4 +243,12 @@ def _chance(
             "compute. Lower omega, or choose nearer thresholds."
         )
     chance = min(float(times[exits.states] @ (exits.rates * wins)), 1.0)
-    return TruncatedSolution(chance, fluxes, scale=chance)
+    if not (timed and chance):
+        return TruncatedSolution((chance, 0.0), fluxes, scale=chance)
+    # Every moment that a path spends in a state counts if the path goes on from there to win.
+    onward, later, *_ = transient_times(space, ~never, times / times.sum(), relative=True)
+    share = float(onward[exits.states] @ (exits.rates * wins))
+    if min(chance, share) < TINY:
+        raise ValueError("Reaching to first is too rare for a float. Choose nearer thresholds.")
+    fluxes += [flux._replace(bounds=flux.bounds * (chance / share)) for flux in later]
+    return TruncatedSolution((chance, float(times.sum()) * (share / chance)), fluxes, scale=chance)

@@ -23,10 +23,11 @@ from numpy.typing import ArrayLike
 from switchlib._common import TINY
 from switchlib._common.progress import Progress
 from switchlib.distribution import Distribution
+from switchlib.distribution._initial import InitialLaw
 from switchlib.master._fsp import FSPProblem
 from switchlib.master._fsp.state_space import OUTSIDE, StateSpace, label_classes
 from switchlib.master._fsp.steady_state import SteadyStateSolver
-from switchlib.master._fsp.transient import InitialLaw, TransientSolver
+from switchlib.master._fsp.transient import TransientSolver
 from switchlib.master._integrators import STEP_ERROR, Accuracy, Step
 from switchlib.master._linalg import LinearSystem
 from switchlib.model._formulas import Formulas
@@ -86,12 +87,12 @@ def periodic_law(problem: FSPProblem, period: float, *, confined: bool) -> Distr
     frozen = problem._replace(process=averaged)
     guess = SteadyStateSolver(frozen, confined=confined, deep_tails=False).solve()
     projection = replace(guess.projection, problem=problem)
-    initial = InitialLaw.on(guess.space, guess.answer)
+    initial = guess.space.held(guess.answer)
     run = TransientSolver(projection, initial, period, lambda _: _PERIODIC_ACCURACY)
     with Progress("periodic law") as progress:
         period_map = _PeriodMap(run, averaged, period, progress)
-        if problem.environment is not None and label_classes(guess.space)[1] > 1:
-            period_map.run_until_absorbed(InitialLaw.certain(problem.origin, problem.environment))
+        if problem.initial is not None and label_classes(guess.space)[1] > 1:
+            period_map.run_until_absorbed(problem.initial)
         period_map.find_fixed_point()
         period_map.check_from_a_second_start()
         average = period_map.one_period(_PERIODIC_ACCURACY._replace(averaged_over=period))[1]
@@ -110,21 +111,21 @@ class _PeriodMap:
     def one_period(self, accuracy: Accuracy = _PERIODIC_ACCURACY) -> tuple[np.ndarray, np.ndarray]:
         """The law before a period, and its average, on the states that the period ends with."""
         run = self.run
-        space, before, average = run.space, InitialLaw.on(run.space, run.law), 0 * run.law
+        space, before, average = run.space, run.space.held(run.law), 0 * run.law
         run.demand(accuracy)
         run.restart(run.law)
         for span in run.advance_to(self.period):
             self.progress.advance(1)
             if run.space is not space:
-                space, average = run.space, InitialLaw.on(space, average).placed(run.space)
+                space, average = run.space, run.space.place(space.held(average))
             assert run.last is not None
             average = average + run.last.spent * (span / run.last.spent.sum())
-        return before.placed(space), average / self.period
+        return space.place(before), average / self.period
 
     def run_until_absorbed(self, start: InitialLaw) -> None:
         """Follow a start until it has entered a closed class, which averaged rates get wrong."""
         run, steps = self.run, 0
-        run.law = start.placed(run.space)
+        run.law = run.space.place(start)
         while run.law[self._not_yet_absorbed()].sum() > _UNDECIDED:
             self.one_period()
             steps += len(run.steps)
@@ -189,7 +190,7 @@ class _PeriodMap:
     def check_from_a_second_start(self) -> None:
         """A mode that is too slow to see would keep its first weight, so give it another."""
         run = self.run
-        settled = InitialLaw.on(run.space, run.law)
+        settled = run.space.held(run.law)
         preconditioner = _Preconditioner(
             run.space.with_rates_of(self.averaged), run.law, self.period
         )
@@ -198,7 +199,7 @@ class _PeriodMap:
             run.law = np.maximum(run.law + slow / abs(slow).sum(), 0)
             run.law /= run.law.sum()
             self.find_fixed_point()
-            if abs(run.law - settled.placed(run.space)).sum() > _LAST_CORRECTION:
+            if abs(run.law - run.space.place(settled)).sum() > _LAST_CORRECTION:
                 raise _no_convergence()
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from switchlib._common import ROUNDING
 from switchlib._common.markov import communicating_classes, reachable
 from switchlib.distribution import Distribution
+from switchlib.distribution._initial import InitialLaw
 from switchlib.distribution._joint import Joint
 from switchlib.distribution._marginals import Counts
 from switchlib.model._process import Process
@@ -76,6 +77,13 @@ class StateSpace:
             first = np.argmax(absent)
             raise self.process.bad_propensity(counts[:, first], environments[first])
         return found
+
+    def held(self, law: np.ndarray) -> InitialLaw:
+        """Probabilities of these states, in a form that another space can `place`."""
+        return InitialLaw(self.counts(law != 0), self.environment(law != 0), law[law != 0])
+
+    def place(self, law: InitialLaw) -> np.ndarray:
+        return np.bincount(self.find(law.counts, law.environments), law.weights, len(self))
 
     @property
     def graph(self) -> Any:

@@ -11,20 +11,18 @@ Munsky and Khammash (2007), Journal of Computational Physics 226, 818.
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from switchlib._analysis.drift import survey
 from switchlib._analysis.rate_equations import RoughRun
 from switchlib._common import MAX_COUNT, RESOLUTION, ROUNDING
-from switchlib._common.checks import environment_index
 from switchlib._common.progress import Progress
 from switchlib.distribution import Distribution
+from switchlib.distribution._initial import InitialLaw, initial_law
 from switchlib.master._fsp import BoundaryFlux, FSPProblem, Projection
 from switchlib.master._fsp.state_space import INVALID, StateSpace
 from switchlib.master._integrators import Accuracy, Integrator, Step, StepResult, StepSizeController
-from switchlib.model import _arguments as arguments
 from switchlib.model._arguments import Start
 from switchlib.model._process import ALMOST_ZERO, Process
 from switchlib.model._time import moves_with_counts, time_slices
@@ -42,64 +40,11 @@ _IMPLICIT_LOSS = 1e-13
 _MIN_INITIAL_PROBABILITY = 1e-20
 
 
-class InitialLaw(NamedTuple):
-    """A law, as the counts by (species, state), the environments and the probabilities."""
-
-    counts: np.ndarray
-    environments: np.ndarray
-    weights: np.ndarray
-
-    @classmethod
-    def certain(cls, counts: np.ndarray, environment: int) -> "InitialLaw":
-        return cls(counts[:, None], np.array([environment]), np.ones(1))
-
-    @classmethod
-    def on(cls, space: StateSpace, law: np.ndarray) -> "InitialLaw":
-        held = law != 0
-        return cls(space.counts(held), space.environment(held), law[held])
-
-    def problem(self, process: Process) -> FSPProblem:
-        """That of following the process from here, without limits."""
-        allowed, start = arguments.count_bounds(process.model), int(self.environments[0])
-        return FSPProblem(process, process.stoichiometry, allowed, self.counts[:, 0], start)
-
-    def placed(self, space: StateSpace) -> np.ndarray:
-        return np.bincount(space.find(self.counts, self.environments), self.weights, len(space))
-
-
-def initial_law(process: Process, x0: Start | Distribution, environment0: str | int) -> InitialLaw:
-    """The arguments `x0` and `environment0`, checked."""
-    environment = environment_index(process.environments, environment0)
-    if isinstance(x0, Distribution):
-        return _from_distribution(process, x0, environment)
-    return InitialLaw.certain(arguments.start_counts(process.model, x0), environment)
-
-
-def _from_distribution(process: Process, law: Distribution, environment: int) -> InitialLaw:
-    if not law.discrete:
-        raise ValueError(
-            f"x0 is a density from {law.method}, but the master equation starts from a law on "
-            "whole counts, such as sw.master.stationary gives."
-        )
-    if set(law.species) != set(process.species) or law.omega != process.omega:
-        raise ValueError(
-            f"x0 is a law of {', '.join(law.species)} at omega = {law.omega:g}, but the model has "
-            f"{', '.join(process.species)} at omega = {process.omega:g}."
-        )
-    points = law.likely_counts()
-    names = law.environments or (None,)
-    entered = [
-        environment if n is None else environment_index(process.environments, n) for n in names
-    ]
-    weights = np.array([law.pmf(points, name) for name in names])
-    row, point = np.nonzero(
-        weights > (ROUNDING if process.time_dependent else _MIN_INITIAL_PROBABILITY)
-    )
-    order = [law.species.index(name) for name in process.species]
-    counts = points.reshape(len(points), -1)[point][:, order].T.astype(np.int64)
-    return InitialLaw(
-        counts, np.array(entered)[row], weights[row, point] / weights[row, point].sum()
-    )
+def initial_bulk(process: Process, x0: Start | Distribution, environment0: str | int) -> InitialLaw:
+    """The `initial_law` without its far tails."""
+    initial = initial_law(process.model, x0, environment0)
+    least = ROUNDING if process.time_dependent else _MIN_INITIAL_PROBABILITY
+    return initial.given(initial.weights > least)
 
 
 def first_projection(
@@ -173,7 +118,7 @@ class TransientSolver:
 
     def _move_to(self, projection: Projection, initial: InitialLaw) -> None:
         self.projection, self.integrator = projection, Integrator(projection)
-        self.law, self.accuracy = initial.placed(self.space), self._accuracy_on(self.space)
+        self.law, self.accuracy = self.space.place(initial), self._accuracy_on(self.space)
 
     def _slice_time(self) -> None:
         process = self._problem.process
@@ -231,7 +176,7 @@ class TransientSolver:
         projection = self.projection.grown(
             [BoundaryFlux.through(space, cut, losses, spent)], allowed * _GROWTH_HEADROOM
         )
-        self._move_to(projection, InitialLaw.on(space, self.law))
+        self._move_to(projection, space.held(self.law))
         if moves_with_counts(space.process):
             self._slice_time()
         return True

@@ -17,7 +17,7 @@ from switchlib.runs._notebook import (
     declared_parameters,
     read_notebook,
 )
-from switchlib.runs._parameters import Parameter, model_parameters, read_values
+from switchlib.runs._parameters import MODEL_PREFIX, Parameter, model_parameters, read_values
 
 FOLDER = "a/b/c"  # deep enough for a notebook that reads ../../data.csv
 
@@ -95,13 +95,19 @@ class Planner:
             "versions": self._versions,
         }
         job = Job(self._notebook, passed, _placed(files), FOLDER, self._timeout, self._versions)
-        return Plan(job, entry, self._out_of_range(chosen, known))
+        return Plan(job, entry, self._out_of_range(chosen, known, paths.get("model_file")))
 
-    def _out_of_range(self, chosen: Mapping[str, Any], known: Mapping[str, Parameter]) -> str:
+    def _out_of_range(
+        self, chosen: Mapping[str, Any], known: Mapping[str, Parameter], model_file: Path | None
+    ) -> str:
         try:
             for name, value in chosen.items():
                 if self._checked or known[name].interval:
                     known[name].check(value)
+            if self._checked and model_file:  # a value may be negative, unless a rate then is
+                own = chosen.keys() - self.declared.keys()
+                changes = {name.removeprefix(MODEL_PREFIX): chosen[name] for name in own}
+                self._load_model(model_file).replace(**changes)
         except ValueError as error:
             return str(error)
         return ""

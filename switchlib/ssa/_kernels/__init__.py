@@ -111,9 +111,12 @@ class Simulator:
         self._table = self._new_table(_FIRST_TABLE)
         self.steps_per_call = EVENTS_PER_CALL * _USUAL_WORK // max(reactions.work, _USUAL_WORK)
 
-    def paths(self, batch: Batch) -> Iterator[Record]:
-        """Fill in a batch's output. Yields the kernel's cursor at each pause."""
-        for kernel in self._kernels(batch.states[:, :-1].mean()):
+    def paths(self, batch: Batch, mean_count: float = 0.0) -> Iterator[Record]:
+        """Fill in a batch's output. Yields the kernel's cursor at each pause.
+
+        Where the threads decide the batches, give the `mean_count` at the start of them all.
+        """
+        for kernel in self._kernels(mean_count or batch.states[:, :-1].mean()):
             if (batch.runs["output"] == len(batch.times)).all():
                 return
             cursor = np.zeros(1, CURSOR)[0]

@@ -1,0 +1,55 @@
+"""Where the exact solvers start: one state, or a law on several."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from switchlib._common.checks import environment_index
+from switchlib.distribution import Distribution
+from switchlib.distribution._marginals import Counts
+from switchlib.model import Model
+from switchlib.model._arguments import Start, start_counts
+
+
+class InitialLaw(NamedTuple):
+    """A law, as the counts by (species, state), the environments and the probabilities."""
+
+    counts: np.ndarray
+    environments: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def certain(cls, counts: np.ndarray, environment: int) -> "InitialLaw":
+        return cls(counts[:, None], np.array([environment]), np.ones(1))
+
+    def given(self, kept: np.ndarray) -> "InitialLaw":
+        """The law conditional on a mask of its states."""
+        counts, environments, weights = (part[..., kept] for part in self)
+        return InitialLaw(counts, environments, weights / weights.sum())
+
+
+def initial_law(model: Model, x0: Start | Distribution, environment0: str | int) -> InitialLaw:
+    """The arguments `x0` and `environment0`, checked. A law keeps all its tails."""
+    environment = environment_index(model.environments, environment0)
+    if not isinstance(x0, Distribution):
+        return InitialLaw.certain(start_counts(model, x0), environment)
+    if not x0.discrete:
+        raise ValueError(
+            f"x0 is a density from {x0.method}, but an exact solver starts from a law on "
+            "whole counts, such as sw.master.stationary gives."
+        )
+    if set(x0.species) != set(model.species) or x0.omega != model.omega:
+        raise ValueError(
+            f"x0 is a law of {', '.join(x0.species)} at omega = {x0.omega:g}, but the model has "
+            f"{', '.join(model.species)} at omega = {model.omega:g}."
+        )
+    points = x0.all_counts() if isinstance(x0, Counts) else x0.likely_counts()
+    names = x0.environments or (None,)
+    entered = [
+        environment if n is None else environment_index(model.environments, n) for n in names
+    ]
+    weights = np.array([x0.pmf(points, name) for name in names])
+    row, point = np.nonzero(weights > 0)
+    order = [x0.species.index(name) for name in model.species]
+    counts = points.reshape(len(points), -1)[point][:, order].T.astype(np.int64)
+    return InitialLaw(counts, np.array(entered)[row], weights[row, point] / weights.sum())

@@ -1,0 +1,130 @@
+"""A model as mathematics, for notebooks."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import combinations, islice
+
+import sympy
+
+from switchlib.model._parsing import names_in, parse_rate, symbol, tidied
+from switchlib.model._process import OMEGA, Channel, Process
+
+#: Rows in one table: more than any model of the book has, and few enough to typeset at once.
+_MAX_ROWS = 30
+#: Parameter values on one row, which then fits a phone.
+_VALUES_IN_A_ROW = 3
+#: The last character there is. SymPy sorts a product by name, and so puts such symbols at its end.
+_LAST = "\uffff"
+
+
+def as_latex(process: Process) -> str:
+    """Its reactions, its drift and noise, and its values, for MathJax or KaTeX.
+
+    Each of the three tables stops after a page of rows and says how many it left out, so a network
+    of a thousand reactions is shown as quickly as a small one.
+    """
+    tables = [_reactions(process), _moments(process), _values(process)]
+    return r"$$\begin{array}{l}" + r" \\ \\ ".join(tables) + r"\end{array}$$"
+
+
+def _table(columns: str, rows: list[str], left_out: str = "") -> str:
+    body = rf"\begin{{array}}{{{columns}}}" + r" \\[2pt] ".join(rows) + r"\end{array}"
+    return body + (rf" \\ \quad \text{{… and {left_out}}}" if left_out else "")
+
+
+def _reactions(process: Process) -> str:
+    lines = process.model.reactions
+    rows = [
+        r"\text{reaction} & \text{propensity" + (" at time } t" if process.time_dependent else "}")
+    ]
+    for line in lines[:_MAX_ROWS]:
+        left, right, _ = process.network.parsed[line]
+        propensity = _formula(process, _propensity(process, line), "n")
+        rows.append(rf"{_side(left)} \to {_side(right)} & \displaystyle {propensity}")
+    more = len(lines) - _MAX_ROWS
+    return _table("ll", rows, f"{more} more in model.reactions" if more > 0 else "")
+
+
+def _propensity(process: Process, line: str) -> sympy.Expr:
+    """The propensity of a whole line, in which environments are still symbols."""
+    left, right, rate = process.network.parsed[line]
+    switches = any(left[name] != right[name] for name in process.environments)
+    reactants = Counter({name: left[name] for name in process.species if left[name]})
+    mass_action = not set(names_in(rate)) & set(process.species)
+    channel = Channel(line, reactants, (), 0, int(switches), parse_rate(rate), mass_action)
+    return channel.propensity(process.species, for_display=True)
+
+
+def _moments(process: Process) -> str:
+    if len(process.model.reactions) > _MAX_ROWS:  # one drift could have a term for each
+        return r"\text{The drift and noise are too long to show.}"
+    rows = list(islice(_moment_rows(process), _MAX_ROWS + 1))
+    return _table("ll", rows[:_MAX_ROWS], "further terms" if len(rows) > _MAX_ROWS else "")
+
+
+def _moment_rows(process: Process) -> Iterator[str]:
+    """The drift v of each species, then the noise w of each and of each pair that has any."""
+    indices = range(len(process.species))
+    pairs = sorted([*((i, i) for i in indices), *combinations(indices, 2)])
+    environments = range(process.environment_count)
+    tables = [
+        process.network.jump_moments(e, 1) | process.network.jump_moments(e, 2)
+        for e in environments
+    ]
+    for species in [*((i,) for i in indices), *pairs]:
+        moments = [table[species] for table in tables]
+        if len(set(species)) > 1 and all(moment == 0 for moment in moments):
+            continue
+        letter = "v" if len(species) == 1 else "w"
+        upper = ",".join(_name(process.species[i]) for i in species) if len(indices) > 1 else ""
+        labels = [""] if len(set(moments)) == 1 else map(_name, process.environments)
+        for label, moment in zip(labels, moments, strict=False):
+            formula = _formula(process, moment, "x")
+            yield rf"{letter}^{{{upper}}}_{{{label}}} & \displaystyle = {formula}"
+
+
+def _values(process: Process) -> str:
+    parameters = process.model.parameters
+    shown = list(islice(parameters.items(), _MAX_ROWS))
+    values = [f"{_name(name)} = {_number(f'{value:.4g}')}" for name, value in shown]
+    values.append(rf"\Omega = {_number(f'{process.omega:g}')}")
+    starts = range(0, len(values), _VALUES_IN_A_ROW)
+    rows = [r",\; ".join(values[start : start + _VALUES_IN_A_ROW]) for start in starts]
+    more = len(parameters) - len(shown)
+    return _table("l", rows, f"{more} more in model.parameters" if more else "")
+
+
+def _formula(process: Process, expression: sympy.Expr, letter: str) -> str:
+    """An expression, with `letter` for the amount of a species and with constants first."""
+    names = {used: _name(used.name) for used in expression.free_symbols} | {OMEGA: r"\Omega"}
+    amounts = {}
+    for index, name in enumerate(process.species):
+        if symbol(name) in names:
+            amount = amounts[symbol(name)] = sympy.Symbol(f"{_LAST}{index}")
+            names[amount] = f"{letter}_{{{_name(name)}}}" if len(process.species) > 1 else letter
+    shown = tidied(expression, thresholds_too=True).xreplace(amounts)
+    return sympy.latex(shown, symbol_names=names, full_prec=False, mul_symbol=r"\,")
+
+
+def _side(amounts: Counter[str]) -> str:
+    terms = [(f"{count}" if count > 1 else "") + _name(name) for name, count in amounts.items()]
+    return " + ".join(terms) or r"\varnothing"
+
+
+def _number(text: str) -> str:
+    return re.sub(r"e\+?(-?)0*(\d+)$", r" \\times 10^{\1\2}", text)
+
+
+def _name(name: str) -> str:
+    """A name as a symbol: ``lambda_plus`` is λ₊, ``b0`` is b₀, and a word stays upright."""
+    indexed = re.sub(r"(?<=[^\W\d_])(\d+)(?=_|$)", r"_\1", name, count=1)
+    base, _, index = indexed.partition("_")
+    if not base or (index and "" in index.split("_")):  # stray underscores are shown as typed
+        return r"\mathrm{" + name.replace("_", r"\_") + "}"
+    head = sympy.latex(sympy.Symbol(base))
+    if not re.fullmatch(rf"\\{base}|.", head):  # neither a Greek letter nor a single one
+        head = rf"\mathrm{{{base}}}"
+    signs = {"plus": "+", "minus": "-"}
+    tail = ",".join(signs.get(part, part) for part in index.split("_"))
+    return rf"{head}_{{\mathrm{{{tail}}}}}" if index else head
