@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from switchlib.counts import read_counts
     from switchlib.inference import Fit, fit
     from switchlib.model._file import load_model
+    from switchlib.model._sbml import read_sbml, write_sbml
 
 __version__ = "0.2.0"
 __all__ = [
@@ -37,8 +38,10 @@ __all__ = [
     "paper",
     "pdmp",
     "read_counts",
+    "read_sbml",
     "ssa",
     "total_variation",
+    "write_sbml",
 ]
 
 # Imported on first use, so that a new process pays only for what it calls.
@@ -48,6 +51,8 @@ _HOMES = {
     "fit": "inference",
     "load_model": "model._file",
     "read_counts": "counts",
+    "read_sbml": "model._sbml",
+    "write_sbml": "model._sbml",
 }
 
 

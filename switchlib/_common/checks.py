@@ -157,6 +157,8 @@ class Limits:
         Characters in one reaction line.
     nesting
         Depth of brackets and powers in one rate.
+    file
+        Bytes in an SBML file.
 
     Examples
     --------
@@ -172,6 +174,7 @@ class Limits:
     expression: float = 2000
     nesting: float = 30
     reactions: float = 5000
+    file: float = 2e7
 
 
 limits = Limits()

@@ -89,7 +89,7 @@ class Model:
         omega: float = 1,
         definitions: Mapping[str, str] | None = None,
     ) -> None:
-        lines, names = _strings("reactions", reactions), _environment_names(environments)
+        lines, names = _strings("reactions", reactions), environment_names(environments)
         values = _by_name("parameters", parameters, "{'d': 1}")
         defined = _by_name("definitions", definitions, "{'free': '1/(1 + A/K)'}")
         texts = {str(name): str(text) for name, text in defined.items()}
@@ -259,7 +259,7 @@ def _strings(what: str, items: Iterable[str]) -> tuple[str, ...]:
     raise ValueError(f"{what} must be a list of strings, not {items!r:.80}.")
 
 
-def _environment_names(environments: Iterable[str] | None) -> tuple[str, ...]:
+def environment_names(environments: Iterable[str] | None) -> tuple[str, ...]:
     names = _strings("environments", () if environments is None else environments)
     for name in names:
         if not re.fullmatch(NAME, name) or names.count(name) > 1:

@@ -29,9 +29,8 @@ def resolve(definitions: Mapping[str, str]) -> dict[str, str]:
     resolved: dict[str, str] = {}
     for name in order:
         try:
-            require("expression", len(definitions[name]), "too many characters")
-            parse_rate(definitions[name])  # alone, since "a) + (b" would pass within brackets
             resolved[name] = write_out(definitions[name], resolved)
+            parse_rate(definitions[name])  # alone, since "a) + (b" would pass within brackets
         except ValueError as error:
             raise ValueError(f"Definition {name!r}: {error}") from None
     return resolved
@@ -44,9 +43,8 @@ def write_out(text: str, resolved: Mapping[str, str]) -> str:
         is_function = text[token.end() :].lstrip().startswith("(")
         return f"({resolved[token[0]]})" if token[0] in resolved and not is_function else token[0]
 
-    if not resolved:
-        return text
-    length = len(text) + sum(len(resolved.get(name, "")) for name in names_in(text))
+    used = names_in(text) if resolved else []
+    length = len(text) + sum(len(resolved.get(name, "")) for name in used)
     problem = f"written out, it has too many characters for each of {LINES_WRITTEN_OUT} lines"
     require("expression", length / LINES_WRITTEN_OUT, problem)
-    return TOKEN.sub(meaning, text)
+    return TOKEN.sub(meaning, text) if used else text

@@ -15,6 +15,7 @@ from switchlib._common.table._text import read_text
 from switchlib.model import Model
 from switchlib.model._parsing import NAME, names_in, parse_number
 from switchlib.model._process import TIME, ReactionError
+from switchlib.model._sbml import SUFFIXES, read_sbml
 
 _EXAMPLES = {
     "reactions": "one on each line, as in '- A -> B; k'",
@@ -43,7 +44,8 @@ def load_model(path: str | os.PathLike[str]) -> Model:
 
     Only ``reactions`` is required. Names are kept as typed, so ``on`` and ``off`` can be
     environments, and numbers may be arithmetic, such as ``1/3``, ``1e3`` or ``2*pi``. Nothing in
-    the file is executed. "Writing a model" describes the format.
+    the file is executed. "Writing a model" describes the format. A name that ends in ``.xml`` or
+    ``.sbml`` is SBML, and gives the model of `read_sbml`.
 
     Returns
     -------
@@ -71,6 +73,8 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     ...     round(sw.load_model(file).parameters["w"], 4)
     0.2618
     """
+    if str(path).lower().endswith(SUFFIXES):
+        return read_sbml(path).model
     text = _with_plain_spaces(read_text(path))
     try:
         root = yaml.compose(text, yaml.BaseLoader)

@@ -37,7 +37,7 @@ _ARROW = re.compile(r"--?>|→|⟶")
 _TYPOGRAPHY = str.maketrans("−×·", "-**")
 #: Ways to write a side that holds no molecules.
 _NOTHING = ("", "0", "∅", "Ø", "⌀")
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
+FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(_formulas, name) for name in ("exp", "sqrt", "sin", "cos", "tanh")},
     **{name: getattr(_formulas, name) for name in ("log", "log2", "log10", "floor")},
     "ln": _formulas.log,
@@ -123,7 +123,7 @@ def tidied(rate: sympy.Expr, *, thresholds_too: bool = False) -> sympy.Expr:
             tidy = parts[0] ** parts[1]  # SymPy would reason at length about any other power
         else:
             tidy = {add: sympy.Add, multiply: sympy.Mul}.get(type(node), node.func)(*parts)
-        done[node] = _tame(tidy)
+        done[node] = tame(tidy)
     return done[rate]
 
 
@@ -147,7 +147,7 @@ def parse_number(text: str) -> float:
     return float(parse_rate(text, constants))
 
 
-def _tame(expression: sympy.Expr) -> sympy.Expr:
+def tame(expression: sympy.Expr) -> sympy.Expr:
     """Keep every number within a float, so that no exact power such as 9**9**9 is attempted."""
     if expression.has(sympy.zoo, sympy.nan):
         raise ValueError("the rate divides by zero, or is not a real number.")
@@ -229,9 +229,9 @@ class _RateReader:
         return sympy.S(self.values[name]) if name in self.values else symbol(name)
 
     def call(self, name: str) -> sympy.Expr:
-        if name not in _FUNCTIONS:
+        if name not in FUNCTIONS:
             raise ValueError(
-                f"{name!r} is not a function; a product needs '*'. {suggest(name, _FUNCTIONS)}"
+                f"{name!r} is not a function; a product needs '*'. {suggest(name, FUNCTIONS)}"
             )
         arguments = [self.sum()]
         while self.accept(","):
@@ -240,4 +240,4 @@ class _RateReader:
         require("nesting", len(arguments), f"{name} has too many arguments")
         if (len(arguments) > 1) != (name in ("min", "max")):
             raise ValueError(f"{name} has the wrong number of arguments.")
-        return _FUNCTIONS[name](*arguments)
+        return FUNCTIONS[name](*arguments)

@@ -159,7 +159,7 @@ class Network:
         definitions: tuple[tuple[str, str], ...],
     ) -> None:
         require("reactions", len(lines), "The model has too many reactions")
-        self.environments, resolved = environments, resolve(dict(definitions))
+        self._lines, self.environments, resolved = lines, environments, resolve(dict(definitions))
         parsed = {}
         for line in lines:
             with _blaming(line):
@@ -223,10 +223,10 @@ class Network:
     def _add_reaction(self, line: str, parts: ParsedLine) -> None:
         transitions = self._transitions(parts)
         reactants, change = self._reactants(parts), self._change(parts)
-        if reactants.total() > _MAX_REACTANTS:
-            raise ValueError(f"a reaction takes at most {_MAX_REACTANTS} molecules.")
         names = names_in(parts.rate)
         mass_action = not any(name in self._positions for name in names)
+        if mass_action and reactants.total() > _MAX_REACTANTS:
+            raise ValueError(f"mass action takes at most {_MAX_REACTANTS} molecules.")
         # In a rate, an environment stands for 1 while it is present, and otherwise for 0.
         named = {name: i for i, name in enumerate(self.environments) if name in names}
         laws: dict[int | None, sympy.Expr] = {}
@@ -265,6 +265,17 @@ class Network:
                 stoichiometry[environment, index] = channel.change
                 targets[environment, index] = channel.target
         return stoichiometry, targets
+
+    def merged_channels(self) -> Iterator[tuple[Channel, bool]]:
+        """The channels in the order of their lines, and whether each stands for all environments."""
+        waiting = [row[::-1] for row in self.channels]
+        for line in self._lines:
+            channels = [row.pop() for row in waiting if row and row[-1].line == line]
+            alike = all(c.law == channels[0].law and not c.switches for c in channels)
+            if alike and len(channels) == len(waiting):
+                yield channels[0], True
+            else:
+                yield from ((channel, False) for channel in channels)
 
     def formulas(self, expressions: list[list[sympy.Expr]]) -> Formulas:
         """Functions of the species and of `Process.values`."""

@@ -86,7 +86,7 @@ def test_other_spellings_of_one_model(load, text):
         (BIRTH + "parameters: {k: 1}\nomega:", 4, "must be a number"),
         *(
             (BIRTH + f"parameters:\n  k: {value}", 4, "k must be a")
-            for value in ["", "-1", ".nan", "yes", "1:30", "0x10", "[1]", "1/0", "9**9**9", "1 0"]
+            for value in ["", ".nan", "yes", "1:30", "0x10", "[1]", "1/0", "9**9**9", "1 0"]
         ),
         (BIRTH + "parameters:\n  k: 2pi", 4, r"or 2\*pi, not '2pi'"),
         (BIRTH + "parameters:\n  k: 1 + sin(t)", 4, "time t under definitions"),
@@ -96,6 +96,11 @@ def test_other_spellings_of_one_model(load, text):
         (BIRTH + "  - A -> ; step(time - 2)\nparameters: {k: 1}", 3, "For the time, write t"),
         (BIRTH + "  - A -> ; step(t, 2)\nparameters: {k: 1}", 3, "number of arguments"),
         (BIRTH + "parameters:\n  k = 1", 4, "'k: 0.5'"),
+        (BIRTH + "parameters:\n  k: -1", 4, "makes the rate .* negative"),
+        (BIRTH + "definitions:\n  j: 2\n  k: j*q", 5, "Definition 'k': 'q' is not a parameter"),
+        (BIRTH + "definitions:\n  k: 2*k", 4, "uses itself"),
+        (BIRTH + "definitions:\n  k: [1]", 4, "give definitions one on each line"),
+        (BIRTH + "definitions:\n  k: 1\n  j: 2", 5, "'j' appears in no rate"),
         (BIRTH + "parameters: {k:1}", 3, "with the space"),
         (BIRTH + "parameters:\n  k: 1\n  d: 1", 5, "'d' appears in no rate"),
         (BIRTH + "parameters:\n  k: 1\n  A: 1", 5, "also a species"),

@@ -112,14 +112,14 @@ class Text:
                 raise ValueError(
                     f"{self.path} is {advice}, and save what you need as text, such as CSV."
                 )
-        encoding = _encoding(opening)
+        encoding = encoding_of(opening)
         errors = _OR_WINDOWS if encoding == "utf-8" else "strict"
         # Python's quick translation would make two line ends of the \r\r\n of csv.writer.
         doubled = b"\r\r\n" in opening.replace(b"\0", b"")
         return io.TextIOWrapper(file, encoding, errors, newline="\n" if doubled else None)
 
 
-def _encoding(opening: bytes) -> str:
+def encoding_of(opening: bytes) -> str:
     if opening.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if opening.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

@@ -8,7 +8,6 @@ size. New parameter values only refill the constants.
 """
 
 import math
-from collections.abc import Iterator
 from enum import IntEnum
 from functools import lru_cache
 from typing import NamedTuple
@@ -279,9 +278,7 @@ class ReactionTable:
         self, process: Process, allowed: np.ndarray | None = None, switching: bool = True
     ) -> None:
         """`allowed` holds the least and greatest counts. Without `switching`, no switch fires."""
-        layout = _layout(
-            process.model.reactions, process.network, process.time_dependent, switching
-        )
+        layout = _layout(process.network, process.time_dependent, switching)
         self.process, self.channels, self.switching = process, layout.channels, switching
         self._system, size, self.work = layout.system, len(process.species), layout.work
         self._registers = layout.system.registers.copy()
@@ -329,9 +326,7 @@ class ReactionTable:
 class _SystemBuilder:
     """Numbers the registers, and writes the records of a `System`, one reaction after another."""
 
-    def __init__(
-        self, lines: tuple[str, ...], network: Network, time_dependent: bool, switching: bool
-    ) -> None:
+    def __init__(self, network: Network, time_dependent: bool, switching: bool) -> None:
         self._species = {variable: i for i, variable in enumerate(network.variables)}
         self._environment = len(network.species)
         self._first_flag = self._environment + 1
@@ -341,7 +336,7 @@ class _SystemBuilder:
         self._changes: list[tuple[int, int]] = []
         self._inputs: list[int] = []
         self._readers: list[list[tuple[int, bool]]] = [[] for _ in range(self._time)]
-        chosen = [pair for pair in _merged(lines, network) if switching or not pair[0].switches]
+        chosen = [pair for pair in network.merged_channels() if switching or not pair[0].switches]
         self.channels = [channel for channel, _ in chosen]
         max_changes = np.count_nonzero(network.stoichiometry, axis=2).max()
         self._min_changes = min(max(max_changes, 2), _PADDED_CHANGES)
@@ -463,15 +458,3 @@ class _SystemBuilder:
 
 
 _layout = lru_cache(maxsize=CACHED_MODELS)(_SystemBuilder)
-
-
-def _merged(lines: tuple[str, ...], network: Network) -> Iterator[tuple[Channel, bool]]:
-    """The channels in the order of their lines, and whether each stands for all environments."""
-    waiting = [row[::-1] for row in network.channels]
-    for line in lines:
-        channels = [row.pop() for row in waiting if row and row[-1].line == line]
-        alike = all(c.law == channels[0].law and not c.switches for c in channels)
-        if alike and len(channels) == len(waiting):
-            yield channels[0], True
-        else:
-            yield from ((channel, False) for channel in channels)

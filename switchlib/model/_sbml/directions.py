@@ -1,0 +1,105 @@
+"""A kinetic law is a net rate, and a jump process needs a rate for each direction.
+
+A reversible law is split by the signs of its terms. That decides the noise, so it goes no deeper
+than it must: in k₁(E − C)S − k₂C the free enzyme E − C stays whole, whereas V(S − P/K)/(1 + S) is
+multiplied out. An irreversible law stays whole, so that a capped birth k(1 − A/K) is no death.
+"""
+
+from collections.abc import Mapping
+from contextlib import suppress
+
+import sympy
+
+from switchlib.model import _formulas
+from switchlib.model._formulas import is_made_of_steps, maximum
+from switchlib.model._parsing import symbol
+from switchlib.model._process import reactants_ignored
+from switchlib.model._sbml.symbols import Symbols
+
+_ZERO = sympy.S.Zero
+Rates = tuple[sympy.Expr, sympy.Expr]
+
+
+class Directions:
+    """The forward and the backward rate of a reaction with this net `change`."""
+
+    def __init__(self, change: Mapping[str, int], symbols: Symbols) -> None:
+        self._change, self._symbols = change, symbols
+
+    def of(
+        self, law: sympy.Expr, *, reversible: bool, in_items: bool
+    ) -> tuple[sympy.Expr, sympy.Expr, list[str]]:
+        """Two rates whose difference is `law`, and remarks where they go beyond the file."""
+        forward, backward = self._split(law) if reversible else (law, _ZERO)
+        remarks = []
+        if not reversible and not self._vanishes(law, -1):
+            with suppress(ValueError):
+                ahead, back = self._split(law)
+                if back != 0 and self._vanishes(ahead, -1) and self._vanishes(back, 1):
+                    forward, backward = ahead, back
+                    remarks.append("are marked irreversible, but have two directions")
+        # A file in items is meant for simulation, where a negative rate is a mistake.
+        if not in_items and any(map(self._may_be_negative, (forward, backward))):
+            (ahead, lost), (back, gained) = map(self._positive_and_negative, (forward, backward))
+            forward, backward = ahead + gained, back + lost
+            remarks.append("may have a negative rate, and run the other way where they do")
+        return forward, backward, remarks
+
+    def _positive_and_negative(self, rate: sympy.Expr) -> Rates:
+        return (
+            (maximum(0, rate), maximum(0, -rate)) if self._may_be_negative(rate) else (rate, _ZERO)
+        )
+
+    def _vanishes(self, rate: sympy.Expr, side: int) -> bool:
+        """Whether it needs each reactant, for the side −1, or each product."""
+        names = [name for name, amount in self._change.items() if amount * side > 0]
+        return not reactants_ignored(rate, names, self._symbols.changing)
+
+    def _split(self, rate: sympy.Expr) -> Rates:
+        if rate.is_Add and self._symbols.varies(rate):
+            mixed = len(set(map(self._is_negated, rate.args))) > 1
+            parts = map(self._by_sign if mixed else self._split, rate.args)
+            forward, backward = (sympy.Add(*side) for side in zip(*parts, strict=True))
+            return forward, backward
+        own = list(map(symbol, self._change))
+        factors = list(filter(self._symbols.varies, sympy.Mul.make_args(rate)))
+        for factor in sorted(factors, key=lambda factor: not factor.has(*own)):
+            if self._may_be_net(factor) and all(parts := self._split(factor)):
+                rest = rate / factor
+                forward, backward = [-p for p in parts[::-1]] if self._is_negated(rest) else parts
+                return rest * forward, rest * backward
+        functions = [factor for factor in factors if factor.is_Function and factor.has(*own)]
+        if any(map(self._may_be_negative, functions)):
+            raise ValueError(
+                "it is reversible, and its law does not split into a forward and a backward rate "
+                "by the signs of its terms. Write it as two reactions, or mark it irreversible."
+            )
+        return self._by_sign(rate)
+
+    def _by_sign(self, term: sympy.Expr) -> Rates:
+        return (_ZERO, -term) if self._is_negated(term) else (term, _ZERO)
+
+    def _is_negated(self, term: sympy.Expr) -> bool:
+        """Whether the product of its constant factors is negative."""
+        constants = [each for each in sympy.Mul.make_args(term) if not self._symbols.varies(each)]
+        return sum(self._symbols.initial(constant) < 0 for constant in constants) % 2 == 1
+
+    def _may_be_net(self, factor: sympy.Expr) -> bool:
+        """Whether it is a sum, but no condition, and not like the n − 1 in a number of pairs."""
+        names = {name.name for name in factor.free_symbols}.intersection(self._symbols.changing)
+        pairs = len(names) == 1 and len(factor.args) == 2 and self._change.get(min(names), 0) < -1
+        return factor.is_Add and not (is_made_of_steps(factor) or pairs)
+
+    def _may_be_negative(self, part: sympy.Expr) -> bool:
+        """By its form alone, at any positive amounts."""
+        kind = type(part)
+        if not self._symbols.varies(part):
+            return self._symbols.initial(part) < 0
+        if is_made_of_steps(part) or kind in (_formulas.exp, _formulas.absolute, _formulas.sqrt):
+            return False
+        if part.is_Pow or kind is _formulas.power:
+            return not part.args[1].is_even and self._may_be_negative(part.args[0])
+        signs = map(
+            self._may_be_negative, [part.args[0] - 1] if kind is _formulas.log else part.args
+        )
+        return kind in (_formulas.sin, _formulas.cos) or (all if kind is maximum else any)(signs)

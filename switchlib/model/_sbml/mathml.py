@@ -1,0 +1,161 @@
+"""SBML's formulas as SymPy expressions, made of the functions that a rate may use.
+
+A truth value is 1 or 0, so a comparison is a `step`, and ``piecewise`` is a sum of products with
+steps. A product with a step of 0 is 0 even if the rest is undefined, as a branch not taken may be.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import reduce
+from itertools import pairwise
+from typing import Any
+
+import libsbml
+import sympy
+
+from switchlib._common import LAST_DIGITS
+from switchlib.model._formulas import absolute, distinct_parts, exp, floor, log, number, power, step
+from switchlib.model._parsing import FUNCTIONS, tame
+from switchlib.model._sbml.document import MAX_PARTS
+
+CLOCK = sympy.Dummy("t")
+AVOGADRO = 6.02214076e23
+
+
+def _greater(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
+    """Compared arithmetic ties within rounding, since amounts pass through concentrations here."""
+    if (a.is_Atom and b.is_Atom) or (a - b).has(CLOCK):
+        return step(a - b)
+    sizes = sympy.Add(*map(absolute, sympy.Add.make_args(a - b)))
+    return step(a - b - LAST_DIGITS * sizes)
+
+
+def _chained(compare: Callable[..., sympy.Expr]) -> Callable[..., sympy.Expr]:
+    return lambda *values: _all(*(compare(a, b) for a, b in pairwise(values)))
+
+
+def _all(*truths: sympy.Expr) -> sympy.Expr:
+    """Each factor comes once, since the square of a step would guard nothing."""
+    return sympy.Mul(*{factor for truth in truths for factor in sympy.Mul.make_args(truth)})
+
+
+def _piecewise(*parts: sympy.Expr) -> sympy.Expr:
+    """Values with their conditions, and perhaps a last one for when none holds."""
+    total, untaken = sympy.S.Zero, sympy.S.One
+    for value, condition in zip(parts[::2], [*parts[1::2], sympy.S.One], strict=False):
+        total += _all(untaken, condition) * value
+        untaken = _all(untaken, 1 - condition)
+    return total
+
+
+def _truncated(x: sympy.Expr) -> sympy.Expr:
+    return step(x) * floor(x) - step(-x) * floor(-x)
+
+
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{name: FUNCTIONS[name] for name in "exp ln sin cos tanh abs floor min max".split()},
+    "plus": sympy.Add,
+    "times": sympy.Mul,
+    "minus": lambda a, b=None: -a if b is None else a - b,
+    "divide": lambda a, b: a / b,
+    "power": lambda a, b: a if b == 1 else power(a, b),
+    "root": lambda n, x: FUNCTIONS["sqrt"](x) if n == 2 else power(x, 1 / n),
+    "log": lambda base, x: log(x) / log(base),
+    "ceiling": lambda x: -floor(-x),
+    "quotient": lambda a, b: _truncated(a / b),
+    "rem": lambda a, b: a - b * _truncated(a / b),
+    "tan": lambda x: FUNCTIONS["sin"](x) / FUNCTIONS["cos"](x),
+    "sinh": lambda x: (exp(x) - exp(-x)) / 2,
+    "cosh": lambda x: (exp(x) + exp(-x)) / 2,
+    "sech": lambda x: 2 / (exp(x) + exp(-x)),
+    "piecewise": _piecewise,
+    "gt": _chained(_greater),
+    "lt": _chained(lambda a, b: _greater(b, a)),
+    "geq": _chained(lambda a, b: 1 - _greater(b, a)),
+    "leq": _chained(lambda a, b: 1 - _greater(a, b)),
+    "eq": _chained(lambda a, b: 1 - _greater(a, b) - _greater(b, a)),
+    "neq": lambda a, b: _greater(a, b) + _greater(b, a),
+    "and": _all,
+    "or": lambda *truths: 1 - _all(*(1 - truth for truth in truths)),
+    "xor": lambda *truths: reduce(lambda a, b: _all(a, 1 - b) + _all(b, 1 - a), truths, 0),
+    "not": lambda truth: 1 - truth,
+    "implies": lambda a, b: 1 - _all(a, 1 - b),
+    "true": lambda: 1,
+    "false": lambda: 0,
+    "pi": lambda: math.pi,
+    "exponentiale": lambda: math.e,
+}
+#: What a file calls these is up to its author.
+_SYMBOLS = {libsbml.AST_FUNCTION_DELAY: "a delay", libsbml.AST_FUNCTION_RATE_OF: "rateOf"}
+
+
+class MathReader:
+    """Translates the formulas of one model. `meaning` gives the expression for an id."""
+
+    def __init__(self, model: Any, meaning: Callable[[str], sympy.Expr]) -> None:
+        self._functions = {each.getId(): each for each in model.getListOfFunctionDefinitions()}
+        self._meaning, self._work = meaning, 0
+
+    def read(self, element: Any, local: Mapping[str, sympy.Expr]) -> sympy.Expr:
+        """The formula of a rule, an assignment or a kinetic law, with its `local` names."""
+        if element is None or not element.isSetMath():
+            raise ValueError("it has no formula.")
+        outer, self._work = self._work, 0
+        result = _bounded(self._translate(element.getMath(), local))
+        self._work = outer
+        return result
+
+    def _translate(self, node: Any, local: Mapping[str, sympy.Expr]) -> sympy.Expr:
+        self._work += 1
+        _require_few(self._work)
+        kind, name = node.getType(), node.getOperatorName() or node.getName()
+        if node.isNumber() or kind == libsbml.AST_NAME_AVOGADRO:
+            return tame(number(node.getValue()))
+        if kind == libsbml.AST_NAME_TIME:
+            return CLOCK
+        if kind == libsbml.AST_NAME:
+            return local[name] if name in local else self._meaning(name)
+        if kind in _SYMBOLS or (kind != libsbml.AST_FUNCTION and name not in _OPERATIONS):
+            raise ValueError(f"it uses {_SYMBOLS.get(kind, name)}, which is not supported.")
+        arguments = [self._translate(operand, local) for operand in _operands(node)]
+        if kind == libsbml.AST_FUNCTION:
+            return self._call(name, arguments)
+        if not node.hasCorrectNumberArguments():
+            raise ValueError(f"{name} has the wrong number of arguments.")
+        return sympy.S(_OPERATIONS[name](*arguments))
+
+    def _call(self, name: str, arguments: list[sympy.Expr]) -> sympy.Expr:
+        function = self._functions.get(name)
+        if function is None or not function.isSetBody():
+            raise ValueError(f"the function {name!r:.80} is not defined.")
+        if function.getNumArguments() != len(arguments):
+            raise ValueError(f"the function {name!r:.80} has the wrong number of arguments.")
+        local = {function.getArgument(i).getName(): value for i, value in enumerate(arguments)}
+        return _bounded(self._translate(function.getBody(), local))
+
+
+def _operands(node: Any) -> list[Any]:
+    """libSBML makes a chain of pairs of a long sum or product. This undoes that."""
+    pending, operands = [node], []
+    joins = node.getType() in (libsbml.AST_PLUS, libsbml.AST_TIMES)
+    while pending:
+        part = pending.pop()
+        if part is node or (joins and part.getType() == node.getType()):
+            pending += map(part.getChild, reversed(range(part.getNumChildren())))
+        else:
+            operands.append(part)
+    return operands
+
+
+def _bounded(expression: sympy.Expr) -> sympy.Expr:
+    """Functions and rules that each use the last one twice can stand for a formula without end."""
+    sizes: dict[sympy.Expr, int] = {}
+    for node in distinct_parts([expression]):
+        sizes[node] = 1 + sum(sizes[argument] for argument in node.args)
+    _require_few(sizes[expression])
+    return tame(expression)
+
+
+def _require_few(parts: int) -> None:
+    if parts > MAX_PARTS:
+        raise ValueError(f"written out, its formula is past the limit of {MAX_PARTS} parts.")

@@ -1,0 +1,219 @@
+"""From an SBML document to reaction lines.
+
+A kinetic law is a whole rate in amounts, and a species here is its amount over the volume. So each
+law is divided by the volume, and its reaction keeps only its net changes.
+"""
+
+import os
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import libsbml
+import numpy as np
+import sympy
+
+from switchlib._common import WHOLE
+from switchlib._common.checks import limits, number, suggest, warn
+from switchlib.model import Model, environment_names
+from switchlib.model._formulas import step
+from switchlib.model._parsing import symbol, tame
+from switchlib.model._process import TIME, ReactionError, reactants_ignored
+from switchlib.model._sbml import LoadedModel
+from switchlib.model._sbml.directions import Directions
+from switchlib.model._sbml.document import describe, listed, open_document
+from switchlib.model._sbml.mathml import CLOCK
+from switchlib.model._sbml.printing import TextPrinter, unused_name
+from switchlib.model._sbml.symbols import Symbols, exactly, within
+from switchlib.model._sbml.writer import read_annotation
+
+#: The concentration of one molecule is typed with few digits, as 1.66 nM is in a femtolitre.
+_ONE_MOLECULE = 0.01
+
+
+def read(
+    path: str | os.PathLike[str], omega: float | None, environments: Iterable[str]
+) -> LoadedModel:
+    names = environment_names(environments)
+    omega = None if omega is None else number("omega", omega, positive=True)
+    try:
+        document = open_document(path)
+        original, marked = read_annotation(document)
+        if original is not None and names in ((), original.model.environments):
+            return original._replace(model=original.model.replace(omega=omega or original.volume))
+        symbols = Symbols(document.getModel(), names or marked)
+        result = _Translation(symbols, omega).result()
+    except RecursionError:
+        raise ValueError(f"{path}: its rules or functions are nested too deeply.") from None
+    except ValueError as error:
+        error.args = (f"{path}: {error}",)
+        raise
+    if remarks := [f"{remark}: {listed(ids)}." for remark, ids in symbols.remarks.items()]:
+        warn(f"{path}: {' '.join(remarks)}")
+    return result
+
+
+class _Jump(NamedTuple):
+    """One direction of a reaction."""
+
+    reaction: Any
+    change: dict[str, int]
+    rate: sympy.Expr
+
+
+class _Translation:
+    """The reaction lines of one model, with their parameters and definitions."""
+
+    def __init__(self, symbols: Symbols, omega: float | None) -> None:
+        self.symbols, self.environments = symbols, symbols.environments
+        self.species = [name for name in symbols.changing if name not in self.environments]
+        self.volume = number("the volume", symbols.initial(symbols.volume), positive=True)
+        self.molecules = self._molecules_in_an_amount(needed=omega is None)
+        self.omega = omega or self.molecules * self.volume
+        self.environment0 = self._present_environment() if self.environments else ""
+        for constraint in symbols.model.getListOfConstraints():
+            symbols.remark("Not checked", describe("the constraint", constraint))
+        self.jumps: list[_Jump] = []
+        self._unguarded: dict[str, Any] = {}  # species, with a reaction whose law ignores them
+        for reaction in symbols.model.getListOfReactions():
+            if symbols.changes[reaction.getId()]:
+                with within("reaction", reaction):
+                    self._add(reaction)
+        self._refuse_empty_sources()
+
+    def _molecules_in_an_amount(self, needed: bool) -> float:
+        """By the units that most species have."""
+        units = Counter(self.symbols.elements[name].getSubstanceUnits() for name in self.species)
+        sizes = [self.symbols.molecules_in(name) for name, _ in units.most_common()] or [1.0]
+        if needed and (None in sizes or len(set(sizes)) > 1):
+            for name in units:
+                remark = "Give omega=, since these units of amount imply no one system size"
+                self.symbols.remark(remark, name or "the model's own")
+        return sizes[0] or 1.0
+
+    def _present_environment(self) -> str:
+        for name in self.environments:
+            if not isinstance(self.symbols.elements.get(name), libsbml.Species):
+                choices = suggest(name, self.symbols.changing)
+                raise ValueError(f"the environment {name!r} is not a species. {choices}")
+        amounts = {name: self.symbols.amount(name) for name in self.environments}
+        first, *others = [name for name, amount in amounts.items() if amount] or self.environments
+        molecules = amounts[first] / self.volume * self.omega
+        if others or not (amounts[first] == 1 or abs(molecules - 1) < _ONE_MOLECULE):
+            raise ValueError(
+                "exactly one molecule of one environment must be present at the start, but their "
+                f"amounts are {amounts}."
+            )
+        return first
+
+    def _add(self, reaction: Any) -> None:
+        change, scale = self._whole_change(self.symbols.changes[reaction.getId()])
+        switch = sorted(change[name] for name in self.environments if name in change)
+        if switch not in ([], [-1, 1]):
+            raise ValueError("it must leave exactly one of the environments present.")
+        size = self.symbols.environment_amount() if switch else self.symbols.volume
+        law = self.symbols.law(reaction) * scale
+        forward, backward, remarks = Directions(change, self.symbols).of(
+            law, reversible=reaction.getReversible(), in_items=self.molecules == 1
+        )
+        for remark in remarks:
+            self.symbols.remark(f"These reactions {remark}", reaction.getId())
+        if forward != 0 or backward == 0:
+            self._add_jump(reaction, change, forward / size)
+        if backward != 0:
+            self._add_jump(reaction, {name: -n for name, n in change.items()}, backward / size)
+
+    def _whole_change(self, change: dict[str, float]) -> tuple[dict[str, int], sympy.Expr]:
+        """The molecules that one firing moves, and the factor that is left over for the law.
+
+        A conversion factor may only convert between the units of extent and of amount, or else it
+        says how many molecules move.
+        """
+        symbols, model = self.symbols, self.symbols.model
+        factors = np.ones(len(change))
+        for index, name in enumerate(change):
+            if (
+                factor := symbols.elements[name].getConversionFactor()
+                or model.getConversionFactor()
+            ):
+                factors[index] = symbols.constant(f"the factor {factor!r}", symbols.meaning(factor))
+        extent = symbols.molecules_in(model.getExtentUnits()) if (factors != 1).any() else None
+        for scale in ((extent or self.molecules) / self.molecules, abs(factors).min() or 1.0):
+            moved = np.array(list(change.values())) * factors / scale
+            if (whole := np.isclose(moved, moved.round(), rtol=WHOLE, atol=0)).all():
+                return dict(zip(change, map(round, moved), strict=True)), exactly(scale)
+        name, amount = list(change)[whole.argmin()], abs(moved[whole.argmin()])
+        raise ValueError(
+            f"it has the {'fractional' if amount < np.inf else 'undefined'} stoichiometry "
+            f"{amount:g} for {name!r}, and a reaction here moves whole molecules."
+        )
+
+    def _add_jump(self, reaction: Any, change: dict[str, int], rate: sympy.Expr) -> None:
+        """Put in the sizes of compartments, and make the rate stop when a reactant runs out."""
+        symbols, reactants = self.symbols, [name for name in change if change[name] < 0]
+        constants = {name for name in rate.free_symbols if not symbols.varies(name)}
+        values = {name: sympy.Float(symbols.value(name.name)) for name in constants}
+        known = {name: exactly(values[name]) for name in constants if symbols.is_compartment(name)}
+        ignored = reactants_ignored(rate, reactants, symbols.changing)
+        for name in reactants_ignored(rate.xreplace(values), ignored, symbols.changing):
+            self._unguarded[name] = reaction
+            remark = "These species stop at zero, though their laws would take them below it"
+            symbols.remark(remark, f"{name} (in {reaction.getId()})")
+        if set(reactants) & set(self.environments):  # a switch, which knows where it starts
+            known |= {symbol(name): sympy.Integer(name in reactants) for name in self.environments}
+        rate = tame(rate.xreplace(known))
+        needed = [name for name in reactants if name not in self.environments]
+        guards = [step(symbol(name)) for name in reactants_ignored(rate, needed, self.species)]
+        self.jumps.append(_Jump(reaction, change, sympy.Mul(rate, *guards)))
+
+    def _refuse_empty_sources(self) -> None:
+        """Files use a species with no amount as a source without end. Here nothing would fire."""
+        for name, reaction in self._unguarded.items():
+            jumps = [jump for jump in self.jumps if name in jump.change]
+            net = sympy.Add(*(jump.change[name] * jump.rate for jump in jumps))
+            falls = (
+                self.molecules != 1 and self.symbols.initial(net.subs(step(symbol(name)), 1)) < 0
+            )
+            is_made = any(jump.change[name] > 0 for jump in jumps)
+            if not self.symbols.amount(name) and (falls or not is_made):
+                raise ValueError(
+                    f"{describe('reaction', reaction)} takes {name!r} below zero. If that is a "
+                    "source, mark it as a boundary species."
+                )
+
+    def result(self) -> LoadedModel:
+        used = {name for jump in self.jumps for name in jump.rate.free_symbols}
+        taken = {"omega", TIME, *self.symbols.elements, *(name.name for name in used)}
+        # Only these ids cannot be names: the system size, and the time in a model that uses it.
+        names = {name: name for name in taken} | {"omega": unused_name("omega", taken)}
+        names[TIME] = unused_name(TIME, taken) if CLOCK in used else TIME
+        definitions: dict[str, str] = {}
+
+        def respell(node: sympy.Expr, text: str) -> str | None:
+            if node.is_Atom:
+                return None if node.is_Dummy else names.get(text)
+            if name := names.get(self.symbols.titles.get(node, "")):
+                definitions[name] = text
+            return name
+
+        def side(jump: _Jump, sign: int) -> str:
+            terms = [f"{sign * n} {names[name]}" for name, n in jump.change.items() if sign * n > 0]
+            return " + ".join(term.removeprefix("1 ") for term in terms)
+
+        printer, lines = TextPrinter({}, respell), []
+        for number_of_line, jump in enumerate(self.jumps, 1):
+            scheme, rate = f"{side(jump, -1)} -> {side(jump, 1)}; ".lstrip(), printer(jump.rate)
+            if len(scheme + rate) > limits.expression:  # a definition may be longer
+                name = unused_name(f"rate{number_of_line}", taken)
+                definitions[name], rate = rate, name
+            lines.append(scheme + rate)
+        constants = {name.name for name in used - {CLOCK}} - {*self.species, *self.environments}
+        values = {names[name]: self.symbols.value(name) for name in sorted(constants)}
+        environments = [names[name] for name in self.environments]
+        try:
+            model = Model(lines, environments, values, self.omega, definitions)
+        except ReactionError as error:
+            with within("reaction", self.jumps[lines.index(error.line)].reaction):
+                raise
+        x0 = {names[n]: number(f"the start of {n!r}", self.symbols.value(n)) for n in self.species}
+        return LoadedModel(model, x0, names.get(self.environment0, 0), self.volume)
