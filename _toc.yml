@@ -61,12 +61,14 @@ parts:
     chapters:
       - file: book/beyond/from_scratch
       - file: book/beyond/your_model
+      - file: book/beyond/from_sbml
       - file: book/beyond/fit_counts
   - caption: Guide
     chapters:
       - file: book/guide/rerunning
       - file: book/guide/sweeps
       - file: book/guide/models
+      - file: book/guide/sbml
       - file: book/guide/guarantees
       - file: book/guide/fitting
       - file: book/guide/performance

@@ -37,6 +37,7 @@ dependencies:
   - psutil
   - pytest
   - pytest-xdist
+  - python-libsbml>=5.20
   - traitlets
   - pip
   - pip:

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from switchlib.model._file import load_model
     from switchlib.model._sbml import read_sbml, write_sbml
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Distribution",
     "Fit",

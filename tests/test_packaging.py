@@ -65,7 +65,8 @@ def test_the_pins_install_on_the_oldest_python_that_we_name():
 
 
 @pytest.mark.parametrize(
-    ("folder", "extras"), [("switchlib", ["dask"]), ("tests", ["dask", "test", "browser", "bench"])]
+    ("folder", "extras"),
+    [("switchlib", ["dask", "sbml"]), ("tests", PROJECT["optional-dependencies"])],
 )
 def test_the_code_imports_only_what_is_declared(folder, extras):
     imported, sources = set(), list((ROOT / folder).rglob("*.py"))
@@ -105,8 +106,8 @@ def test_the_conda_environment_has_the_requirements_of_the_package_and_its_tests
     python, *conda, pip, from_pip = environment["dependencies"]
     *lacking, itself = from_pip["pip"]
     extras = PROJECT["optional-dependencies"]
-    wanted = [*PROJECT["dependencies"], *extras["dask"], *extras["test"]]
-    wanted.remove("switchlib[dask]")
+    wanted = [*PROJECT["dependencies"], *extras["dask"], *extras["sbml"], *extras["test"]]
+    wanted.remove("switchlib[dask,sbml]")
     assert versions([*conda, *lacking]) == versions(wanted)
     assert (pip, itself, [*versions(lacking)]) == (
         "pip",

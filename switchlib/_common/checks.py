@@ -154,7 +154,7 @@ class Limits:
     reactions
         Reaction lines in one model.
     expression
-        Characters in one reaction line.
+        Characters in one reaction line. Its definitions, written out, may make it 25 times as long.
     nesting
         Depth of brackets and powers in one rate.
     file

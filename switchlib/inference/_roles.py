@@ -35,7 +35,10 @@ def free_names(model: Model, free: Iterable[str]) -> list[str]:
     if not isinstance(model, Model):
         raise ValueError(f"fit takes a Model first, and then the counts, not {model!r:.60}.")
     if len(model.species) > 1:
-        raise ValueError(f"fit needs one species, and this model has {', '.join(model.species)}.")
+        raise ValueError(
+            f"fit needs one species, and this model has {', '.join(model.species)}. If some are "
+            "the states of a promoter, make them environments."
+        )
     names = list(free) if isinstance(free, Iterable) and not isinstance(free, str) else [free]
     if not names:
         raise ValueError(f"free must name one or more of: {', '.join(model.parameters)}.")

@@ -267,7 +267,7 @@ class Network:
         return stoichiometry, targets
 
     def merged_channels(self) -> Iterator[tuple[Channel, bool]]:
-        """The channels in the order of their lines, and whether each stands for all environments."""
+        """The channels in the order of their lines, and whether each serves all environments."""
         waiting = [row[::-1] for row in self.channels]
         for line in self._lines:
             channels = [row.pop() for row in waiting if row and row[-1].line == line]

@@ -8,28 +8,22 @@ from pytest import approx
 import switchlib as sw
 
 RUNS = 10_000
-CASES = {
-    "00001": (["X -> 2 X; 0.1", "X -> ; 0.11"], {"X": 100}),
-    "00004": (["X -> 2 X; 0.1", "X -> ; 0.11"], {"X": 10}),
-    "00007": (["X -> 2 X; 0.1", "X -> Sink; 0.11"], {"X": 100, "Sink": 0}),
-    "00020": (["-> X; 1", "X -> ; 0.1"], {"X": 0}),
-    "00021": (["-> X; 10", "X -> ; 0.1"], {"X": 0}),
-    "00030": (["2 P -> P2; 0.001", "P2 -> 2 P; 0.01"], {"P": 100, "P2": 0}),
-    "00034": (["-> P2; 0.0005*(100 - 2*P2)*(99 - 2*P2)", "P2 -> ; 0.01"], {"P2": 0}),
-    "00037": (["-> 5 X; 1", "X -> ; 0.2"], {"X": 0}),
-}
+CASES = [f"{n:05}-sbml-l3v2" for n in (1, 2, 4, 6, 7, 9, 11, 19, 20, 21, 24, 30, 34, 37)]
+CASES += ["00001-sbml-l2v1", "00011-sbml-l2v1"]
 
 
-def expected(folder, case):
-    return pd.read_csv(folder / "dsmts" / f"{case}-results.csv")
+def load(folder, case):
+    """The model with its start, and the published means and deviations of the amounts."""
+    table = pd.read_csv(folder / "dsmts" / f"{case[:5]}-results.csv")
+    return sw.read_sbml(folder / "dsmts" / f"{case}.xml"), table
 
 
-def misses(reactions, x0, table):
+def misses(model, x0, table):
     """Points outside the suite's limits, out of 100 for each species."""
-    paths, count = sw.ssa.simulate(sw.Model(reactions), table["time"], x0=x0, runs=RUNS, rng=1), 0
+    paths, count = sw.ssa.simulate(model, table["time"], x0=x0, runs=RUNS, rng=1), 0
     for name in x0:
         mean, sd = table[f"{name}-mean"].to_numpy(), table[f"{name}-sd"].to_numpy()
-        offsets = paths[name] - mean
+        offsets = paths.counts(name) - mean
         assert not offsets[:, sd == 0].any()
         scores = offsets[:, sd > 0] / sd[sd > 0]
         count += np.sum(abs(scores.mean(axis=0)) * RUNS**0.5 > 3)
@@ -39,19 +33,29 @@ def misses(reactions, x0, table):
 
 @pytest.mark.parametrize("case", CASES)
 def test_simulation(case, outside_data):
+    found, table = load(outside_data, case)
     # One point in 370 misses by chance, and neighbouring times miss together.
-    assert misses(*CASES[case], expected(outside_data, case)) <= 3
+    assert misses(found.model, found.x0, table) <= 3
 
 
-def test_the_suite_rejects_a_missing_half(outside_data):
-    reactions = ["2 P -> P2; 0.001*P*(P - 1)", "P2 -> 2 P; 0.01"]
-    assert misses(reactions, CASES["00030"][1], expected(outside_data, "00030")) > 50
+def test_mass_action_has_the_half_that_the_suite_demands(outside_data):
+    found, table = load(outside_data, "00030-sbml-l3v2")
+    right, wrong = (
+        misses(sw.Model([f"2 P -> P2; {rate}", "P2 -> 2 P; 0.01"]), found.x0, table)
+        for rate in ("0.001", "0.001*P*(P - 1)")
+    )
+    assert right <= 3 and wrong > 50
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_master_equation(case, outside_data):
-    (reactions, x0), table = CASES[case], expected(outside_data, case)
-    laws = sw.master.evolve(sw.Model(reactions), table["time"], x0=x0)
-    for name in x0:
-        assert [law.mean(name) for law in laws] == approx(list(table[f"{name}-mean"]), rel=1e-5)
-        assert [law.std(name) for law in laws] == approx(list(table[f"{name}-sd"]), rel=1e-5)
+    found, table = load(outside_data, case)
+    laws = sw.master.evolve(found.model, table["time"], x0=found.x0)
+    for name in found.x0:
+        moments = found.volume * np.array([(law.mean(name), law.std(name)) for law in laws])
+        assert moments == approx(table[[f"{name}-mean", f"{name}-sd"]].to_numpy(), rel=1e-5)
+
+
+def test_the_case_with_an_event_is_refused(outside_data):
+    with pytest.raises(ValueError, match="the event 'reset'"):
+        load(outside_data, "00028-sbml-l3v2")

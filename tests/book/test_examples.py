@@ -77,7 +77,7 @@ def readers_files():
         "counts.csv": "".join(f"{entry}\n" for entry in ["Nanog", *counts]),
         "histogram.txt": "5 0\n9 1\n4 2\n",  # a histogram in either order of the columns
     }
-    models = {f"book/models/{path.name}": path.read_bytes() for path in BOOK.glob("models/*.yaml")}
+    models = {f"book/models/{path.name}": path.read_bytes() for path in BOOK.glob("models/*.*ml")}
     return models | {name: text.encode() for name, text in texts.items()}
 
 

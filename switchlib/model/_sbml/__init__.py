@@ -58,7 +58,7 @@ def read_sbml(
     -------
     tuple
         With the fields ``model``, ``x0`` and ``environment0``, which are the file's start, and
-        ``volume``, the size of the compartment that holds the most changing species.
+        ``volume``, the size of the compartment that holds the most reacting species.
 
     Raises
     ------
@@ -70,7 +70,7 @@ def read_sbml(
     --------
     >>> import switchlib as sw
     >>> gene = sw.read_sbml("gene.xml", environments=["G_off", "G_on"])  # doctest: +SKIP
-    >>> sw.ssa.simulate(gene.model, [10], x0=gene.x0, environment0=gene.environment0)  # doctest: +SKIP
+    >>> sw.master.evolve(gene.model, [10], x0=gene.x0, environment0="G_on")  # doctest: +SKIP
     """
     _require_libsbml()
     from switchlib.model._sbml.reader import read

@@ -58,8 +58,8 @@ class Directions:
     def _split(self, rate: sympy.Expr) -> Rates:
         if rate.is_Add and self._symbols.varies(rate):
             mixed = len(set(map(self._is_negated, rate.args))) > 1
-            parts = map(self._by_sign if mixed else self._split, rate.args)
-            forward, backward = (sympy.Add(*side) for side in zip(*parts, strict=True))
+            terms = map(self._by_sign if mixed else self._split, rate.args)
+            forward, backward = (sympy.Add(*side) for side in zip(*terms, strict=True))
             return forward, backward
         own = list(map(symbol, self._change))
         factors = list(filter(self._symbols.varies, sympy.Mul.make_args(rate)))

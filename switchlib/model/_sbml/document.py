@@ -15,6 +15,7 @@ from switchlib._common.table._text import encoding_of
 #: libSBML recurses once for each level of the XML, and for each term of a sum. It would crash some
 #: ten times beyond these. The curated models of BioModels stay under a third of each.
 MAX_DEPTH, MAX_PARTS = 300, 20_000
+_DELAY = "http://www.sbml.org/sbml/symbols/delay"
 _MAX_LISTED = 12  # ids in one message
 #: libSBML reports faults in a file's diagrams, which have no bearing on its model.
 _DIAGRAMS = re.compile(r"[Pp]ackage '?(layout|render)")
@@ -33,18 +34,18 @@ def open_document(path: str | os.PathLike[str]) -> Any:
     text = re.sub(r"\A<\?xml.*?\?>", "", text, flags=re.DOTALL)
     _Survey().check(text)
     document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
-    for error in map(document.getError, range(document.getNumErrors())):
-        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
-            detail = error.getMessage().strip().rpartition("\n")[2].strip()
+    for fault in map(document.getError, range(document.getNumErrors())):
+        if fault.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
+            detail = fault.getMessage().strip().rpartition("\n")[2].strip()
             if not _DIAGRAMS.search(detail):
-                problem = f"{error.getShortMessage()}. {detail:.300}"
-                raise ValueError(f"line {error.getLine()} is not valid SBML. {problem}")
+                problem = f"{fault.getShortMessage()}. {detail:.300}"
+                raise ValueError(f"line {fault.getLine()} is not valid SBML. {problem}")
     if document.getLevel() < 2 or document.getModel() is None:
         raise ValueError("it holds no model of SBML Level 2 or 3.")
-    if found := list(_unsupported(document.getModel())):
+    if found := list(_unsupported(document.getModel(), text)):
         raise ValueError(
-            f"it has {listed(found)}. Here amounts change only when a reaction "
-            "fires. Rewrite each as reactions, or as a piecewise function of the time."
+            f"it has {listed(found)}. Here an amount changes only when a reaction fires, at a "
+            "rate that the present amounts and the time decide. Rewrite each in those terms."
         )
     return document
 
@@ -61,15 +62,20 @@ def listed(items: Collection[str]) -> str:
     return ", ".join(list(items)[:_MAX_LISTED]) + more
 
 
-def _unsupported(model: Any) -> Iterator[str]:
+def _unsupported(model: Any, text: str) -> Iterator[str]:
     yield from (describe("the event", event) for event in model.getListOfEvents())
     for rule in model.getListOfRules():
         if rule.isRate():
-            yield f"a rate rule for {rule.getVariable()!r:.80}"
+            yield describe("a rate rule for", model.getElementBySId(rule.getVariable()) or rule)
         elif rule.isAlgebraic():
             label = rule.getIdAttribute() or rule.getMetaId()
             formula = f"0 = {libsbml.formulaToL3String(rule.getMath())!s:.80}"
             yield f"the algebraic rule {f'{label!r}, ' if label else ''}{formula}"
+    holders = {"the reaction": model.getListOfReactions(), "the rule for": model.getListOfRules()}
+    holders["the function"] = model.getListOfFunctionDefinitions()
+    holders["the initial assignment to"] = model.getListOfInitialAssignments()
+    for kind, elements in holders.items() if _DELAY in text else ():
+        yield from (describe(f"a delay in {kind}", e) for e in elements if _DELAY in e.toSBML())
     fast = (reaction for reaction in model.getListOfReactions() if reaction.getFast())
     yield from (describe("the fast reaction", reaction) for reaction in fast)
 
@@ -78,7 +84,8 @@ class _Survey:
     """One pass over the XML, which does not recurse, before libSBML sees it."""
 
     def __init__(self) -> None:
-        self._depth = self._parts = 0
+        self._depth = 0
+        self._parts: list[int] = []  # so far, in each formula that is open
 
     def check(self, text: str) -> None:
         parser = expat.ParserCreate()
@@ -97,15 +104,16 @@ class _Survey:
         if self._depth == 0:
             self._check_root(tag, attributes)
         self._depth += 1
-        # Only a formula, a note or an annotation has so many elements without one of SBML's own.
-        self._parts = 0 if "id" in attributes or tag == "math" else self._parts + 1
+        self._parts = [count + 1 for count in self._parts] + [0] * (tag == "math")
         if self._depth > MAX_DEPTH:
             raise ValueError(f"its XML is nested too deeply, past the limit of {MAX_DEPTH} levels.")
-        if self._parts > MAX_PARTS:
+        if self._parts and self._parts[0] > MAX_PARTS:
             raise ValueError(f"one of its formulas is past the limit of {MAX_PARTS} parts.")
 
     def _leave(self, tag: str) -> None:
         self._depth -= 1
+        if tag.rpartition(":")[2] == "math":
+            self._parts.pop()
 
     def _check_root(self, tag: str, attributes: dict[str, str]) -> None:
         if tag != "sbml":

@@ -53,7 +53,9 @@ def _truncated(x: sympy.Expr) -> sympy.Expr:
 
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{name: FUNCTIONS[name] for name in "exp ln sin cos tanh abs floor min max".split()},
+    **{name: FUNCTIONS[name] for name in ("exp", "ln", "sin", "cos", "tanh", "abs", "floor")},
+    "min": FUNCTIONS["min"],
+    "max": FUNCTIONS["max"],
     "plus": sympy.Add,
     "times": sympy.Mul,
     "minus": lambda a, b=None: -a if b is None else a - b,

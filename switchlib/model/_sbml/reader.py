@@ -140,12 +140,13 @@ class _Translation:
         extent = symbols.molecules_in(model.getExtentUnits()) if (factors != 1).any() else None
         for scale in ((extent or self.molecules) / self.molecules, abs(factors).min() or 1.0):
             moved = np.array(list(change.values())) * factors / scale
-            if (whole := np.isclose(moved, moved.round(), rtol=WHOLE, atol=0)).all():
+            whole = np.isclose(moved, moved.round(), rtol=WHOLE, atol=0) & np.isfinite(moved)
+            if whole.all():
                 return dict(zip(change, map(round, moved), strict=True)), exactly(scale)
         name, amount = list(change)[whole.argmin()], abs(moved[whole.argmin()])
         raise ValueError(
-            f"it has the {'fractional' if amount < np.inf else 'undefined'} stoichiometry "
-            f"{amount:g} for {name!r}, and a reaction here moves whole molecules."
+            f"it has the fractional stoichiometry {amount:g} for {name!r}, and a reaction here "
+            "moves whole molecules."
         )
 
     def _add_jump(self, reaction: Any, change: dict[str, int], rate: sympy.Expr) -> None:
@@ -153,7 +154,9 @@ class _Translation:
         symbols, reactants = self.symbols, [name for name in change if change[name] < 0]
         constants = {name for name in rate.free_symbols if not symbols.varies(name)}
         values = {name: sympy.Float(symbols.value(name.name)) for name in constants}
-        known = {name: exactly(values[name]) for name in constants if symbols.is_compartment(name)}
+        known = {
+            name: exactly(values[name]) for name in constants if symbols.is_compartment(name.name)
+        }
         ignored = reactants_ignored(rate, reactants, symbols.changing)
         for name in reactants_ignored(rate.xreplace(values), ignored, symbols.changing):
             self._unguarded[name] = reaction
@@ -183,7 +186,7 @@ class _Translation:
 
     def result(self) -> LoadedModel:
         used = {name for jump in self.jumps for name in jump.rate.free_symbols}
-        taken = {"omega", TIME, *self.symbols.elements, *(name.name for name in used)}
+        taken = {"omega", TIME, *self.symbols.elements}
         # Only these ids cannot be names: the system size, and the time in a model that uses it.
         names = {name: name for name in taken} | {"omega": unused_name("omega", taken)}
         names[TIME] = unused_name(TIME, taken) if CLOCK in used else TIME

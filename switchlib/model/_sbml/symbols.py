@@ -5,7 +5,7 @@ the parameters and the compartments. The symbol of a species is its amount over 
 """
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -20,6 +20,9 @@ from switchlib.model._formulas import Formulas
 from switchlib.model._parsing import symbol
 from switchlib.model._sbml.document import describe
 from switchlib.model._sbml.mathml import AVOGADRO, CLOCK, MathReader
+from switchlib.model._sbml.printing import unused_name
+
+_MOLECULES = {"item": 1.0, "dimensionless": 1.0, "mole": AVOGADRO, "avogadro": AVOGADRO}
 
 
 @contextmanager
@@ -49,58 +52,67 @@ class Symbols:
     ----------
     elements
         Each compartment, species, parameter, reaction and species reference, by its id.
+    volume
+        The compartment that holds the most reacting species, or the first of several that do.
     changes
         By reaction, the net change of each species that it changes.
     changing
-        The ids of all those species, in the order of the file.
-    volume
-        The symbol of the compartment that holds most of them, or the first of several that do.
+        The ids of all those species, as keys in the order of the file.
+    titles
+        The id of each expression that a rule or an initial assignment gives.
+    remarks
+        What the user is to be told, each with the ids that it is about, as keys.
     """
 
     def __init__(self, model: Any, environments: tuple[str, ...]) -> None:
         self.model, self.environments = model, environments
-        reactions = model.getListOfReactions()
-        named = [each for r in reactions for _, each in references(r) if each.isSetId()]
-        kinds = model.getListOfCompartments(), model.getListOfSpecies(), model.getListOfParameters()
-        self.elements = _by_id([*(each for kind in kinds for each in kind), *reactions, *named])
+        self.titles: dict[sympy.Expr, str] = {}
+        self.remarks: dict[str, dict[str, None]] = {}
+        self._pending: list[str] = []
+        self.meaning, self.value = cache(self._meaning), cache(self._value)
+        self._math = MathReader(model, self.meaning)
+
+        reactions, species = model.getListOfReactions(), model.getListOfSpecies()
+        parts = [reference for reaction in reactions for _, reference in references(reaction)]
+        others = [*model.getListOfCompartments(), *model.getListOfParameters(), *reactions]
+        self.elements = _by_id([*species, *others, *(part for part in parts if part.isSetId())])
         self._rules = _by_id(model.getListOfRules())
         self._assignments = _by_id(model.getListOfInitialAssignments())
-        for name in {*self._rules, *self._assignments} - self.elements.keys():
-            raise ValueError(f"a rule or an initial assignment sets the unknown id {name!r:.80}.")
-        self._math = MathReader(model, lambda name: self.meaning(name))
-        self._local_uses = Counter(
-            each.getId() for reaction in reactions for each in _local_parameters(reaction)
-        )
-        self._local_values: dict[str, float] = {}
-        self._pending: list[str] = []
-        #: What the user is to be told, each with the ids that it is about, as keys.
-        self.remarks: dict[str, dict[str, None]] = {}
-        #: The ids of the expressions that rules and initial assignments give.
-        self.titles: dict[sympy.Expr, str] = {}
-        self.meaning, self.value = cache(self._meaning), cache(self._value)
-        # Until the changes are known, any species that takes part in a reaction may have one.
-        self.changing = dict.fromkeys(filter(self._may_change, self.elements))
-        self.volume = sympy.Dummy("volume")
+        if unknown := {*self._rules, *self._assignments} - self.elements.keys():
+            raise ValueError(f"a rule or an assignment sets the unknown id {min(unknown)!r:.80}.")
+        self._name_local_parameters()
+
+        named = {part.getSpecies() for part in parts}
+        reacting = [s for s in species if s.getId() in named and not s.getBoundaryCondition()]
+        self.changing = dict.fromkeys(each.getId() for each in reacting)
+        homes = Counter(map(self._compartment_of, reacting))
+        self.volume = self.meaning(homes.most_common(1)[0][0]) if homes else sympy.S.One
         self.changes = {reaction.getId(): self._net_change(reaction) for reaction in reactions}
         changed = {name for change in self.changes.values() for name in change}
         self.changing = dict.fromkeys(name for name in self.changing if name in changed)
-        if not self.changing:
+        if not changed:
             raise ValueError("no reaction changes a species, so there is no process to solve.")
-        homes = Counter(self.elements[name].getCompartment() for name in self.changing)
-        self.volume = symbol(homes.most_common(1)[0][0])
-        self.meaning.cache_clear()
-        self.value.cache_clear()
 
     def remark(self, text: str, about: str) -> None:
         self.remarks.setdefault(text, {})[about] = None
 
-    def is_compartment(self, name: sympy.Symbol) -> bool:
-        return isinstance(self.elements.get(name.name), libsbml.Compartment)
+    def is_compartment(self, name: str) -> bool:
+        return isinstance(self.elements.get(name), libsbml.Compartment)
 
-    def _may_change(self, name: str) -> bool:
-        species = self.elements[name]
-        is_species = isinstance(species, libsbml.Species)
-        return is_species and not (species.getBoundaryCondition() or species.getConstant())
+    def _name_local_parameters(self) -> None:
+        """One keeps its id if nothing else has that. Otherwise its reaction's goes in front."""
+        laws = [r for r in self.model.getListOfReactions() if r.isSetKineticLaw()]
+        found = [(r.getId(), p) for r in laws for p in r.getKineticLaw().getListOfParameters()]
+        uses = Counter([*self.elements, *(parameter.getId() for _, parameter in found)])
+        self._locals: dict[str, dict[str, sympy.Expr]] = defaultdict(dict)
+        for reaction, parameter in found:
+            own = parameter.getId()
+            name = own if uses[own] == 1 else unused_name(f"{reaction}_{own}", uses)
+            self.elements[name], self._locals[reaction][own], uses[name] = (
+                parameter,
+                symbol(name),
+                1,
+            )
 
     def _net_change(self, reaction: Any) -> dict[str, float]:
         change: dict[str, float] = {}
@@ -122,6 +134,14 @@ class Symbols:
             return self.constant(what, self._math.read(reference.getStoichiometryMath(), {}))
         if reference.isSetId():
             return self.constant(what, self.meaning(reference.getId()))
+        return self._stated_stoichiometry(reference)
+
+    def _stated_stoichiometry(self, reference: Any) -> float:
+        if math.isnan(reference.getStoichiometry()):  # Level 3 has no default
+            self.remark(
+                "These species lack a stoichiometry, which is taken as 1", reference.getSpecies()
+            )
+            return 1.0
         return reference.getStoichiometry()
 
     def constant(self, what: str, expression: sympy.Expr) -> float:
@@ -148,19 +168,9 @@ class Symbols:
 
     def law(self, reaction: Any) -> sympy.Expr:
         """A reaction's rate, in amount for each unit of time."""
-        local = {}
-        for parameter in _local_parameters(reaction):
-            name = parameter.getId()
-            if name in self.elements or self._local_uses[name] > 1:
-                name = f"{reaction.getId()}_{name}"
-                while name in self.elements or name in self._local_uses:
-                    name += "_"
-                self._local_uses[name] += 1
-            local[parameter.getId()] = symbol(name)
-            self._local_values[name] = parameter.getValue() if parameter.isSetValue() else math.nan
         if not reaction.isSetKineticLaw():
             raise ValueError("it has no kinetic law.")
-        return self._math.read(reaction.getKineticLaw(), local)
+        return self._math.read(reaction.getKineticLaw(), self._locals[reaction.getId()])
 
     def _meaning(self, name: str) -> sympy.Expr:
         if (element := self.elements.get(name)) is None:
@@ -168,8 +178,8 @@ class Symbols:
         if isinstance(element, libsbml.Reaction):
             with self._working_out("reaction", element):
                 return self.law(element)
-        if isinstance(element, libsbml.Compartment):
-            return symbol(name)
+        if isinstance(element, libsbml.Compartment):  # a symbol, so that it cancels exactly
+            return sympy.S.One if self.value(name) == 1 else symbol(name)
         formula = self._formula(name)
         if name in self._rules or not (formula is None or self.varies(formula + symbol(name))):
             self.titles[formula] = name
@@ -197,24 +207,22 @@ class Symbols:
             yield
             self._pending.pop()
 
+    def _compartment_of(self, species: Any) -> str:
+        if not self.is_compartment(species.getCompartment()):
+            raise ValueError(f"the compartment of {species.getId()!r:.80} is not defined.")
+        return species.getCompartment()
+
     def _size_for(self, species: Any) -> sympy.Expr:
         """What its amount is divided by where a formula names it."""
-        compartment = self.elements.get(species.getCompartment())
-        if not isinstance(compartment, libsbml.Compartment):
-            raise ValueError(f"the compartment of {species.getId()!r} is not defined.")
-        is_amount = species.getHasOnlySubstanceUnits() or (
-            compartment.getSpatialDimensionsAsDouble() == 0
-        )
-        return sympy.S.One if is_amount else symbol(compartment.getId())
+        home = self._compartment_of(species)
+        is_point = self.elements[home].getSpatialDimensionsAsDouble() == 0
+        return sympy.S.One if is_point or species.getHasOnlySubstanceUnits() else self.meaning(home)
 
     def _value(self, name: str) -> float:
         """The value of a symbol at the start."""
-        if name in self._local_values:
-            return self._local_values[name]
+        element = self.elements[name]
         if name in self.environments:
             return float(self.amount(name) > 0)
-        if (element := self.elements.get(name)) is None:
-            raise ValueError(f"{name!r:.80} is not defined.")
         if isinstance(element, libsbml.Species):
             return self.amount(name) / self.initial(self.volume)
         if (formula := self._formula(name)) is not None:
@@ -223,9 +231,14 @@ class Symbols:
                     self.constant("it", formula) if name in self._rules else self.initial(formula)
                 )
         if isinstance(element, libsbml.Compartment):
-            return element.getSize() if element.isSetSize() else 1.0
+            with within("compartment", element):
+                return (
+                    number("its size", element.getSize(), positive=True)
+                    if element.isSetSize()
+                    else 1.0
+                )
         if isinstance(element, libsbml.SpeciesReference):
-            return element.getStoichiometry()
+            return self._stated_stoichiometry(element)
         return element.getValue() if element.isSetValue() else math.nan
 
     def amount(self, name: str) -> float:
@@ -235,7 +248,7 @@ class Symbols:
             if formula is not None:
                 return self.initial(formula * self._size_for(species))
             if species.isSetInitialConcentration():
-                return species.getInitialConcentration() * self.value(species.getCompartment())
+                return species.getInitialConcentration() * self.value(self._compartment_of(species))
             if not species.isSetInitialAmount():
                 self.remark("These species have no initial amount, and start at 0", name)
                 return 0.0
@@ -260,9 +273,6 @@ class Symbols:
         return molecules
 
 
-_MOLECULES = {"item": 1.0, "dimensionless": 1.0, "mole": AVOGADRO, "avogadro": AVOGADRO}
-
-
 def _by_id(elements: Any) -> dict[str, Any]:
     """A rule or an initial assignment goes by the id that it sets."""
     found = {}
@@ -271,7 +281,3 @@ def _by_id(elements: Any) -> dict[str, Any]:
             raise ValueError(f"the id {element.getId()!r:.80} is defined twice.")
         found[element.getId()] = element
     return found
-
-
-def _local_parameters(reaction: Any) -> Any:
-    return reaction.getKineticLaw().getListOfParameters() if reaction.isSetKineticLaw() else []

@@ -42,7 +42,7 @@ _PICTURES = (".png", ".pdf", ".svg")
     "model_file",
     type=click.Path(path_type=Path),
     metavar="FILE",
-    help="A model of one species, as YAML.  [default: the telegraph gene]",
+    help="A model of one species, as YAML or SBML.  [default: the telegraph gene]",
 )
 @click.option(
     "--free",
