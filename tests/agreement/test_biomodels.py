@@ -15,11 +15,12 @@ def test_the_rate_equations_agree(number, outside_data):
     file = outside_data / "biomodels" / f"BIOMD{number:010}.xml"
     found, peer, end = sw.read_sbml(file), roadrunner.RoadRunner(str(file)), ENDS[number]
     species, x0 = list(found.model.species), found.x0
-    if number == 462:  # its laws count pairs, and are negative for less than one molecule
+    if number == 462:  # from its own start, the peer makes a negative number of dimers
         x0, end = dict.fromkeys(species, 50), 1e4
         for name in species:
             peer[name] = x0[name]
-    peer.integrator.relative_tolerance, peer.timeCourseSelections = 1e-10, species
+    peer.integrator.relative_tolerance, peer.integrator.absolute_tolerance = 1e-10, 1e-18
+    peer.timeCourseSelections = species
     expected = np.array(peer.simulate(0, end, 5)) / found.volume
     path = sw.pdmp.simulate(found.model, np.linspace(0, end, 5), x0=x0)
     assert np.transpose([path[name] for name in species]) == pytest.approx(expected, 1e-4, 1e-9)

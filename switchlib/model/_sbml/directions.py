@@ -30,6 +30,7 @@ class Directions:
         self, law: sympy.Expr, *, reversible: bool, in_items: bool
     ) -> tuple[sympy.Expr, sympy.Expr, list[str]]:
         """Two rates whose difference is `law`, and remarks where they go beyond the file."""
+        law = self._without_fractions_of_pairs(law) if in_items else law
         forward, backward = self._split(law) if reversible else (law, _ZERO)
         remarks = []
         if not reversible and not self._vanishes(law, -1):
@@ -44,6 +45,15 @@ class Directions:
             forward, backward = ahead + gained, back + lost
             remarks.append("may have a negative rate, and run the other way where they do")
         return forward, backward, remarks
+
+    def _without_fractions_of_pairs(self, law: sympy.Expr) -> sympy.Expr:
+        """n(n − 1) is negative between 0 and 1, where no count lies but a flow may pass."""
+        falling = [
+            symbol(name) * self._symbols.volume - taken
+            for name, amount in self._change.items()
+            for taken in range(1, min(-amount, len(law.args)))
+        ]
+        return sympy.Mul(*(maximum(0, f) if f in falling else f for f in sympy.Mul.make_args(law)))
 
     def _positive_and_negative(self, rate: sympy.Expr) -> Rates:
         return (

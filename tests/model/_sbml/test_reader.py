@@ -87,7 +87,8 @@ def test_a_reversible_law_is_split_by_the_signs_of_its_terms(read, law, forward,
 
 
 def test_pairs_and_caps_are_no_reverse_reaction(read):
-    assert len(read(["2 A <-> B; A*(A - 1)/2"], {"A": 9, "B": 0}).model.reactions) == 1
+    pairs = read(["2 A <-> B; A*(A - 1)/2"], {"A": 9, "B": 0}).model
+    assert pairs.reactions == ("2 A -> B; 0.5*A*max(0, A - 1)",)
     capped = ["-> A; 10 - A", "A -> ; A"]
     assert sw.master.stationary(read(capped, {"A": 0}).model).var() == approx(2.5)
     with pytest.warns(UserWarning, match="run the other way where they do: r1"):
