@@ -12,9 +12,9 @@ import libsbml
 from switchlib._common.checks import limits, require
 from switchlib._common.table._text import encoding_of
 
-#: libSBML recurses once for each level of the XML, and for each term of a sum. It would crash some
-#: ten times beyond these. The curated models of BioModels stay under a third of each.
-MAX_DEPTH, MAX_PARTS = 300, 20_000
+#: libSBML recurses once for each level of the XML and each term of a sum, and crashes at 10,000
+#: levels or 200,000 terms. The curated files of BioModels have at most 57 levels and 970 parts.
+MAX_DEPTH, MAX_PARTS = 300, 10_000
 _DELAY = "http://www.sbml.org/sbml/symbols/delay"
 _MAX_LISTED = 12  # ids in one message
 #: libSBML reports faults in a file's diagrams, which have no bearing on its model.
