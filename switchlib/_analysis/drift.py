@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from switchlib._common import LAST_DIGITS, MAX_COUNT, ROUNDING
-from switchlib._common.markov import class_occupancy, stationary_law
+from switchlib._common.markov import class_occupancy, generator_matrix, stationary_law
 from switchlib.model._process import DRIFT, NOISE, SLOPE, Process
 
 #: Concentrations over 36 decades, with a hundred points in each.
@@ -54,6 +54,11 @@ def _between_environments(process: Process, rates: np.ndarray) -> np.ndarray:
 def switching_rates_at(process: Process, x: ArrayLike) -> np.ndarray:
     """Rates between environments by (source, target), at one point."""
     return switching_rates(process, np.reshape(x, (-1, 1)).astype(float))[0]
+
+
+def switching_generator(process: Process, x: ArrayLike, members: list[int]) -> np.ndarray:
+    """The generator of the switching within a closed class of environments, at one point."""
+    return generator_matrix(switching_rates_at(process, x)[np.ix_(members, members)])
 
 
 def averaged_coefficients(

@@ -12,6 +12,7 @@ import sys
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
+from importlib import import_module
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -130,6 +131,19 @@ def output_folder(name: object) -> Path:
     if any(path.is_file() for path in (folder, *folder.parents)):
         raise ValueError(f"output_dir '{folder}' is or lies in a file. Name a folder.")
     return folder
+
+
+class MissingExtraError(ImportError, ValueError):
+    """It is a `ValueError` too, so that commands and sweeps report it like any refusal."""
+
+
+def require_extra(what: str, extra: str, module: str, package: str) -> None:
+    """Refuse `what` if the `package` that provides an optional `module` is not installed."""
+    try:
+        import_module(module)
+    except ImportError as error:
+        message = f"{what} needs the extra [{extra}]. Install it with: pip install {package}"
+        raise MissingExtraError(message) from error
 
 
 # Limits -------------------------------------------------------------------------------------------

@@ -58,6 +58,11 @@ def closed_classes(rates: np.ndarray) -> list[tuple[int, ...]]:
     return sorted(tuple(np.flatnonzero(labels == label).tolist()) for label in closed)
 
 
+def generator_matrix(rates: np.ndarray) -> np.ndarray:
+    """Q, which has the `rates` by (source, target), and minus their sums on its diagonal."""
+    return rates - np.diag(rates.sum(axis=1))
+
+
 def class_occupancy(rates: np.ndarray, members: tuple[int, ...]) -> np.ndarray:
     """The stationary law on one closed class, by (..., state), which is zero outside it."""
     chosen, occupancy = list(members), np.zeros(rates.shape[:-1])

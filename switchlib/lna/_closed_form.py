@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from switchlib._analysis.drift import switching_rates_at
+from switchlib._analysis.drift import switching_generator
 from switchlib._common import ROUNDING
 from switchlib.distribution._marginals import SHORT_REACH, Components, Mixture
 from switchlib.model._process import Process
@@ -110,10 +110,8 @@ def variances_at_point(process: Process, mode: Mode, *, exact: bool) -> np.ndarr
         raise no_variance(mode.low)
     if not exact:
         return np.full(len(members), occupancy @ noise / (-2 * occupancy @ slope))
-    switching = switching_rates_at(process, mode.low)[np.ix_(members, members)]
-    moments = np.linalg.solve(
-        np.diag(switching.sum(axis=1) - 2 * slope) - switching.T, occupancy * noise
-    )
+    generator = switching_generator(process, mode.low, members)
+    moments = np.linalg.solve(-generator.T - np.diag(2 * slope), occupancy * noise)
     if not (moments > 0).all():
         raise no_variance(mode.low)
     return moments / occupancy

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from switchlib._analysis.drift import (
     averaged_coefficients,
     roots,
+    switching_generator,
     switching_rates,
     switching_rates_at,
 )
@@ -85,14 +86,11 @@ def _averaged_gaussian(process: Process, mode: Mode) -> tuple[float, float, np.n
     """Its centre, its variance, and the occupancy of the environments."""
     members = list(mode.environments)
     phi, slope = _averaged_fixed_point(process, mode)
-    switching = switching_rates_at(process, phi)
-    occupancy = class_occupancy(switching, mode.environments)
-    weights, switching = occupancy[members], switching[np.ix_(members, members)]
+    occupancy = class_occupancy(switching_rates_at(process, phi), mode.environments)
+    weights, generator = occupancy[members], switching_generator(process, phi, members)
     drift, _, noise, _ = np.transpose([process.coefficients(phi, e) for e in members])
     # The drift still to come from each environment. The term in `weights` fixes its mean at zero.
-    ahead = np.linalg.solve(
-        np.diag(switching.sum(axis=1)) - switching + switching.max() * weights, drift
-    )
+    ahead = np.linalg.solve(generator.max() * weights - generator, drift)
     variance = (weights @ noise / process.omega + 2 * weights @ (drift * ahead)) / (-2 * slope)
     return phi, variance, occupancy
 

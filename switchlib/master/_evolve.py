@@ -69,8 +69,8 @@ def evolve(
     """
     t, process = output_times(times), Process(model)
     initial = initial_bulk(process, x0, environment0)
-    projection = first_projection(FSPProblem.starting(process, initial), initial, t[-1])
-    run = TransientSolver(projection, initial, t[-1], _usual_accuracy)
+    projection = first_projection(FSPProblem.starting(process, initial), t[-1])
+    run = TransientSolver(projection, t[-1], _usual_accuracy)
     laws, stored, species = [], 0.0, len(model.species)
     before = x0.cutoff_mass if isinstance(x0, Distribution) else 0.0
     for law in run.visit(t):
@@ -165,10 +165,6 @@ def survival(
 
 def _survivors(problem: FSPProblem, t: np.ndarray, accuracy: Accuracy) -> tuple[np.ndarray, bool]:
     """The probability left at each time, and whether it came from uniformisation alone."""
-    initial = problem.initial
-    assert initial is not None
-    run = TransientSolver(
-        first_projection(problem, initial, t[-1]), initial, t[-1], lambda _: accuracy
-    )
+    run = TransientSolver(first_projection(problem, t[-1]), t[-1], lambda _: accuracy)
     left = [law.sum() for law in run.visit(t)]
     return np.minimum.accumulate(np.clip(left, 0, 1)), not any(step.implicit for step in run.steps)

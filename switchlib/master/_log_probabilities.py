@@ -147,9 +147,9 @@ def course(
         projection = replace(like.projection, problem=problem)
         logs = _repeated(projection, initial, steps, largest)
         return Course(logs, projection, steps, knots, stationary, like.work)
-    projection = first_projection(problem, initial, times[-1], cover=largest)
+    projection = first_projection(problem, times[-1], cover=largest)
     require_short(projection.corner[0] + len(projection.mask), max_count)
-    run = TransientSolver(projection, initial, times[-1], lambda _: _FIT_ACCURACY)
+    run = TransientSolver(projection, times[-1], lambda _: _FIT_ACCURACY)
     steps, rows = [], []
     for time in times:
         before = len(run.steps)

@@ -115,3 +115,8 @@ def test_a_sweep_is_left_alone_until_the_user_chooses_whether_to_mix_versions(sw
     assert "--if-changed keep" in result.output
     assert "the notebook's code" not in result.output
     assert read_tree(Path("swept"), skip=lambda path: path.name == ".lock") == before
+
+
+def test_sbml_that_version_0_3_0_wrote_gives_its_model_back():
+    found = sw.read_sbml(HERE / "dimer-0.3.0.xml")
+    assert found == (sw.paper.dimer(), {"A": 1}, "G1", 150)

@@ -11,7 +11,7 @@ import warnings
 
 import numpy as np
 
-from switchlib._analysis.drift import switching_rates_at
+from switchlib._analysis.drift import switching_generator
 from switchlib._common import ROUNDING
 from switchlib.distribution._joint import Cloud
 from switchlib.model._process import Process
@@ -44,8 +44,8 @@ def _stationary(process: Process, steady: SteadyState) -> np.ndarray:
     else:
         local = Linearisation(process, steady.x, members)
         occupancy = steady.occupancy[members, None, None]
-        switching = switching_rates_at(process, steady.x)[np.ix_(members, members)]
-        sigma = local.second_moments(switching, occupancy * local.noise) / occupancy
+        generator = switching_generator(process, steady.x, members)
+        sigma = local.second_moments(generator, occupancy * local.noise) / occupancy
     return local.coordinates.to_x @ sigma @ local.coordinates.to_x.T
 
 

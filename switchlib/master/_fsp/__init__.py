@@ -270,15 +270,11 @@ class Projection:
         *,
         from_zero: bool = False,
         sigmas: float | None = None,
-        starts: np.ndarray | None = None,
     ) -> "Projection":
-        """A first guess: a box with a margin around `seeds`, which are counts by (seed, species).
-
-        `starts` are further counts, by (species, start), whose conserved totals it must allow.
-        """
+        """A first guess: a box with a margin around `seeds`, counts by (seed, species)."""
         process, stoichiometry, allowed, origin, _ = problem
         low, high = seeds.min(axis=0), seeds.max(axis=0)
-        basis = conservation.ONE_SPECIES if len(origin) == 1 else _basis(problem, high, starts)
+        basis = conservation.ONE_SPECIES if len(origin) == 1 else _basis(problem, high)
         axes = len(basis.free)
         sigmas = sigmas or _MARGIN_SIGMAS[min(axes, len(_MARGIN_SIGMAS)) - 1]
         jump = longest_jumps(stoichiometry)
@@ -362,11 +358,11 @@ class Projection:
         return np.clip(ends, *self.problem.allowed[:, axes, None])
 
 
-def _basis(problem: FSPProblem, sizes: np.ndarray, starts: np.ndarray | None) -> conservation.Basis:
-    """The axes: the smallest species that the conserved totals leave free."""
+def _basis(problem: FSPProblem, sizes: np.ndarray) -> conservation.Basis:
+    """The axes: the smallest species that the conserved totals leave free, or all if those vary."""
     basis = conservation.basis(problem.stoichiometry, np.argsort(sizes, kind="stable"))
     units = np.eye(len(sizes), dtype=int)
-    if starts is not None and (abs(basis.laws @ (starts.T - problem.origin).T) > WHOLE).any():
+    if problem.initial and (np.ptp(basis.laws @ problem.initial.counts, axis=1) > WHOLE).any():
         return conservation.basis(units)
     return basis if len(basis.free) else conservation.basis(units[:1])  # even if nothing changes
 

@@ -152,14 +152,14 @@ def chance_of_winning(race: Race, *, timed: bool = False) -> tuple[float, float]
 def _first_projection(problem: FSPProblem, goal: Thresholds) -> tuple[Projection, Survey | None]:
     """States that hold the way to all the thresholds, and for one species its drift."""
     assert problem.initial is not None
-    starts = problem.initial.counts
-    seed = np.where(goal.short_of[1] < MAX_COUNT - 1, goal.short_of[1], starts.max(axis=1))
+    seed = np.where(
+        goal.short_of[1] < MAX_COUNT - 1, goal.short_of[1], problem.initial.counts.max(axis=1)
+    )
     drift = sigmas = None
     if len(seed) == 1:
         drift, sigmas = survey(problem.process, problem.allowed), UNDERFLOW_SIGMAS
         seed = np.maximum(seed, drift.reach * drift.endless)
-    first = Projection.around(problem, seed[None], from_zero=True, sigmas=sigmas, starts=starts)
-    return first, drift
+    return Projection.around(problem, seed[None], from_zero=True, sigmas=sigmas), drift
 
 
 def _cannot_reach(space: StateSpace, goal: Thresholds) -> tuple[np.ndarray, np.ndarray]:

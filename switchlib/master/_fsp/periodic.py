@@ -86,9 +86,10 @@ def periodic_law(problem: FSPProblem, period: float, *, confined: bool) -> Distr
     averaged = _AveragedProcess(problem.process, period)
     frozen = problem._replace(process=averaged)
     guess = SteadyStateSolver(frozen, confined=confined, deep_tails=False).solve()
-    projection = replace(guess.projection, problem=problem)
-    initial = guess.space.held(guess.answer)
-    run = TransientSolver(projection, initial, period, lambda _: _PERIODIC_ACCURACY)
+    from_guess = problem._replace(initial=guess.space.held(guess.answer))
+    run = TransientSolver(
+        replace(guess.projection, problem=from_guess), period, lambda _: _PERIODIC_ACCURACY
+    )
     with Progress("periodic law") as progress:
         period_map = _PeriodMap(run, averaged, period, progress)
         if problem.initial is not None and label_classes(guess.space)[1] > 1:

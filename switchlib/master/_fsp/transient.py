@@ -47,17 +47,17 @@ def initial_bulk(process: Process, x0: Start | Distribution, environment0: str |
     return initial.given(initial.weights > least)
 
 
-def first_projection(
-    problem: FSPProblem, initial: InitialLaw, horizon: float, cover: int = 0
-) -> Projection:
+def first_projection(problem: FSPProblem, horizon: float, cover: int = 0) -> Projection:
     """States for the start, and at constant rates for where the rate equations go from there."""
+    initial = problem.initial
+    assert initial is not None
     seeds = [initial.counts.min(axis=1), np.maximum(initial.counts.max(axis=1), cover)]
     if not problem.process.time_dependent:  # otherwise a rough run can cost more than the answer
         run = _look_ahead(problem, initial, horizon)
         seeds += [run.least, np.minimum(run.greatest, problem.allowed[1])]
     # A law brings its own tails, which need no second margin.
     sigmas = 1.0 if len(initial.weights) > 1 and problem.process.time_dependent else None
-    return Projection.around(problem, np.array(seeds), sigmas=sigmas, starts=initial.counts)
+    return Projection.around(problem, np.array(seeds), sigmas=sigmas)
 
 
 def _look_ahead(problem: FSPProblem, initial: InitialLaw, horizon: float) -> RoughRun:
@@ -92,10 +92,11 @@ class TransientSolver:
     def __init__(
         self,
         projection: Projection,
-        initial: InitialLaw,
         horizon: float,
         accuracy: Callable[[StateSpace], Accuracy],
     ) -> None:
+        initial = projection.problem.initial
+        assert initial is not None
         self._problem, self._horizon, self._accuracy_on = projection.problem, horizon, accuracy
         self._initial, self._looked_ahead = initial, not projection.problem.process.time_dependent
         self._move_to(projection, initial)

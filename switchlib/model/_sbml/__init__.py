@@ -13,9 +13,9 @@ Keating and others (2020), Molecular Systems Biology 16, e9110.
 
 import os
 from collections.abc import Iterable
-from importlib import import_module
 from typing import NamedTuple
 
+from switchlib._common.checks import require_extra
 from switchlib.model import Model
 from switchlib.model._arguments import Start
 
@@ -29,10 +29,6 @@ class LoadedModel(NamedTuple):
     x0: dict[str, float]
     environment0: str | int
     volume: float
-
-
-class MissingExtraError(ImportError, ValueError):
-    """It is a `ValueError` too, so that commands and sweeps report it like any refusal."""
 
 
 def read_sbml(
@@ -116,9 +112,4 @@ def write_sbml(
 
 
 def _require_libsbml() -> None:
-    try:
-        import_module("libsbml")
-    except ImportError:
-        raise MissingExtraError(
-            "SBML needs the extra 'sbml'. Install it with: pip install python-libsbml"
-        ) from None
+    require_extra("SBML", "sbml", "libsbml", "python-libsbml")

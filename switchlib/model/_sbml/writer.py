@@ -61,7 +61,8 @@ def read_annotation(document: Any) -> tuple[LoadedModel | None, tuple[str, ...]]
 def _document(model: Model, counts: list[int], environment0: int) -> Any:
     document, process, ids = libsbml.SBMLDocument(3, 2), Process(model), _ids(model)
     sbml, cell = document.createModel(), unused_name("cell", ids.values())
-    _set(sbml, SubstanceUnits="item", ExtentUnits="item", VolumeUnits="dimensionless")
+    _set(sbml, Id=unused_name("model", ids.values()), VolumeUnits="dimensionless")
+    _set(sbml, SubstanceUnits="item", ExtentUnits="item")
     _set(sbml.createCompartment(), Id=cell, Size=model.omega, SpatialDimensions=3, Constant=True)
     flags = [int(index == environment0) for index in range(len(model.environments))]
     for name, count in zip(model.species + model.environments, counts + flags, strict=True):

@@ -10,7 +10,7 @@ import numpy as np
 
 from switchlib._analysis.drift import switching_rates
 from switchlib._common import RESOLUTION
-from switchlib._common.markov import closed_classes, reachable
+from switchlib._common.markov import closed_classes, generator_matrix, reachable
 from switchlib.model._process import Process
 from switchlib.pdmp._steady import Flow
 from switchlib.pdmp._steady.newton import (
@@ -113,7 +113,7 @@ def _slowest_switching(switching: np.ndarray, where: np.ndarray) -> float:
     switching = np.where(switching > _NEVER * _NEVER * switching.max(), switching, 0)
     reached = reachable(switching, np.unique(where))
     switching = switching[np.ix_(reached, reached)]
-    rates = np.sort(abs(np.linalg.eigvals(switching - np.diag(switching.sum(axis=1)))))
+    rates = np.sort(abs(np.linalg.eigvals(generator_matrix(switching))))
     return rates[len(closed_classes(switching)) :].min(initial=np.inf)  # each class gives a zero
 
 

@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchlib._analysis.drift import switching_rates_at
+from switchlib._analysis.drift import switching_generator, switching_rates_at
 from switchlib._analysis.rate_equations import RUNAWAY_FACTOR, lsoda_steps, unbounded
 from switchlib._common import LAST_DIGITS
 from switchlib._common.markov import class_occupancy, closed_classes
@@ -152,9 +152,9 @@ def _holds_under_switching(process: Process, steady: SteadyState) -> bool:
     count, size = local.drift.shape
     if count * size**2 > MAX_MOMENTS:
         return False
-    switching = switching_rates_at(process, steady.x)[np.ix_(members, members)]
+    generator = switching_generator(process, steady.x, members)
     try:  # the moments decay if steady kicks give them a positive stationary value
-        np.linalg.cholesky(local.second_moments(switching, np.tile(np.eye(size), (count, 1, 1))))
+        np.linalg.cholesky(local.second_moments(generator, np.tile(np.eye(size), (count, 1, 1))))
     except np.linalg.LinAlgError:
         return False
     return True

@@ -166,12 +166,12 @@ class Linearisation:
         left = abs(drift + self.jacobian[0] @ step) - allowed - LAST_DIGITS * self._gross_flux[0]
         return self.coordinates.to_x @ step if (left <= TRACE).all() else None
 
-    def second_moments(self, switching: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    def second_moments(self, generator: np.ndarray, sources: np.ndarray) -> np.ndarray:
         """The stationary M_σ, by (environment, coordinate, coordinate), of
 
             M_σ′ = J_σ M_σ + M_σ J_σᵀ + sources_σ + Σ_τ (λ_τσ M_τ − λ_στ M_σ).
 
-        `switching` holds the rates λ between the environments.
+        `generator` is that of the switching, at the rates λ, between the environments.
         """
         from scipy.linalg import block_diag
 
@@ -179,7 +179,7 @@ class Linearisation:
         unit = np.eye(size)
         operator = block_diag(*(np.kron(j, unit) + np.kron(unit, j) for j in self.jacobian))
         within = operator.copy()
-        operator += np.kron(switching.T - np.diag(switching.sum(axis=1)), np.eye(size**2))
+        operator += np.kron(generator.T, np.eye(size**2))
         # Fast switching would drown a slow flow too. It cancels in the sum of the equations.
         operator[: size**2] = within.reshape(count, size**2, count * size**2).sum(axis=0)
         right = np.concatenate([sources.sum(axis=0, keepdims=True), sources[1:]]).ravel()

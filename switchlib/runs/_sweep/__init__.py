@@ -13,6 +13,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from switchlib._common.checks import require_extra
 from switchlib._common.progress import TaskCounter
 from switchlib.runs._execution import Job, Outcome, Outcomes, executing
 from switchlib.runs._files import differences
@@ -118,12 +119,9 @@ def _start(
 ) -> AbstractContextManager[Outcomes]:
     if scheduler is None or not jobs:
         return executing(jobs, cores)
-    try:
-        from switchlib.runs._execution.cluster import executing_on
-    except ImportError as error:
-        raise ValueError(
-            "--scheduler needs Dask: install switchlib with its [dask] extra."
-        ) from error
+    require_extra("--scheduler", "dask", "distributed", "distributed")
+    from switchlib.runs._execution.cluster import executing_on
+
     return executing_on(scheduler, jobs)
 
 

@@ -45,7 +45,7 @@ def sbml_file(tmp_path):
             )
         plain = {"compartment": "cell", "hasOnlySubstanceUnits": "true"}
         plain |= {"boundaryCondition": "false", "constant": "false"}
-        rows = {
+        lists = {
             "compartment": [
                 {"id": name, "size": size, "constant": "true"}
                 for name, size in (sizes or {"cell": 1}).items()
@@ -59,13 +59,13 @@ def sbml_file(tmp_path):
                 for name, value in dict(parameters).items()
             ],
         }
+        compartments, amounts, values = map(listing, lists, lists.values())
         (file := tmp_path / "model.xml").write_text(
             '<?xml version="1.0" encoding="UTF-8"?>\n'
             '<sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2">'
             f'<model substanceUnits="{units}" {attributes}>'
-            f"<listOfCompartments>{listing('compartment', rows['compartment'])}</listOfCompartments>"
-            f"<listOfSpecies>{listing('species', rows['species'])}</listOfSpecies>"
-            f"<listOfParameters>{listing('parameter', rows['parameter'])}</listOfParameters>"
+            f"<listOfCompartments>{compartments}</listOfCompartments>"
+            f"<listOfSpecies>{amounts}</listOfSpecies><listOfParameters>{values}</listOfParameters>"
             f"<listOfReactions>{reactions}</listOfReactions>"
             + re.sub(r"\{\{(.*?)\}\}", lambda found: mathml(found[1]), extra)
             + "</model></sbml>"

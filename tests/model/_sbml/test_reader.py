@@ -134,15 +134,34 @@ def test_two_compartments_and_moles(read):
 
 def test_whatever_can_be_written_out(read):
     found = read(
-        ["Source + G -> G + A; scaled(k*Source*G); k = 2", "A -> Sink; k*twice; k = 0.5", "-> B; r2/j; j = 4"],
-        {"A": 0, "B": 0, "G": 1, "twice": 0, "Source": {"initialAmount": 3} | BOUNDARY, "Sink": {"initialAmount": 0} | BOUNDARY},
+        [
+            "Source + G -> G + A; scaled(k*Source*G); k = 2",
+            "A -> Sink; k*twice; k = 0.5",
+            "-> B; r2/j; j = 4",
+        ],
+        {
+            "A": 0,
+            "B": 0,
+            "G": 1,
+            "twice": 0,
+            "Source": {"initialAmount": 3} | BOUNDARY,
+            "Sink": {"initialAmount": 0} | BOUNDARY,
+        },
         {"base": 2, "derived": None, "first": None, "unused": 1},
-        extra=functions(scaled="lambda(base, base*1)") + assignments(derived="base^2", A="derived + 1", first="A") + rules(twice="A*derived/2 + first - 5"),
-    )  # fmt: skip
+        extra=functions(scaled="lambda(base, base*1)")
+        + assignments(derived="base^2", A="derived + 1", first="A")
+        + rules(twice="A*derived/2 + first - 5"),
+    )
     assert found.x0 == {"A": 5, "B": 0}
     assert found.model.parameters == {
-        "G": 1, "Source": 3, "base": 2, "first": 5, "j": 4, "r1_k": 2, "r2_k": 0.5
-    }  # fmt: skip
+        "G": 1,
+        "Source": 3,
+        "base": 2,
+        "first": 5,
+        "j": 4,
+        "r1_k": 2,
+        "r2_k": 0.5,
+    }
     end = sw.pdmp.simulate(found.model.replace(base=4), [50], x0=found.x0)
     assert (end["A"][0], end["B"][0]) == approx((1.5, (6 * 50 + 5 - 1.5) / 4), rel=1e-5)
 
@@ -239,7 +258,11 @@ SQUARING = {"f0": "lambda(x, x*sin(x))"} | {
     [
         ("-> A; 1", EVENT, r"the event 'dose' \('First dose'\)"),
         ("-> A; k", rules(k="1").replace("assignment", "rate"), "a rate rule for 'k'"),
-        ("-> A; k", '<listOfRules><algebraicRule id="sum">{{k - A}}</algebraicRule></listOfRules>', "algebraic rule 'sum'"),
+        (
+            "-> A; k",
+            '<listOfRules><algebraicRule id="sum">{{k - A}}</algebraicRule></listOfRules>',
+            "algebraic rule 'sum'",
+        ),
         ("-> A; delay(A, 1)", "", "a delay in the reaction 'r3'"),
         ("-> A; 1", rules(k="delay(A, 1)"), "a delay in the rule for 'k'"),
         ("-> A; rateOf(A)", "", "'r3'.*rateOf"),
@@ -259,7 +282,7 @@ SQUARING = {"f0": "lambda(x, x*sin(x))"} | {
         ("-> A; 9^9^9^9", "", "too large"),
     ],
     ids=lambda text: text[:20],
-)  # fmt: skip
+)
 def test_what_a_model_cannot_hold_is_refused_by_name(read, line, extra, message):
     with pytest.raises(ValueError, match=rf"model\.xml: .*{message}"):
         read([*BIRTH_DEATH, line], {"A": 1, "Empty": 0}, {"k": 1}, extra=extra)
@@ -306,13 +329,21 @@ NESTED = "<apply><abs/>" * 100_000 + "<cn>1</cn>" + "</apply>" * 100_000
         (lambda text: text.replace('"A"', '"__import__(1)"'), "not valid SBML"),
         (lambda text: text.replace('id="r2"', 'id="A"'), "'A' is defined twice"),
         (lambda text: text.replace("<listOfRe", "<listOfEvent/><listOfRe", 1), "listOfEvent"),
-        (lambda text: text.replace(" level=", ' xmlns:new="urn:new" new:required="true" level='), "package 'new'"),
+        (
+            lambda text: text.replace(" level=", ' xmlns:new="urn:new" new:required="true" level='),
+            "package 'new'",
+        ),
         (lambda text: text.replace("<sbml", '<!DOCTYPE s [<!ENTITY a "b">]><sbml'), "entity 'a'"),
         (lambda text: text.replace("<ci> A </ci>", NESTED), "limit of 300 levels"),
-        (lambda text: text.replace("<ci> A </ci>", f"<apply><plus/>{'<ci>A</ci>' * 10**5}</apply>"), "10000 parts"),
+        (
+            lambda text: text.replace(
+                "<ci> A </ci>", f"<apply><plus/>{'<ci>A</ci>' * 10**5}</apply>"
+            ),
+            "10000 parts",
+        ),
         (lambda text: text + " " * 20_000_001, "sw.limits.file"),
     ],
-)  # fmt: skip
+)
 def test_a_bad_file(sbml_file, change, message):
     file = sbml_file(BIRTH_DEATH, {"A": 0})
     file.write_text(change(file.read_text()))

@@ -64,7 +64,7 @@ def test_an_edit_outweighs_the_annotation(tmp_path):
     assert sw.master.stationary(sw.load_model(file)).mean() == approx(1 / 4)
     assert sw.load_model(file).environments == ("G0", "G1")
     file.write_text(file.read_text().replace("reactions", "?"))
-    with pytest.raises(ValueError, match="annotation .* is damaged"):
+    with pytest.raises(ValueError, match=r"annotation .* is damaged"):
         sw.load_model(file)
 
 
