@@ -26,7 +26,7 @@ from switchlib.model import Model
 
 # Distances in the logarithm of the quantity.
 _FARTHEST = 40.0  # a profile still low this far from the estimate is taken to be open
-_OVERFLOW = math.log(MAX_SAFE)  # and so is one that comes near the largest float
+_OVERFLOW = math.log(MAX_SAFE)  # and so is one that takes any parameter near the end of floats
 _MIN_PROFILE_STEP, _MAX_PROFILE_STEP = 1e-6, 6.0  # six digits, and a factor of 400
 _JUST_PAST, _FRESH_STEP = 1e-3, 0.1  # where an end is tried again, and the first step from there
 _MAX_PROFILE_STEPS = 100  # more than it takes to get from the shortest step to `_FARTHEST`
@@ -123,7 +123,7 @@ class Profiles:
         """
         straight = powers / (powers @ powers)
         for _ in range(_MAX_PROFILE_STEPS):
-            if powers @ inside.at > min(powers @ self.best.at + _FARTHEST, _OVERFLOW):
+            if powers @ (inside.at - self.best.at) > _FARTHEST or abs(inside.at).max() > _OVERFLOW:
                 break
             starts = [
                 self.likelihood(inside.at + step * way, inside) for way in (heading, straight)

@@ -101,7 +101,10 @@ def start_counts(model: Model, x0: Start) -> np.ndarray:
     """The whole counts nearest to the initial concentrations."""
     counts = np.floor(start(model, x0) * model.omega + 0.5)
     if counts.max() > MAX_COUNT:
-        raise ValueError(f"x0 times omega must be at most {MAX_COUNT:g} molecules.")
+        raise ValueError(
+            f"x0 times omega must be at most {MAX_COUNT:g} molecules. "
+            f"Lower omega, which is {model.omega:g}."
+        )
     return counts.astype(np.int64)
 
 

@@ -132,13 +132,13 @@ def nonlinear_parts(rate: sympy.Expr) -> set[sympy.Expr]:
 def gates(node: sympy.Expr) -> list[sympy.Expr]:
     """A product's factors that are made of steps. Where one is zero, the rest does not count."""
     factors = node.args if type(node) in PRODUCTS else ()
-    own = [factor for factor in factors if is_made_of_steps(factor) and not factor.is_Number]
+    own = [factor for factor in factors if _is_made_of_steps(factor) and not factor.is_Number]
     return own + [gate for factor in factors for gate in gates(factor)]
 
 
-def is_made_of_steps(node: sympy.Expr) -> bool:
+def _is_made_of_steps(node: sympy.Expr) -> bool:
     if type(node) in SUMS + PRODUCTS:
-        return all(map(is_made_of_steps, node.args))
+        return all(map(_is_made_of_steps, node.args))
     return node.is_Number or type(node) is step
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from switchlib._common import CACHED_MODELS, GOLDEN, MAX_COUNT, RESOLUTION
+from switchlib._common import CACHED_MODELS, GOLDEN, MAX_COUNT, RESOLUTION, ROUNDING
 from switchlib._common.checks import require
 from switchlib.model import _formulas
 from switchlib.model._intervals import rate_bounds
@@ -135,7 +135,8 @@ def _first_to_differ(process: Process, period: float) -> str | None:
     """A reaction whose rate is not the same at the same phase of some later periods."""
     # The slices of the later periods find a pulse that comes only once.
     edges = time_slices(process, 3 * period).edges
-    phases = np.append(_TEST_PHASES * period, (edges[:-1] + edges[1:]) / 2 % period)
+    middles = ((edges[:-1] + edges[1:]) / 2)[np.diff(edges) > ROUNDING * period]
+    phases = np.append(_TEST_PHASES * period, middles % period)
     cycles = np.append([0, 1, 2], 3.0 ** np.arange(1, 9))
     sizes = np.geomspace(0.1, 100, 4) / min(process.omega, 1)
     x = np.outer(np.linspace(1, 1.3, len(process.species)), sizes)[..., None, None]
@@ -162,6 +163,10 @@ def _first_to_change_late(process: Process, period: float) -> str | None:
     for part, (early, ever) in zip(parts, ranges, strict=True):
         # A part that grows for ever can only be the phase of another.
         is_phase = abs(ever).max() > 1e-3 * MAX_COUNT * period and part not in _signals(network)
+        if type(part) is _formulas.floor:  # it may count the periods, but nothing slower
+            is_phase = np.ptp(early) >= _EARLY_PERIODS - 2
+        elif part.has(_formulas.floor):  # intervals cannot see that t − floor(t) is bounded
+            continue
         if not is_phase and not np.allclose(early, ever, rtol=1e-9, atol=0, equal_nan=True):
             return next(c.line for c in network.all_channels if c.law.has(part))
     return None

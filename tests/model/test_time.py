@@ -91,3 +91,18 @@ def test_a_period_is_checked(rate):
 def test_rates_that_only_seem_to_repeat(once):
     with pytest.raises(ValueError, match="period"):
         checked_period(births(f"1 + sin(t) + {once}"), 2 * np.pi)
+
+
+@pytest.mark.parametrize("period", [0.1, 0.7, 1, 86400])
+def test_a_dose_that_floor_repeats_has_a_period(period):
+    dose = ["-> A; exp(-(t - T*floor(t/T))/T)/T", "A -> ; 1/T"]
+    law = sw.master.stationary(sw.Model(dose, parameters={"T": period}), period=period)
+    assert law.mean() == pytest.approx(1 - np.exp(-1), rel=1e-5)
+    slow_stair = sw.Model([*dose, "-> A; floor(t/T/1e6)"], parameters={"T": period})
+    with pytest.raises(ValueError, match="does not repeat"):
+        sw.master.stationary(slow_stair, period=period)
+
+
+def test_a_jump_may_fall_on_the_end_of_the_period():
+    model = sw.Model(["-> A; 20*step(sin(2*pi*t/4 + pi/4) - sqrt(0.5))", "A -> ; 1"])
+    assert sw.master.stationary(model, period=4).mean() == pytest.approx(5, rel=1e-5)

@@ -93,7 +93,7 @@ def write_sbml(
     Raises
     ------
     ValueError
-        If the start does not suit the model.
+        If the start does not suit the model, or the file cannot be written.
 
     Examples
     --------

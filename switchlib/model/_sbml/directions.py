@@ -11,26 +11,35 @@ from contextlib import suppress
 import sympy
 
 from switchlib.model import _formulas
-from switchlib.model._formulas import is_made_of_steps, maximum
+from switchlib.model._formulas import gates, maximum
 from switchlib.model._parsing import symbol
 from switchlib.model._process import reactants_ignored
 from switchlib.model._sbml.symbols import Symbols
 
 _ZERO = sympy.S.Zero
+#: The last is a negated condition.
+_NEVER_NEGATIVE = _formulas.exp, _formulas.absolute, _formulas.sqrt, _formulas.step, _formulas.add
 Rates = tuple[sympy.Expr, sympy.Expr]
 
 
 class Directions:
-    """The forward and the backward rate of a reaction with this net `change`."""
+    """The forward and the backward rate of a reaction with this net `change`.
 
-    def __init__(self, change: Mapping[str, int], symbols: Symbols) -> None:
-        self._change, self._symbols = change, symbols
+    `taken` is its left side as the file has it, catalysts included.
+    """
+
+    def __init__(
+        self, change: Mapping[str, int], taken: Mapping[str, float], symbols: Symbols
+    ) -> None:
+        self._change, self._taken, self._symbols = change, taken, symbols
 
     def of(
         self, law: sympy.Expr, *, reversible: bool, in_items: bool
     ) -> tuple[sympy.Expr, sympy.Expr, list[str]]:
         """Two rates whose difference is `law`, and remarks where they go beyond the file."""
-        law = self._without_fractions_of_pairs(law) if in_items else law
+        if in_items:  # n(n − 1) is negative between 0 and 1, where no count lies but a flow passes
+            factors = sympy.Mul.make_args(law)
+            law = sympy.Mul(*(maximum(0, f) if self._counts_pairs(f) else f for f in factors))
         forward, backward = self._split(law) if reversible else (law, _ZERO)
         remarks = []
         if not reversible and not self._vanishes(law, -1):
@@ -46,15 +55,6 @@ class Directions:
             remarks.append("may have a negative rate, and run the other way where they do")
         return forward, backward, remarks
 
-    def _without_fractions_of_pairs(self, law: sympy.Expr) -> sympy.Expr:
-        """n(n − 1) is negative between 0 and 1, where no count lies but a flow may pass."""
-        falling = [
-            symbol(name) * self._symbols.volume - taken
-            for name, amount in self._change.items()
-            for taken in range(1, min(-amount, len(law.args)))
-        ]
-        return sympy.Mul(*(maximum(0, f) if f in falling else f for f in sympy.Mul.make_args(law)))
-
     def _positive_and_negative(self, rate: sympy.Expr) -> Rates:
         return (
             (maximum(0, rate), maximum(0, -rate)) if self._may_be_negative(rate) else (rate, _ZERO)
@@ -68,13 +68,17 @@ class Directions:
     def _split(self, rate: sympy.Expr) -> Rates:
         if rate.is_Add and self._symbols.varies(rate):
             mixed = len(set(map(self._is_negated, rate.args))) > 1
-            terms = map(self._by_sign if mixed else self._split, rate.args)
+            # A branch of a piecewise law is a law of its own.
+            terms = (
+                self._by_sign(t) if mixed and not gates(t) else self._split(t) for t in rate.args
+            )
             forward, backward = (sympy.Add(*side) for side in zip(*terms, strict=True))
             return forward, backward
         own = list(map(symbol, self._change))
         factors = list(filter(self._symbols.varies, sympy.Mul.make_args(rate)))
         for factor in sorted(factors, key=lambda factor: not factor.has(*own)):
-            if self._may_be_net(factor) and all(parts := self._split(factor)):
+            may_be_net = factor.is_Add and not self._counts_pairs(factor)
+            if may_be_net and all(parts := self._split(factor)):
                 rest = rate / factor
                 forward, backward = [-p for p in parts[::-1]] if self._is_negated(rest) else parts
                 return rest * forward, rest * backward
@@ -94,18 +98,20 @@ class Directions:
         constants = [each for each in sympy.Mul.make_args(term) if not self._symbols.varies(each)]
         return sum(self._symbols.initial(constant) < 0 for constant in constants) % 2 == 1
 
-    def _may_be_net(self, factor: sympy.Expr) -> bool:
-        """Whether it is a sum, but no condition, and not like the n − 1 in a number of pairs."""
-        names = {name.name for name in factor.free_symbols}.intersection(self._symbols.changing)
-        pairs = len(names) == 1 and len(factor.args) == 2 and self._change.get(min(names), 0) < -1
-        return factor.is_Add and not (is_made_of_steps(factor) or pairs)
+    def _counts_pairs(self, factor: sympy.Expr) -> bool:
+        """Whether it is the n − 1 in a number of pairs, or the n − 2 in one of triples."""
+        offset, count = factor.as_coeff_Add()
+        return (offset.is_Integer and not count.is_Add and not self._is_negated(count)) and any(
+            0 < -offset < taken and not self._symbols.varies(count / symbol(name))
+            for name, taken in self._taken.items()
+        )
 
     def _may_be_negative(self, part: sympy.Expr) -> bool:
         """By its form alone, at any positive amounts."""
         kind = type(part)
         if not self._symbols.varies(part):
             return self._symbols.initial(part) < 0
-        if is_made_of_steps(part) or kind in (_formulas.exp, _formulas.absolute, _formulas.sqrt):
+        if kind in _NEVER_NEGATIVE:
             return False
         if part.is_Pow or kind is _formulas.power:
             return not part.args[1].is_even and self._may_be_negative(part.args[0])

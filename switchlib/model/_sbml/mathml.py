@@ -14,7 +14,17 @@ import libsbml
 import sympy
 
 from switchlib._common import LAST_DIGITS
-from switchlib.model._formulas import absolute, distinct_parts, exp, floor, log, number, power, step
+from switchlib.model._formulas import (
+    absolute,
+    add,
+    distinct_parts,
+    exp,
+    floor,
+    log,
+    number,
+    power,
+    step,
+)
 from switchlib.model._parsing import FUNCTIONS, tame
 from switchlib.model._sbml.document import MAX_PARTS
 
@@ -34,9 +44,29 @@ def _chained(compare: Callable[..., sympy.Expr]) -> Callable[..., sympy.Expr]:
     return lambda *values: _all(*(compare(a, b) for a, b in pairwise(values)))
 
 
+def _as_truth(value: sympy.Expr) -> sympy.Expr:
+    """Any number but zero is true."""
+    if all(type(each) in (step, add) or each == 1 for each in sympy.Mul.make_args(value)):
+        return value
+    return step(absolute(value))
+
+
+def _not(truth: sympy.Expr) -> sympy.Expr:
+    """A sum that SymPy does not multiply out, so its minus sign cannot pass for a net rate's."""
+    return add(1, -_as_truth(truth))
+
+
 def _all(*truths: sympy.Expr) -> sympy.Expr:
     """Each factor comes once, since the square of a step would guard nothing."""
-    return sympy.Mul(*{factor for truth in truths for factor in sympy.Mul.make_args(truth)})
+    return sympy.Mul(*{each for truth in truths for each in sympy.Mul.make_args(_as_truth(truth))})
+
+
+def _any(*truths: sympy.Expr) -> sympy.Expr:
+    return _not(_all(*map(_not, truths)))
+
+
+def _just_one(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
+    return _all(_any(a, b), _not(_all(a, b)))
 
 
 def _piecewise(*parts: sympy.Expr) -> sympy.Expr:
@@ -44,7 +74,7 @@ def _piecewise(*parts: sympy.Expr) -> sympy.Expr:
     total, untaken = sympy.S.Zero, sympy.S.One
     for value, condition in zip(parts[::2], [*parts[1::2], sympy.S.One], strict=False):
         total += _all(untaken, condition) * value
-        untaken = _all(untaken, 1 - condition)
+        untaken = _all(untaken, _not(condition))
     return total
 
 
@@ -73,30 +103,36 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "piecewise": _piecewise,
     "gt": _chained(_greater),
     "lt": _chained(lambda a, b: _greater(b, a)),
-    "geq": _chained(lambda a, b: 1 - _greater(b, a)),
-    "leq": _chained(lambda a, b: 1 - _greater(a, b)),
-    "eq": _chained(lambda a, b: 1 - _greater(a, b) - _greater(b, a)),
-    "neq": lambda a, b: _greater(a, b) + _greater(b, a),
+    "geq": _chained(lambda a, b: _not(_greater(b, a))),
+    "leq": _chained(lambda a, b: _not(_greater(a, b))),
+    "eq": _chained(lambda a, b: _not(_greater(a, b)) * _not(_greater(b, a))),
+    "neq": lambda a, b: _any(_greater(a, b), _greater(b, a)),
     "and": _all,
-    "or": lambda *truths: 1 - _all(*(1 - truth for truth in truths)),
-    "xor": lambda *truths: reduce(lambda a, b: _all(a, 1 - b) + _all(b, 1 - a), truths, 0),
-    "not": lambda truth: 1 - truth,
-    "implies": lambda a, b: 1 - _all(a, 1 - b),
+    "or": _any,
+    "xor": lambda *truths: reduce(_just_one, truths, sympy.S.Zero),
+    "not": _not,
+    "implies": lambda a, b: _any(_not(a), b),
     "true": lambda: 1,
     "false": lambda: 0,
     "pi": lambda: math.pi,
     "exponentiale": lambda: math.e,
 }
+_NO_NUMBERS = sympy.nan, sympy.zoo, sympy.oo, -sympy.oo
 #: What a file calls these is up to its author.
 _SYMBOLS = {libsbml.AST_FUNCTION_DELAY: "a delay", libsbml.AST_FUNCTION_RATE_OF: "rateOf"}
 
 
 class MathReader:
-    """Translates the formulas of one model. `meaning` gives the expression for an id."""
+    """Translates the formulas of one model. `meaning` gives the expression for an id.
 
-    def __init__(self, model: Any, meaning: Callable[[str], sympy.Expr]) -> None:
+    A rate cannot hold the number NaN, so a branch that is NaN becomes the formula `undefined`.
+    """
+
+    def __init__(
+        self, model: Any, meaning: Callable[[str], sympy.Expr], undefined: Callable[[], sympy.Expr]
+    ) -> None:
         self._functions = {each.getId(): each for each in model.getListOfFunctionDefinitions()}
-        self._meaning, self._work = meaning, 0
+        self._meaning, self._undefined, self._work = meaning, undefined, 0
 
     def read(self, element: Any, local: Mapping[str, sympy.Expr]) -> sympy.Expr:
         """The formula of a rule, an assignment or a kinetic law, with its `local` names."""
@@ -112,7 +148,7 @@ class MathReader:
         _require_few(self._work)
         kind, name = node.getType(), node.getOperatorName() or node.getName()
         if node.isNumber() or kind == libsbml.AST_NAME_AVOGADRO:
-            return tame(number(node.getValue()))
+            return number(node.getValue())
         if kind == libsbml.AST_NAME_TIME:
             return CLOCK
         if kind == libsbml.AST_NAME:
@@ -124,6 +160,8 @@ class MathReader:
             return self._call(name, arguments)
         if not node.hasCorrectNumberArguments():
             raise ValueError(f"{name} has the wrong number of arguments.")
+        if name == "piecewise":
+            arguments = [self._undefined() if a.has(*_NO_NUMBERS) else a for a in arguments]
         return sympy.S(_OPERATIONS[name](*arguments))
 
     def _call(self, name: str, arguments: list[sympy.Expr]) -> sympy.Expr:

@@ -41,8 +41,16 @@ def read(
         original, marked = read_annotation(document)
         if original is not None and names in ((), original.model.environments):
             return original._replace(model=original.model.replace(omega=omega or original.volume))
-        symbols = Symbols(document.getModel(), names or marked)
+        is_stale = not (names or all(map(document.getModel().getSpecies, marked)))
+        symbols = Symbols(document.getModel(), () if is_stale else names or marked)
+        for name in marked if is_stale else ():
+            symbols.remark("Give environments=, since the file no longer has all of these", name)
         result = _Translation(symbols, omega).result()
+        if omega is None and 0 < max(result.x0.values()) * result.model.omega < 1 / 2:
+            symbols.remark(
+                "Give omega=, since the start is less than one molecule at",
+                f"{result.model.omega:g}",
+            )
     except RecursionError:
         raise ValueError(f"{path}: its rules or functions are nested too deeply.") from None
     except ValueError as error:
@@ -113,7 +121,11 @@ class _Translation:
             raise ValueError("it must leave exactly one of the environments present.")
         size = self.symbols.environment_amount() if switch else self.symbols.volume
         law = self.symbols.law(reaction) * scale
-        forward, backward, remarks = Directions(change, self.symbols).of(
+        taken: Counter[str] = Counter()
+        for part in reaction.getListOfReactants():
+            if part.getSpecies() in self.species:
+                taken[part.getSpecies()] += round(self.symbols.stoichiometry(part))
+        forward, backward, remarks = Directions(change, taken, self.symbols).of(
             law, reversible=reaction.getReversible(), in_items=self.molecules == 1
         )
         for remark in remarks:

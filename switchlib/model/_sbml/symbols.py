@@ -16,7 +16,7 @@ import numpy as np
 import sympy
 
 from switchlib._common.checks import number
-from switchlib.model._formulas import Formulas
+from switchlib.model._formulas import Formulas, sqrt
 from switchlib.model._parsing import symbol
 from switchlib.model._sbml.document import describe
 from switchlib.model._sbml.mathml import AVOGADRO, CLOCK, MathReader
@@ -70,7 +70,7 @@ class Symbols:
         self.remarks: dict[str, dict[str, None]] = {}
         self._pending: list[str] = []
         self.meaning, self.value = cache(self._meaning), cache(self._value)
-        self._math = MathReader(model, self.meaning)
+        self._math = MathReader(model, self.meaning, self._undefined)
 
         reactions, species = model.getListOfReactions(), model.getListOfSpecies()
         parts = [reference for reaction in reactions for _, reference in references(reaction)]
@@ -95,6 +95,10 @@ class Symbols:
 
     def remark(self, text: str, about: str) -> None:
         self.remarks.setdefault(text, {})[about] = None
+
+    def _undefined(self) -> sympy.Expr:
+        name = max(self.changing, key=lambda name: name not in self.environments)
+        return sqrt(-1 - symbol(name))
 
     def is_compartment(self, name: str) -> bool:
         return isinstance(self.elements.get(name), libsbml.Compartment)
@@ -122,13 +126,13 @@ class Symbols:
                 if not isinstance(species := self.elements.get(name), libsbml.Species):
                     raise ValueError(f"{name!r:.80} is not a species.")
                 if not species.getBoundaryCondition():
-                    change[name] = change.get(name, 0) + sign * self._stoichiometry(reference)
+                    change[name] = change.get(name, 0) + sign * self.stoichiometry(reference)
             for name in filter(change.get, change):
                 if name in self._rules or self.elements[name].getConstant():
                     raise ValueError(f"it changes {name!r}, which is constant or has a rule.")
         return {name: amount for name, amount in change.items() if amount}
 
-    def _stoichiometry(self, reference: Any) -> float:
+    def stoichiometry(self, reference: Any) -> float:
         what = f"the stoichiometry of {reference.getSpecies()!r}"
         if reference.isSetStoichiometryMath():
             return self.constant(what, self._math.read(reference.getStoichiometryMath(), {}))
@@ -142,7 +146,7 @@ class Symbols:
                 "These species lack a stoichiometry, which is taken as 1", reference.getSpecies()
             )
             return 1.0
-        return reference.getStoichiometry()
+        return reference.getStoichiometry() / reference.getDenominator()
 
     def constant(self, what: str, expression: sympy.Expr) -> float:
         """The value of something that must not change."""

@@ -38,7 +38,10 @@ _KEYWORDS = re.compile("time|pi|true|false|avogadro|exponentiale|inf(inity)?|nan
 def write(model: Model, path: str | os.PathLike[str], x0: Start, environment0: str | int) -> None:
     first = environment_index(model.environments, environment0)
     document = _document(model, start_counts(model, x0).tolist(), first)
-    Path(path).expanduser().write_text(libsbml.writeSBMLToString(document), encoding="utf-8")
+    try:
+        Path(path).expanduser().write_text(libsbml.writeSBMLToString(document), encoding="utf-8")
+    except OSError as error:
+        raise ValueError(f"Cannot write {path}: {error.strerror}.") from None
 
 
 def read_annotation(document: Any) -> tuple[LoadedModel | None, tuple[str, ...]]:

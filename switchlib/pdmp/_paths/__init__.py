@@ -144,7 +144,8 @@ class PathIntegrator:
             terms=np.empty((self._tableau.dense.shape[1], size)),
         )
         path.y[:-1], path.y[-1] = state, -rng.standard_exponential()
-        path.peak[:-1] = abs(state) + _MIN_PEAK
+        # In moles for each litre, all the concentrations may be far below `_MIN_PEAK`.
+        path.peak[:-1] = abs(state) + min(_MIN_PEAK, _SPECIES_SLACK * (abs(state).max() or 1))
         path.cursor["step"], path.cursor["environment"] = _FIRST_STEP, environment
         return path
 

@@ -362,3 +362,46 @@ def test_without_the_extra_the_message_gives_the_command(tmp_path):
     code = "import sys; sys.modules['libsbml'] = None; from switchlib import *; load_model('a.xml')"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=tmp_path)
     assert run.stderr.endswith("Install it with: pip install python-libsbml\n")
+
+
+@pytest.mark.parametrize("units", ["item", "mole"])
+def test_a_condition_is_no_reverse_reaction(read, units):
+    model = read(["<-> A; piecewise(1e-17, time > 5, 10)"], {"A": 0}, units=units).model
+    assert [model.at(time).drift(1) for time in (5, 6)] == [10, 1e-17]
+    assert len(model.reactions) == 1
+
+
+@pytest.mark.parametrize("line", ["2 A <-> A; A*(A - 1)/2", "3 A <-> 2 A; A*(A - 1)*(A - 2)/6"])
+def test_pairs_of_which_one_is_a_catalyst(read, line):
+    plain = sw.Model(["-> A; 2", line.replace("<", "").partition(";")[0] + "; 1"])
+    laws = map(sw.master.stationary, (read(["-> A; 2", line], {"A": 5}).model, plain))
+    assert sw.total_variation(*laws) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("law", "value"),
+    [
+        ("piecewise(2, k, 7)", 2),
+        ("piecewise(2, !k, 7)", 7),
+        ("piecewise(2, k && A, 7)", 2),
+        ("piecewise(2, A < 5, NaN)", 2),
+        ("piecewise(INF, k < 0, 1/0, k < 1, 2)", 2),
+    ],
+)
+def test_numbers_as_conditions_and_branches_that_are_no_numbers(read, law, value):
+    assert read([f"-> A; {law}"], {"A": 0}, {"k": 3}).model.drift(4) == value
+
+
+def test_level_2_and_its_fractions(tmp_path, sbml_file):
+    import libsbml
+
+    document = libsbml.readSBMLFromFile(str(sbml_file(["-> 4 A; 1"], {"A": 0})))
+    assert document.setLevelAndVersion(2, 4, False)
+    document.getModel().getReaction(0).getProduct(0).setDenominator(2)
+    libsbml.writeSBMLToFile(document, str(file := tmp_path / "two.xml"))
+    assert sw.load_model(file).reactions == ("-> 2 A; 1",)
+
+
+def test_a_start_of_no_molecules_asks_for_omega(read):
+    with pytest.warns(UserWarning, match="Give omega="):
+        read(BIRTH_DEATH, {"A": {"initialConcentration": 5}}, sizes={"cell": 1e-15})

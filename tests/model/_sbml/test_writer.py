@@ -63,6 +63,9 @@ def test_an_edit_outweighs_the_annotation(tmp_path):
     file.write_text(file.read_text().replace('name="d" value="1"', 'name="d" value="4"'))
     assert sw.master.stationary(sw.load_model(file)).mean() == approx(1 / 4)
     assert sw.load_model(file).environments == ("G0", "G1")
+    file.write_text(re.sub(r'(?<=["> ])G1(?=[" ] ?[</a-z])', "Gon", file.read_text()))
+    with pytest.warns(UserWarning, match="Give environments=.*G0, G1"):
+        assert sw.load_model(file).environments == ()
     file.write_text(file.read_text().replace("reactions", "?"))
     with pytest.raises(ValueError, match=r"annotation .* is damaged"):
         sw.load_model(file)
