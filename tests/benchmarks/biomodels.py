@@ -22,6 +22,8 @@ TIMES = 10.0 ** np.arange(-6, 3)
 MAX_STEPS = 1e6
 #: Amounts agree to this share of themselves, or to the second of the largest at any time so far.
 RELATIVE, ABSOLUTE = 1e-3, 1e-7
+#: The largest counts as at least this, or the peer's own tolerance of 1e-16 would show.
+FAINT = 1e-8
 
 
 def compare(file):
@@ -42,7 +44,7 @@ def compare(file):
         peer = roadrunner.RoadRunner(str(file))
         peer.integrator.relative_tolerance, peer.integrator.maximum_num_steps = 1e-10, 10**6
         peer.integrator.absolute_tolerance = 1e-16
-        peer.timeCourseSelections, largest = list(species), max(found.x0.values())
+        peer.timeCourseSelections, largest = list(species), max(*found.x0.values(), FAINT)
         for time in TIMES:
             expected = np.array(peer.simulate(reached, time, 50))[-1] / found.volume
             path = sw.pdmp.simulate(found.model, [time], x0=found.x0)

@@ -105,12 +105,10 @@ def _coarse_law(
 ) -> tuple[StateSpace, np.ndarray]:
     """It starts where the real process does, or without a start at the first seed."""
     seeds = np.round(seeds / _COARSENESS)
-    place, environment = (
-        (0, 0) if problem.initial is None else (-1, problem.initial.environments[0])
-    )
-    initial = InitialLaw.certain(seeds[place].astype(np.int64), environment)
+    start = seeds[-1 if problem.initial else 0].astype(np.int64)
+    initial = InitialLaw.certain(start, problem.initial.environments[0] if problem.initial else 0)
     process = _CoarseProcess(problem.process)
-    coarse = problem._replace(process=process, origin=initial.counts[:, 0], initial=initial)
+    coarse = problem._replace(process=process, origin=start, initial=initial)
     projection = _refined(Projection.around(coarse, seeds), seeds, keep)
 
     def solve(space: StateSpace, _: np.ndarray | None) -> TruncatedSolution[np.ndarray]:

@@ -107,6 +107,7 @@ def set_up_race(
     initial = initial.given(~won & ~lost)
     matters = _species_that_matter(process, goal.named | rival.named)
     origin = initial.counts[:, np.argmax(initial.weights)]
+    # A species that does not matter never changes here, so one count of it will do.
     initial = initial._replace(counts=np.where(matters[:, None], initial.counts, origin[:, None]))
     stoichiometry = process.stoichiometry if matters.all() else process.stoichiometry * matters
     lows, highs = np.stack([goal.short_of, rival.short_of], axis=1)
@@ -249,6 +250,6 @@ def _winners(
     onward, later, *_ = transient_times(space, ~never, times / times.sum(), relative=True)
     share = float(onward[exits.states] @ (exits.rates * wins))
     if min(chance, share) < TINY:
-        raise ValueError("Reaching to first is too rare for a float. Choose nearer thresholds.")
+        raise ValueError("The paths that win are too rare for a float. Choose nearer thresholds.")
     fluxes += [flux._replace(bounds=flux.bounds * (chance / share)) for flux in later]
     return TruncatedSolution((chance, float(times.sum()) * (share / chance)), fluxes, scale=chance)

@@ -56,9 +56,9 @@ class Directions:
         return forward, backward, remarks
 
     def _positive_and_negative(self, rate: sympy.Expr) -> Rates:
-        return (
-            (maximum(0, rate), maximum(0, -rate)) if self._may_be_negative(rate) else (rate, _ZERO)
-        )
+        if self._may_be_negative(rate):
+            return maximum(0, rate), maximum(0, -rate)
+        return rate, _ZERO
 
     def _vanishes(self, rate: sympy.Expr, side: int) -> bool:
         """Whether it needs each reactant, for the side −1, or each product."""
@@ -115,7 +115,6 @@ class Directions:
             return False
         if part.is_Pow or kind is _formulas.power:
             return not part.args[1].is_even and self._may_be_negative(part.args[0])
-        signs = map(
-            self._may_be_negative, [part.args[0] - 1] if kind is _formulas.log else part.args
-        )
+        inner = [part.args[0] - 1] if kind is _formulas.log else part.args
+        signs = map(self._may_be_negative, inner)
         return kind in (_formulas.sin, _formulas.cos) or (all if kind is maximum else any)(signs)

@@ -9,7 +9,7 @@ from xml.parsers import expat
 
 import libsbml
 
-from switchlib._common.checks import limits, require
+from switchlib._common.checks import require
 from switchlib._common.table._text import encoding_of
 
 #: libSBML recurses once for each level of the XML and each term of a sum, and crashes at 10,000
@@ -24,11 +24,11 @@ _DIAGRAMS = re.compile(r"[Pp]ackage '?(layout|render)")
 def open_document(path: str | os.PathLike[str]) -> Any:
     """A libSBML document whose model has nothing but reactions, and formulas to write out."""
     try:
-        with Path(path).expanduser().open("rb") as file:
-            data = file.read(int(min(limits.file, 2**62)) + 1)
+        file = Path(path).expanduser()
+        require("file", file.stat().st_size, "it has too many bytes")
+        data = file.read_bytes()
     except OSError as error:
         raise ValueError(f"cannot read it: {error.strerror}. Check the file's name.") from None
-    require("file", len(data), "it has too many bytes")
     # Ids and numbers are ASCII, so a wrong guess at the encoding can spoil only names and notes.
     text = data.decode(encoding_of(data), "replace").lstrip("\ufeff \t\r\n")
     text = re.sub(r"\A<\?xml.*?\?>", "", text, flags=re.DOTALL)
@@ -42,6 +42,7 @@ def open_document(path: str | os.PathLike[str]) -> Any:
                 raise ValueError(f"line {fault.getLine()} is not valid SBML. {problem}")
     if document.getLevel() < 2 or document.getModel() is None:
         raise ValueError("it holds no model of SBML Level 2 or 3.")
+    require("reactions", document.getModel().getNumReactions(), "it has too many reactions")
     if found := list(_unsupported(document.getModel(), text)):
         raise ValueError(
             f"it has {listed(found)}. Here an amount changes only when a reaction fires, at a "

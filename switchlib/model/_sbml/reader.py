@@ -5,7 +5,7 @@ law is divided by the volume, and its reaction keeps only its net changes.
 """
 
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -46,11 +46,6 @@ def read(
         for name in marked if is_stale else ():
             symbols.remark("Give environments=, since the file no longer has all of these", name)
         result = _Translation(symbols, omega).result()
-        if omega is None and 0 < max(result.x0.values()) * result.model.omega < 1 / 2:
-            symbols.remark(
-                "Give omega=, since the start is less than one molecule at",
-                f"{result.model.omega:g}",
-            )
     except RecursionError:
         raise ValueError(f"{path}: its rules or functions are nested too deeply.") from None
     except ValueError as error:
@@ -76,7 +71,8 @@ class _Translation:
         self.symbols, self.environments = symbols, symbols.environments
         self.species = [name for name in symbols.changing if name not in self.environments]
         self.volume = number("the volume", symbols.initial(symbols.volume), positive=True)
-        self.molecules = self._molecules_in_an_amount(needed=omega is None)
+        self._omega_given = omega is not None
+        self.molecules = self._molecules_in_an_amount()
         self.omega = omega or self.molecules * self.volume
         self.environment0 = self._present_environment() if self.environments else ""
         for constraint in symbols.model.getListOfConstraints():
@@ -89,11 +85,11 @@ class _Translation:
                     self._add(reaction)
         self._refuse_empty_sources()
 
-    def _molecules_in_an_amount(self, needed: bool) -> float:
+    def _molecules_in_an_amount(self) -> float:
         """By the units that most species have."""
         units = Counter(self.symbols.elements[name].getSubstanceUnits() for name in self.species)
         sizes = [self.symbols.molecules_in(name) for name, _ in units.most_common()] or [1.0]
-        if needed and (None in sizes or len(set(sizes)) > 1):
+        if not self._omega_given and (None in sizes or len(set(sizes)) > 1):
             for name in units:
                 remark = "Give omega=, since these units of amount imply no one system size"
                 self.symbols.remark(remark, name or "the model's own")
@@ -121,10 +117,10 @@ class _Translation:
             raise ValueError("it must leave exactly one of the environments present.")
         size = self.symbols.environment_amount() if switch else self.symbols.volume
         law = self.symbols.law(reaction) * scale
-        taken: Counter[str] = Counter()
+        taken: dict[str, float] = defaultdict(float)
         for part in reaction.getListOfReactants():
             if part.getSpecies() in self.species:
-                taken[part.getSpecies()] += round(self.symbols.stoichiometry(part))
+                taken[part.getSpecies()] += self.symbols.stoichiometry(part)
         forward, backward, remarks = Directions(change, taken, self.symbols).of(
             law, reversible=reaction.getReversible(), in_items=self.molecules == 1
         )
@@ -144,10 +140,8 @@ class _Translation:
         symbols, model = self.symbols, self.symbols.model
         factors = np.ones(len(change))
         for index, name in enumerate(change):
-            if (
-                factor := symbols.elements[name].getConversionFactor()
-                or model.getConversionFactor()
-            ):
+            factor = symbols.elements[name].getConversionFactor() or model.getConversionFactor()
+            if factor:
                 factors[index] = symbols.constant(f"the factor {factor!r}", symbols.meaning(factor))
         extent = symbols.molecules_in(model.getExtentUnits()) if (factors != 1).any() else None
         for scale in ((extent or self.molecules) / self.molecules, abs(factors).min() or 1.0):
@@ -186,9 +180,9 @@ class _Translation:
         for name, reaction in self._unguarded.items():
             jumps = [jump for jump in self.jumps if name in jump.change]
             net = sympy.Add(*(jump.change[name] * jump.rate for jump in jumps))
-            falls = (
-                self.molecules != 1 and self.symbols.initial(net.subs(step(symbol(name)), 1)) < 0
-            )
+            unguarded = net.subs(step(symbol(name)), 1)
+            # In items that may be an empty queue, which has to wait for its first arrival.
+            falls = self.molecules != 1 and self.symbols.initial(unguarded) < 0
             is_made = any(jump.change[name] > 0 for jump in jumps)
             if not self.symbols.amount(name) and (falls or not is_made):
                 raise ValueError(
@@ -231,4 +225,7 @@ class _Translation:
             with within("reaction", self.jumps[lines.index(error.line)].reaction):
                 raise
         x0 = {names[n]: number(f"the start of {n!r}", self.symbols.value(n)) for n in self.species}
+        if not self._omega_given and 0 < max(x0.values()) * self.omega < 1 / 2:
+            remark = "Give omega=, since the start is less than one molecule with this one"
+            self.symbols.remark(remark, f"{self.omega:g}")
         return LoadedModel(model, x0, names.get(self.environment0, 0), self.volume)

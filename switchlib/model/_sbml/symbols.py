@@ -112,11 +112,8 @@ class Symbols:
         for reaction, parameter in found:
             own = parameter.getId()
             name = own if uses[own] == 1 else unused_name(f"{reaction}_{own}", uses)
-            self.elements[name], self._locals[reaction][own], uses[name] = (
-                parameter,
-                symbol(name),
-                1,
-            )
+            self.elements[name], uses[name] = parameter, 1
+            self._locals[reaction][own] = symbol(name)
 
     def _net_change(self, reaction: Any) -> dict[str, float]:
         change: dict[str, float] = {}
@@ -231,16 +228,12 @@ class Symbols:
             return self.amount(name) / self.initial(self.volume)
         if (formula := self._formula(name)) is not None:
             with self._working_out("the value of", element):
-                return (
-                    self.constant("it", formula) if name in self._rules else self.initial(formula)
-                )
+                if name in self._rules:  # a compartment's, since other rules are written out
+                    return self.constant("its size", formula)
+                return self.initial(formula)
         if isinstance(element, libsbml.Compartment):
-            with within("compartment", element):
-                return (
-                    number("its size", element.getSize(), positive=True)
-                    if element.isSetSize()
-                    else 1.0
-                )
+            size = element.getSize() if element.isSetSize() else 1
+            return number(f"the size of {name!r}", size, positive=True)
         if isinstance(element, libsbml.SpeciesReference):
             return self._stated_stoichiometry(element)
         return element.getValue() if element.isSetValue() else math.nan
