@@ -12,9 +12,9 @@ from switchlib.runs._notebook import read_notebook
 NOTEBOOK = Path(__file__).parents[2] / "book/beyond/your_model.ipynb"
 
 
-def run_on(model, folder, warns=False, **parameters):
+def run_on(model, folder, warns=False, name="model.yaml", **parameters):
     """The recorded results for a model file, and the saved files by name."""
-    (file := folder / "model.yaml").write_text(model)
+    (file := folder / name).write_text(model)
     job = Job(read_notebook(NOTEBOOK), {"model_file": str(file), **parameters})
     with executing([job], cores=1) as outcomes:
         ((_, outcome),) = outcomes
@@ -45,3 +45,11 @@ def test_rates_that_repeat_get_the_law_over_a_period_and_the_course_in_time(tmp_
     assert results["variance_exact_A"] == pytest.approx(35, rel=1e-5)
     mean = 10 + 5 * (math.sin(3) - math.cos(3) - math.exp(-3))
     assert results["final_mean_A"] == pytest.approx(mean, rel=1e-5)
+
+
+def test_an_sbml_file_brings_its_start_and_takes_parameters(tmp_path):
+    """Its promoter is a conserved total, and with one molecule too small for the theory."""
+    model = (NOTEBOOK.parents[1] / "models/self_repression.xml").read_text()
+    results, _ = run_on(model, tmp_path, True, "gene.xml", k_off=0.5, K=1e-9, effort=0.02)
+    assert results["refused"] == ""
+    assert results["mean_exact_P"] == pytest.approx((0.2 + 2) / 2)
