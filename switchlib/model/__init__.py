@@ -1,6 +1,5 @@
 """A population whose reaction rates are set by a randomly switching environment."""
 
-import re
 from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
@@ -10,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from switchlib._common.checks import environment_index, number, suggest
 from switchlib.model._latex import as_latex
-from switchlib.model._parsing import NAME, names_in
+from switchlib.model._parsing import environment_names, names_in, strings
 from switchlib.model._process import (
     BUILT_IN,
     DRIFT,
@@ -89,7 +88,7 @@ class Model:
         omega: float = 1,
         definitions: Mapping[str, str] | None = None,
     ) -> None:
-        lines, names = _strings("reactions", reactions), environment_names(environments)
+        lines, names = strings("reactions", reactions), environment_names(environments)
         values = _by_name("parameters", parameters, "{'d': 1}")
         defined = _by_name("definitions", definitions, "{'free': '1/(1 + A/K)'}")
         texts = {str(name): str(text) for name, text in defined.items()}
@@ -249,22 +248,6 @@ class Model:
 
     def _repr_latex_(self) -> str:
         return as_latex(Process(self))
-
-
-def _strings(what: str, items: Iterable[str]) -> tuple[str, ...]:
-    if isinstance(items, Iterable) and not isinstance(items, str | set | frozenset):
-        listed = tuple(items)
-        if all(isinstance(item, str) for item in listed):
-            return tuple(map(str, listed))
-    raise ValueError(f"{what} must be a list of strings, not {items!r:.80}.")
-
-
-def environment_names(environments: Iterable[str] | None) -> tuple[str, ...]:
-    names = _strings("environments", () if environments is None else environments)
-    for name in names:
-        if not re.fullmatch(NAME, name) or names.count(name) > 1:
-            raise ValueError(f"Environment {name!r} must be a name such as G0, listed once.")
-    return names
 
 
 def _by_name(what: str, given: Mapping[str, Any] | None, example: str) -> dict[str, Any]:

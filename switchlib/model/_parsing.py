@@ -18,7 +18,7 @@ The limits on a line's length and nesting keep both this reader and SymPy quick.
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -65,6 +65,22 @@ def names_in(rate: str) -> list[str]:
     """The names that a rate mentions, without its functions."""
     tokens = [*TOKEN.findall(rate), ""]
     return [name for name, after in pairwise(tokens) if re.fullmatch(NAME, name) and after != "("]
+
+
+def strings(what: str, items: Iterable[str]) -> tuple[str, ...]:
+    if isinstance(items, Iterable) and not isinstance(items, str | set | frozenset):
+        listed = tuple(items)
+        if all(isinstance(item, str) for item in listed):
+            return tuple(map(str, listed))
+    raise ValueError(f"{what} must be a list of strings, not {items!r:.80}.")
+
+
+def environment_names(environments: Iterable[str] | None) -> tuple[str, ...]:
+    names = strings("environments", () if environments is None else environments)
+    for name in names:
+        if not re.fullmatch(NAME, name) or names.count(name) > 1:
+            raise ValueError(f"Environment {name!r} must be a name such as G0, listed once.")
+    return names
 
 
 def split_reaction(line: str) -> ParsedLine:

@@ -88,7 +88,7 @@ def test_a_models_names_reach_the_model_and_not_the_notebook(notebook):
     [
         ({"lamda": 1}, "Did you mean 'lambda'"),
         ({"my-rate": 1}, "no parameter 'my-rate'"),
-        ({"lambda": -1}, "'lambda' must be at least 0"),
+        ({"lambda": -1}, "'lambda' is -1, which makes the rate .* negative"),
         ({"omega": 0}, "'omega' must be greater than 0"),
         ({"d": math.nan}, "'d' must be greater than 0"),
         ({"d": "0,5"}, "'d' cannot be '0,5'"),

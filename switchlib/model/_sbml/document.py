@@ -16,7 +16,7 @@ from switchlib._common.table._text import encoding_of
 #: levels or 200,000 terms. The curated files of BioModels have at most 57 levels and 970 parts.
 MAX_DEPTH, MAX_PARTS = 300, 10_000
 _DELAY = "http://www.sbml.org/sbml/symbols/delay"
-_MAX_LISTED = 12  # ids in one message
+_MAX_IDS = 12  # ids in one message
 #: libSBML reports faults in a file's diagrams, which have no bearing on its model.
 _DIAGRAMS = re.compile(r"[Pp]ackage '?(layout|render)")
 
@@ -32,7 +32,7 @@ def open_document(path: str | os.PathLike[str]) -> Any:
     # Ids and numbers are ASCII, so a wrong guess at the encoding can spoil only names and notes.
     text = data.decode(encoding_of(data), "replace").lstrip("\ufeff \t\r\n")
     text = re.sub(r"\A<\?xml.*?\?>", "", text, flags=re.DOTALL)
-    _Survey().check(text)
+    _XMLCheck().check(text)
     document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
     for fault in map(document.getError, range(document.getNumErrors())):
         if fault.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
@@ -59,8 +59,8 @@ def describe(kind: str, element: Any) -> str:
 
 
 def listed(items: Collection[str]) -> str:
-    more = f" and {len(items) - _MAX_LISTED} more" if len(items) > _MAX_LISTED else ""
-    return ", ".join(list(items)[:_MAX_LISTED]) + more
+    more = f" and {len(items) - _MAX_IDS} more" if len(items) > _MAX_IDS else ""
+    return ", ".join(list(items)[:_MAX_IDS]) + more
 
 
 def _unsupported(model: Any, text: str) -> Iterator[str]:
@@ -81,7 +81,7 @@ def _unsupported(model: Any, text: str) -> Iterator[str]:
     yield from (describe("the fast reaction", reaction) for reaction in fast)
 
 
-class _Survey:
+class _XMLCheck:
     """One pass over the XML, which does not recurse, before libSBML sees it."""
 
     def __init__(self) -> None:

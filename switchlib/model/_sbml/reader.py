@@ -15,9 +15,9 @@ import sympy
 
 from switchlib._common import WHOLE
 from switchlib._common.checks import limits, number, suggest, warn
-from switchlib.model import Model, environment_names
+from switchlib.model import Model
 from switchlib.model._formulas import step
-from switchlib.model._parsing import symbol, tame
+from switchlib.model._parsing import environment_names, symbol, tame
 from switchlib.model._process import TIME, ReactionError, reactants_ignored
 from switchlib.model._sbml import LoadedModel
 from switchlib.model._sbml.directions import Directions
