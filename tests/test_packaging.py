@@ -122,7 +122,6 @@ def test_the_conda_environment_has_the_requirements_of_the_package_and_its_tests
 def test_the_workflow_publishes_what_ci_built_with_its_own_address():
     jobs = yaml.safe_load((ROOT / ".github/workflows/book.yml").read_text())["jobs"]
     *_, ci, upload = jobs["build"]["steps"]
-    assert jobs["build"]["steps"][0]["with"]["fetch-depth"] == 0  # for the released book
     assert os.access(ROOT / ci["run"], os.X_OK)
     assert "github.repository" in ci["env"]["SWITCHLIB_REPOSITORY"]
     assert upload["with"]["path"] == "_build/html"

@@ -21,7 +21,6 @@ jobs:
     steps:
       - uses: actions/checkout@v7
         with:
-          fetch-depth: 0  # .ci/run builds the book of an earlier release
           persist-credentials: false
       - uses: actions/setup-python@v6
         with:

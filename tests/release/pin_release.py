@@ -1,4 +1,4 @@
-"""Record what a release offers, and files that it writes, for the tests in this folder.
+"""Keep files that a release writes, for the tests in this folder.
 
 Run it once, with that release's library and never with a later one:
 
@@ -8,81 +8,26 @@ It fills the folder COMMIT beside it, and replaces no file. The stored work is i
 no editor, formatter or line-end setting can change a byte.
 """
 
-import ast
-import dataclasses
-import inspect
 import json
 import pickle
-import pkgutil
 import runpy
 import shutil
 import subprocess
 import sys
 import tempfile
 import zipfile
-from importlib import import_module
 from pathlib import Path
 
+import nbformat
 import numpy as np
-
-import switchlib as sw
-from switchlib.runs.cli import main
+from nbformat.v4 import new_code_cell, new_notebook
 
 HERE = Path(__file__).parent
 RECIPES = runpy.run_path(str(HERE / "recipes.py"))
-results, answers, seeded = (RECIPES[name] for name in ("results", "answers", "seeded"))
-
-
-def signature(value):
-    if not inspect.isroutine(value) and value not in (sw.Model, sw.runs.Run):
-        return None
-    parameters = inspect.signature(value).parameters.values()
-    return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in parameters
-    ]
-
-
-def public_names():
-    yield from (f"switchlib:limits.{field.name}" for field in dataclasses.fields(sw.limits))
-    inner = (found.name for found in pkgutil.walk_packages(sw.__path__, "switchlib."))
-    for name in ["switchlib", *(name for name in inner if "._" not in name)]:
-        module = import_module(name)
-        own = [n for n, value in vars(module).items() if getattr(value, "__module__", "") == name]
-        for offered in getattr(module, "__all__", [n for n in own if not n.startswith("_")]):
-            yield f"{name}:{offered}"
-            if inspect.isclass(value := getattr(module, offered)):
-                yield from (f"{name}:{offered}.{n}" for n in vars(value) if not n.startswith("_"))
-
-
-def write_signatures(path):
-    names = [name for name in public_names() if not name.startswith("switchlib.runs.cli")]
-    write_json(path, {name: signature(pkgutil.resolve_name(name)) for name in names})
-
-
-def write_flags(path):
-    options = {name: command.params for name, command in main.commands.items()}
-    flags = {
-        name: [flag for o in some for flag in o.opts if flag[0] == "-"]
-        for name, some in options.items()
-    }
-    write_json(path, flags)
-
-
-def write_notebooks(path):
-    root, parameters = Path(sw.__file__).parents[1], {}
-    for notebook in sorted(root.glob("book/*/*.ipynb")):
-        cells = json.loads(notebook.read_bytes())["cells"]
-        code = [
-            "".join(c["source"]) for c in cells if "parameters" in c["metadata"].get("tags", [])
-        ]
-        lines = ast.parse("".join(code)).body
-        parameters[notebook.relative_to(root).as_posix()] = [line.target.id for line in lines]
-    write_json(path, parameters)
+results, answers = RECIPES["results"], RECIPES["answers"]
 
 
 def write_pickles(path):
-    if sw.__version__ == "0.1.0":  # which kept megabytes of samples, however short the paths
-        import_module("switchlib.pdmp._sampling")._SAMPLES = 128
     stored = {name: pickle.dumps(result) for name, result in results().items()}
     expected = {name: answers(pickle.loads(data)) for name, data in stored.items()}
     with zipfile.ZipFile(path, "w", zipfile.ZIP_LZMA) as archive:
@@ -99,6 +44,26 @@ def write_sweep(path):
         shutil.make_archive(path.with_suffix(""), "zip", folder)
 
 
+def write_neighbours(path):
+    """A sweep of a notebook that reads a module, a folder, and a file in the folder above."""
+    code = """
+from pathlib import Path
+from helper import FACTOR
+counts = [int(file.read_text()) for file in Path("data").glob("*.txt")]
+Path("total.txt").write_text(str(x * FACTOR * sum(counts) + int(Path("../base.txt").read_text())))
+"""
+    cells = [new_code_cell("x = 1", metadata={"tags": ["parameters"]}), new_code_cell(code)]
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "work/data").mkdir(parents=True)
+        nbformat.write(new_notebook(cells=cells), Path(folder, "work/total.ipynb"))
+        Path(folder, "work/helper.py").write_text("FACTOR = 2\n")
+        Path(folder, "work/data/a.txt").write_text("3")
+        Path(folder, "work/data/b.txt").write_text("4")
+        Path(folder, "base.txt").write_text("100")
+        command(folder, "sweep work/total.ipynb --vary x=1,2 --out swept")
+        shutil.make_archive(path.with_suffix(""), "zip", folder)
+
+
 def write_fits(path):
     """A table of four genes, cut off in its third row as by a crash."""
     with tempfile.TemporaryDirectory() as folder:
@@ -112,29 +77,17 @@ def write_fits(path):
         shutil.make_archive(path.with_suffix(""), "zip", folder)
 
 
-def write_seeds(path):
-    write_json(path, {name: answers(call()) for name, call in seeded().items()})
-
-
 def command(folder, arguments):
     subprocess.run([sys.executable, "-m", "switchlib", *arguments.split()], cwd=folder)
 
 
-def write_json(path, entries):
-    lines = ",\n".join(f" {json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
-    path.write_text(f"{{\n{lines}\n}}\n", "utf-8")
-
-
 if __name__ == "__main__":
     writers = {
-        "signatures.json": write_signatures,
-        "flags.json": write_flags,
-        "notebooks.json": write_notebooks,
         "pickles.zip": write_pickles,
         "sweep.zip": write_sweep,
+        "neighbours.zip": write_neighbours,
+        "fits.zip": write_fits,
     }
-    if sw.__version__ != "0.1.0":
-        writers |= {"fits.zip": write_fits, "seeds.json": write_seeds}
     (HERE / sys.argv[1]).mkdir(exist_ok=True)
     for name, write in writers.items():
         if not (HERE / sys.argv[1] / name).exists():

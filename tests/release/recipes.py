@@ -1,8 +1,10 @@
 """What a user of a release might have computed, and what they could then ask of it.
 
-`pin_release.py` runs this with a release's own library, and the tests run it with today's. So it
-uses only what every release offers, unless an entry says otherwise.
+`pin_release.py` stores the `results` with a release's own library, and the tests ask today's for
+their `answers`.
 """
+
+from pathlib import Path
 
 import numpy as np
 
@@ -18,6 +20,12 @@ TELEGRAPH = sw.Model(
     ["off", "on"],
     {"a": 1, "b": 1, "s": 10},
 )
+REPRESSED = sw.Model(
+    ["G0 -> G1; 1", "G1 -> G0; 2", "-> A; 5*G1*free", "A -> ; 1"],
+    ["G0", "G1"],
+    {"energy": -0.5},
+    definitions={"free": "1/(1 + A/K)", "K": "exp(-energy)"},
+)
 COUNTS = np.repeat(np.arange(12), [30, 12, 9, 8, 8, 7, 7, 6, 5, 3, 2, 1])
 DIMER = sw.paper.dimer(omega=20)
 TIMES = np.linspace(0, 5, 6)
@@ -30,7 +38,10 @@ def with_intervals(fit):
 
 def results():
     """One of each kind of object that a call returns."""
-    found = {
+    induced = sw.Model(["-> A; 1 + k*step(t)", "A -> ; 1"], parameters={"k": 1})
+    course = {0.5: [2, 3, 1], 2: [5, 4, 7]}
+    start = sw.master.stationary(induced.at(0))
+    return {
         "model": sw.paper.feedback(omega=40, beta_plus=2),
         "exact law": sw.master.stationary(DIMER),
         "exact joint law": sw.master.stationary(PAIRS.replace(omega=0.2)),
@@ -50,13 +61,11 @@ def results():
         "measured variance": sw.lna.measure_variance(DIMER, duration=20, bins=2, runs=2, rng=1),
         "fit": sw.fit(TELEGRAPH, COUNTS, free=["s"]),
         "fit with intervals": with_intervals(sw.fit(TELEGRAPH, COUNTS, free=["a", "s"], copies=2)),
+        "time course": with_intervals(sw.fit(induced, course, free=["k"], x0=start)),
+        "model with definitions": REPRESSED,
+        "its exact law": sw.master.stationary(REPRESSED),
+        "model from SBML": sw.read_sbml(Path(__file__).with_name("dimer-0.3.0.xml")),
     }
-    if hasattr(sw.Model, "at"):  # from version 0.2.0
-        induced = sw.Model(["-> A; 1 + k*step(t)", "A -> ; 1"], parameters={"k": 1})
-        course = {0.5: [2, 3, 1], 2: [5, 4, 7]}
-        start = sw.master.stationary(induced.at(0))
-        found["time course"] = with_intervals(sw.fit(induced, course, free=["k"], x0=start))
-    return found
 
 
 def answers(result):
@@ -74,6 +83,8 @@ def answers(result):
     elif isinstance(result, sw.Fit):
         parts = [*result.parameters.values(), result.log_likelihood, result.aic, len(result.notes)]
         parts += result.intervals.values()
+    elif hasattr(result, "volume"):  # what read_sbml gives
+        parts = [answers(result.model), *result.x0.values(), result.volume]
     elif isinstance(result, dict):
         parts = [result[0], result["G1"]]
     else:
@@ -82,7 +93,7 @@ def answers(result):
 
 
 def seeded():
-    """A call with a seed on each route that samples. It needs version 0.2.0."""
+    """A call with a seed on each route that samples."""
     daily = sw.Model(["-> A; 10*(1 + sin(t))", "A -> ; 1"])
     pulsed = sw.Model(["-> A; 20*step(t - 1)/(1 + A^2)", "A -> ; 1"], omega=10)
     moran = sw.Model(["A + B -> 2 A; 1", "A + B -> 2 B; 1"])

@@ -1,4 +1,4 @@
-"""What is public must work for ever, so it is exactly what the API page documents."""
+"""What is public is exactly what the API page documents."""
 
 import dataclasses
 import inspect

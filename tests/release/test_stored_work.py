@@ -69,8 +69,9 @@ def test_a_fit_of_the_first_release_gains_what_later_ones_offer():
     assert 0 < old.p_value < 1
 
 
-def test_a_half_written_table_of_fits_is_completed(tmp_path, monkeypatch):
-    shutil.unpack_archive(HERE / "30b43a6" / "fits.zip", tmp_path)
+@pytest.mark.parametrize("stored", sorted(HERE.glob("*/fits.zip")), ids=lambda p: p.parent.name)
+def test_a_half_written_table_of_fits_is_completed(stored, tmp_path, monkeypatch):
+    shutil.unpack_archive(stored, tmp_path)
     monkeypatch.chdir(tmp_path)
     finished = Path("fits.csv").read_bytes().rpartition(b"\n")[0]
 
@@ -115,6 +116,22 @@ def test_a_sweep_is_left_alone_until_the_user_chooses_whether_to_mix_versions(sw
     assert "--if-changed keep" in result.output
     assert "the notebook's code" not in result.output
     assert read_tree(Path("swept"), skip=lambda path: path.name == ".lock") == before
+
+
+def test_a_stored_run_is_repeated_only_once_a_file_beside_its_notebook_changes(
+    tmp_path, monkeypatch
+):
+    def totals(values):
+        command = f"sweep work/total.ipynb --vary x={values} --out swept --if-changed keep"
+        output = CliRunner().invoke(main, command, catch_exceptions=False).output
+        runs = pd.read_csv("swept/results.csv").run
+        return output.partition(".")[0], [Path("swept", r, "total.txt").read_text() for r in runs]
+
+    shutil.unpack_archive(HERE / "915f819" / "neighbours.zip", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    assert totals("1,2") == ("0 to run, 2 already done", ["114", "128"])
+    Path("base.txt").write_text("200")
+    assert totals("2") == ("1 to run, 0 already done", ["114", "228"])
 
 
 def test_sbml_that_version_0_3_0_wrote_gives_its_model_back():
