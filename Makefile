@@ -9,7 +9,8 @@ PINS := constraints.txt
 VERSIONS := $(if $(PINS),--constraint $(PINS),--prefer-binary)
 INSTALL := $(RUN) pip install --disable-pip-version-check $(VERSIONS) --editable
 INSTALLED := .venv/.installed
-CONDA ?= $(shell command -v micromamba || command -v mamba || echo conda)
+# Not ?=, since a variable of this name in the environment is a folder, as on GitHub's runners.
+CONDA = $(shell command -v micromamba || command -v mamba || echo conda)
 
 .PHONY: book quick test test-book test-conda bench lint clean
 

@@ -26,6 +26,7 @@ dependencies:
   - pyyaml>=6.0
   - scipy>=1.15
   - sphinx>=7.0
+  - sphinx-external-toc>=1.0
   - sympy>=1.13
   - tqdm>=4.66
   # For the tests

@@ -45,7 +45,7 @@ __all__ = [
 ]
 
 # Imported on first use, so that a new process pays only for what it calls.
-_MODULES = ("lna", "master", "pdmp", "plot", "ssa")
+_MODULES = ("lna", "master", "pdmp", "plot", "runs", "ssa")
 _HOMES = {
     "Fit": "inference",
     "fit": "inference",

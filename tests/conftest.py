@@ -24,6 +24,22 @@ def outside_data():
 
 
 @pytest.fixture(scope="session")
+def run_notebook():
+    """Execute a notebook as a sweep or a build would, and return the outcome."""
+    from switchlib.runs._execution import Job, executing
+    from switchlib.runs._execution.originals import Originals
+    from switchlib.runs._notebook import read_notebook
+
+    def run(source, parameters, folder=None):
+        job = Job(read_notebook(source), parameters, (folder or source.parent).resolve())
+        with executing([job], Originals(), cores=1) as outcomes:
+            ((_, outcome),) = outcomes
+        return outcome
+
+    return run
+
+
+@pytest.fixture(scope="session")
 def telegraph():
     def make(on, off, synthesis):
         reactions = ["off -> on; a", "on -> off; b", "on -> on + A; s", "A -> ; 1"]

@@ -3,6 +3,7 @@
 import ast
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -126,6 +127,16 @@ def test_the_workflow_publishes_what_ci_built_with_its_own_address():
     assert "github.repository" in ci["env"]["SWITCHLIB_REPOSITORY"]
     assert upload["with"]["path"] == "_build/html"
     assert jobs["deploy"]["needs"] == "build"
+
+
+def test_a_folder_named_conda_in_the_environment_is_not_taken_for_the_program(tmp_path):
+    environment = os.environ | {"CONDA": str(tmp_path)}
+    command = ["make", "--dry-run", "test-conda"]
+    if not shutil.which("make"):
+        pytest.skip("make is not installed")
+    shown = subprocess.check_output(command, cwd=ROOT, env=environment, text=True)
+    assert re.search(r'"\S*(conda|mamba)" env create', shown)
+    assert str(tmp_path) not in shown
 
 
 def test_the_citation_agrees_with_the_package_and_the_bibliography():

@@ -6,32 +6,35 @@ results wherever a page is a notebook, or names a file that a notebook saved.
 """
 
 import os
-import shutil
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, NoReturn
 
 from docutils import nodes  # type: ignore[import-untyped, unused-ignore]
 from sphinx.application import Sphinx
 from sphinx.config import Config
 from sphinx.directives.patches import CSVTable
 from sphinx.environment import BuildEnvironment
+from sphinx.ext.autodoc.directive import DummyOptionSpec
 from sphinx.util import logging
+from sphinx.util.docutils import SphinxDirective
 
 from switchlib._sphinx._pages import FigureFrom, lift_figure, run_solutions
+from switchlib._sphinx._site import ARCHIVE, finish_site, start_site
 from switchlib._sphinx._sliders import Sliders
 from switchlib._sphinx._verdict import Verdict, VerdictTable, fill_tables
 from switchlib.runs._book import (
     BUILD,
     EXECUTED_VARIABLE,
+    NOT_SOURCES,
     OUTPUT,
     RESULTS,
     link_options,
     missing_parts,
     read_settings,
-    read_sources,
 )
+from switchlib.runs._book.written import written_in
 from switchlib.runs._files import digest, environment_digest, only_one
 
 _BEFORE_COLLECTORS = 400  # Sphinx gathers a page's contents and downloads at priority 500
@@ -67,8 +70,8 @@ def _drop_repeated_scripts(app: Sphinx, page: str, template: str, context: Any, 
 
 
 _QUICK_BANNER = "Quick build: the figures use a tenth of the stated sampling."
+_UNSAVED = "not-saved-by-a-notebook"  # no folder, but a word for the message that a file is missing
 _FIRST = 100  # a priority ahead of Sphinx's default of 500, so other handlers see the results
-_NOT_PAGES = [".*", "**/.*", f"book/{OUTPUT}", f"book/**/{OUTPUT}"]
 
 
 def _show_notebooks(app: Sphinx) -> None:
@@ -78,10 +81,13 @@ def _show_notebooks(app: Sphinx) -> None:
     # When a value of the kind "env" changes, Sphinx reads every page again.
     app.add_config_value("switchlib_fingerprint", "", "env")
     app.add_directive("csv-table", _SavedTable, override=True)
+    app.add_directive("code-cell", _CellInText, override=True)
     app.connect("config-inited", _prepare, priority=_FIRST)
     app.connect("builder-inited", _redirect_files, priority=_FIRST)
     app.connect("source-read", _read_executed, priority=_FIRST)
-    app.connect("build-finished", _offer_executed, priority=_FIRST)
+    app.connect("doctree-read", _refuse_code_in_text, priority=_FIRST)
+    app.connect("builder-inited", start_site, priority=_FIRST)
+    app.connect("build-finished", finish_site, priority=_FIRST)
 
 
 def _prepare(app: Sphinx, config: Config) -> None:
@@ -96,7 +102,7 @@ def _prepare(app: Sphinx, config: Config) -> None:
         raise SystemExit(f"Error: {error}") from None
     if executed == "quick":
         config.html_theme_options["announcement"] = _QUICK_BANNER
-    config.exclude_patterns = [*config.exclude_patterns, *_NOT_PAGES]
+    config.exclude_patterns = [*config.exclude_patterns, *NOT_SOURCES]
 
 
 def _execute(app: Sphinx) -> str:
@@ -106,7 +112,7 @@ def _execute(app: Sphinx) -> str:
     root = Path(app.srcdir)
     with ExitStack() as stack:
         stack.enter_context(only_one("build", root / BUILD))
-        results = update_results(root, read_sources(root))
+        results = update_results(root)
         lock = stack.pop_all()
     app.connect("build-finished", lambda app, error: lock.close())
     # Some directives compute, so the pages depend on the library as well.
@@ -114,19 +120,21 @@ def _execute(app: Sphinx) -> str:
 
 
 def _redirect_files(app: Sphinx) -> None:
+    saved = written_in(Path(app.srcdir, RESULTS)) | {ARCHIVE}
     # Images, downloads, links and includes all find their files through this one method.
-    app.env.relfn2path = partial(_find_file, app.env)  # type: ignore[method-assign]
+    app.env.relfn2path = partial(_find_file, app.env, saved)  # type: ignore[method-assign]
 
 
-def _find_file(env: BuildEnvironment, filename: str, docname: str | None = None) -> tuple[str, str]:
-    """As Sphinx's `relfn2path`, but a file that a notebook saves is sought among the results."""
+def _find_file(
+    env: BuildEnvironment, saved: set[str], filename: str, docname: str | None = None
+) -> tuple[str, str]:
+    """As Sphinx's `relfn2path`, but a file that a notebook `saved` is sought among the results."""
     name, path = BuildEnvironment.relfn2path(env, filename, docname)
-    result = f"{RESULTS}/{name}"
-    # Whatever lies in an output folder of the sources was left by a run in Jupyter.
-    in_output = OUTPUT in PurePosixPath(name).parts
-    saved = Path(env.srcdir, result).is_file() and not name.endswith(".ipynb")
-    if name.startswith("book/") and (in_output or saved):
-        return result, str(Path(env.srcdir, result))
+    if name in saved and not name.endswith(".ipynb"):
+        return f"{RESULTS}/{name}", str(Path(env.srcdir, RESULTS, name))
+    if name.startswith("book/") and OUTPUT in PurePosixPath(name).parts:
+        # Whatever lies there was left by a run in Jupyter, and must not stand in for a result.
+        return f"{RESULTS}/{_UNSAVED}/{name}", str(Path(env.srcdir, RESULTS, _UNSAVED, name))
     return name, path
 
 
@@ -145,17 +153,32 @@ def _read_executed(app: Sphinx, docname: str, source: list[str]) -> None:
     name = str(app.env.doc2path(docname, base=False))
     if not name.endswith(".ipynb"):
         return
-    if (executed := Path(app.srcdir, RESULTS, name)).is_file():
-        source[0] = executed.read_text(encoding="utf-8")
+    results = Path(app.srcdir, RESULTS)
+    if name in written_in(results):
+        source[0] = (results / name).read_text(encoding="utf-8")
     else:
         message = "Only the notebooks in book/ are executed. Move this one there."
         logging.getLogger(__name__).warning(message, location=docname)
 
 
-def _offer_executed(app: Sphinx, error: Exception | None) -> None:
-    """Give each page's download button the executed notebook, in place of its source."""
-    offered = Path(app.outdir, "_sources")
-    for copy in offered.rglob("*.ipynb"):
-        executed = Path(app.srcdir, RESULTS, copy.relative_to(offered))
-        if executed.is_file():
-            shutil.copyfile(executed, copy)
+def _refuse_code_in_text(app: Sphinx, page: nodes.document) -> None:
+    """MyST takes a Markdown page with Jupytext's heading for a notebook, which nothing executes."""
+    name = str(app.env.doc2path(app.env.docname, base=False))
+    has_code = any(part.get("nb_element") == "cell_code" for part in page.findall(nodes.container))
+    if has_code and not name.endswith(".ipynb"):
+        _refuse_cell(name)
+
+
+class _CellInText(SphinxDirective):
+    """The directive ``code-cell`` on any other page."""
+
+    has_content = True
+    optional_arguments = 1
+    option_spec = DummyOptionSpec()
+
+    def run(self) -> NoReturn:
+        _refuse_cell(str(self.env.doc2path(self.env.docname, base=False)))
+
+
+def _refuse_cell(name: str) -> NoReturn:
+    raise SystemExit(f"Error: {name} has a code cell, and only notebooks run. Save it as .ipynb.")

@@ -26,7 +26,8 @@ from sphinx.util import logging
 from sphinx.util.docutils import SphinxDirective
 
 from switchlib.lna import AccuracyWarning
-from switchlib.runs._book import OUTPUT
+from switchlib.runs._book import OUTPUT, RESULTS
+from switchlib.runs._book.written import written_in
 
 _TAG = "figure"
 _DISCUSSION = "What to see"  # the title of the section that follows the figure to the top
@@ -104,11 +105,14 @@ def _taken_out(node: nodes.Element) -> nodes.Element:
 
 def _downloads(env: BuildEnvironment) -> nodes.paragraph:
     """Links to each PDF and CSV that the notebook saved, named by what follows its own name."""
-    notebook, folder = PurePosixPath(env.docname).name, Path(env.relfn2path(OUTPUT)[1])
+    page = PurePosixPath(env.docname)
+    notebook = page.name
+    saved = map(PurePosixPath, sorted(written_in(Path(env.srcdir, RESULTS))))
+    files = [file for file in saved if file.parent == page.parent / OUTPUT]
     line = nodes.paragraph(classes=["downloads"])
     for kind, heading in [("pdf", "PDF:"), ("csv", "CSV:")]:
         line += nodes.strong(text=heading)
-        for file in sorted(folder.glob(f"{notebook}*.{kind}")):
+        for file in (file for file in files if file.match(f"{notebook}*.{kind}")):
             name = file.stem.removeprefix(notebook).replace("_", " ").strip() or "figure"
             link = addnodes.download_reference(reftarget=f"{OUTPUT}/{file.name}")
             link += nodes.inline(text=name)

@@ -1,5 +1,6 @@
 """Drawing, in one colour-blind-safe style. Importing this module changes no Matplotlib setting."""
 
+import io
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ from matplotlib.lines import Line2D
 from switchlib import pdmp
 from switchlib._common import WHOLE
 from switchlib._common.checks import output_folder
+from switchlib._common.files import SAVE_CHECKS, write_whole
 from switchlib.distribution import UNDRAWN, Distribution
 from switchlib.model import Model
 from switchlib.trajectory import Trajectory
@@ -476,7 +478,8 @@ def save(figure: Figure, name: str, output_dir: str | os.PathLike[str], **tables
     Raises
     ------
     ValueError
-        If `output_dir` is a file, or lies in one.
+        If `output_dir` is a file, or lies in one. Also if it is that of a notebook's
+        `switchlib.runs.Run`, whose parameters have changed since the figure's data were computed.
 
     Examples
     --------
@@ -490,12 +493,17 @@ def save(figure: Figure, name: str, output_dir: str | os.PathLike[str], **tables
     """
     frames = {key: pd.DataFrame(table) for key, table in tables.items()}
     folder = output_folder(output_dir)
-    folder.mkdir(parents=True, exist_ok=True)
+    if require_fresh := SAVE_CHECKS.get(folder.absolute()):
+        require_fresh()
+    pdf = io.BytesIO()
+    png = io.BytesIO()
     with _laid_out_once(figure):
-        figure.savefig(folder / f"{name}.pdf", metadata={"CreationDate": None})
-        figure.savefig(folder / f"{name}.png", dpi=_DOTS_PER_INCH)
+        figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+        figure.savefig(png, format="png", dpi=_DOTS_PER_INCH)
+    write_whole(folder / f"{name}.pdf", pdf.getvalue())
+    write_whole(folder / f"{name}.png", png.getvalue())
     for key, frame in frames.items():
-        frame.to_csv(folder / f"{name}_{key}.csv", index=False)
+        write_whole(folder / f"{name}_{key}.csv", frame.to_csv(index=False).encode())
 
 
 @contextmanager

@@ -24,17 +24,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import switchlib
 from switchlib._common.checks import output_folder
+from switchlib._common.files import SAVE_CHECKS, write_whole
 from switchlib.runs._files import digest, find_input, versions
 from switchlib.runs._parameters import (
     INJECTED_HEADING,
     MODEL_PREFIX,
     RECORD_KEY,
     Parameter,
+    as_type_of,
     declarations,
     declare,
     model_parameters,
     parse_cell,
     read_values,
+    require_independent,
 )
 
 if TYPE_CHECKING:
@@ -112,12 +115,18 @@ class Run:
         Raises
         ------
         ValueError
-            If a name is unknown, a value is unreadable or out of range, or a file is missing.
+            If a name is unknown, a value is unreadable or out of range, a file is missing, or the
+            parameters cell computes with a parameter that was passed.
         """
         self._shell.set_custom_exc((), None)  # that of an earlier check
         namespace, declared = self._shell.user_ns, self._declared()
         given = {name: namespace[name] for name in declared} | self._injected
         own = read_values({name: given[name] for name in declared}, declared)
+        injected = {name: own[name] for name in self._injected if name in declared}
+        require_independent(injected, declared)
+        for name, value in injected.items():
+            if declared[name].is_computed:
+                own[name] = as_type_of(namespace[name], value, name)
         files = {
             name: find_input(name, value, Path())
             for name, value in own.items()
@@ -127,10 +136,11 @@ class Run:
         of_model = model_parameters(model, declared) if model else {}
         values = _checked_values(given, declared | of_model)
         self._folder = output_folder(own.get("output_dir", "."))
+        SAVE_CHECKS[self._folder.absolute()] = self._session.require_fresh
 
         changes = {name.removeprefix(MODEL_PREFIX): values[name] for name in of_model}
         self.model = model.replace(**changes) if model else None
-        self._variables = own | {name: str(path) for name, path in files.items()}
+        self._variables = own | {name: type(own[name])(path) for name, path in files.items()}
         namespace.update(self._variables)
         self._record = {
             "notebook": self._name,
@@ -152,6 +162,7 @@ class Run:
 
         The files and the `tables` are those of `switchlib.plot.save`. The notebook shows the saved
         picture, which spares it drawing another. A figure in a window or a widget stays open.
+        Where `record` would refuse, so does this, and nothing is written.
         """
         import matplotlib.pyplot as plt
         from IPython.display import Image, display
@@ -186,9 +197,8 @@ class Run:
         new = {str(name): _plain(name, value) for name, value in results.items()}
         self._record["results"] = self._record.get("results", {}) | new
         record = _strict_json(self._record | self._session.reassigned())
-        self._folder.mkdir(parents=True, exist_ok=True)
         text = json.dumps(record, indent=1) + "\n"
-        (self._folder / f"{self._name}.json").write_text(text, encoding="utf-8")
+        write_whole(self._folder / f"{self._name}.json", text.encode())
         publish_display_data({"text/html": ""}, {RECORD_KEY: record})
 
     def _require_check(self, verb: str) -> None:

@@ -1,69 +1,19 @@
-"""Files on disk: folders written whole or not at all, where inputs are, and their fingerprints."""
+"""Files on disk: locks, where inputs are, and fingerprints."""
 
 import hashlib
 import json
-import os
 import platform
 import re
-import shutil
 import sys
-import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
 
+from switchlib._common.files import RETRY_SECONDS
+
 # Where lists are split at semicolons, a spreadsheet starts a new cell after each.
 _FORMULA = re.compile(r"(^|;)(?=[\s\"]*[-+=@])")
-_RETRY_SECONDS = 0.5  # to wait for a file that another program may be about to let go
-
-
-def read_tree(
-    root: Path, skip: Callable[[Path], bool] = lambda path: False, *, follow: bool = False
-) -> dict[str, bytes]:
-    """Read every file under `root`, but for files and folders that are to be skipped."""
-    files = {}
-    for folder, inner, names in os.walk(root, followlinks=follow):
-        inner[:] = [
-            name for name in inner if name != "__pycache__" and not skip(Path(folder, name))
-        ]
-        for path in (Path(folder, name) for name in names):
-            if path.is_file() and not skip(path):
-                files[path.relative_to(root).as_posix()] = path.read_bytes()
-    return files
-
-
-def write_tree(root: Path, files: Mapping[str, bytes], *, durable: bool = False) -> None:
-    """Write `files` under `root`. If `durable`, wait until each has reached the disk."""
-    for name, data in files.items():
-        (root / name).parent.mkdir(parents=True, exist_ok=True)
-        with (root / name).open("wb") as file:
-            file.write(data)
-            if durable:
-                file.flush()
-                os.fsync(file.fileno())
-
-
-def publish(target: Path, content: bytes | Mapping[str, bytes], partial: Path) -> None:
-    """Make a file, or a new folder, appear in one step. `partial` is a scratch folder beside it."""
-    tree = {"": content} if isinstance(content, bytes) else content
-    try:
-        remove(partial)
-        write_tree(partial / "new", tree, durable=True)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            (partial / "new").replace(target)
-        except PermissionError:  # on Windows, a virus scanner holds each new file for a moment
-            time.sleep(_RETRY_SECONDS)
-            (partial / "new").replace(target)
-    finally:
-        remove(partial)
-
-
-def remove(folder: Path) -> None:
-    """Delete a folder, if it is there."""
-    if folder.exists():
-        shutil.rmtree(folder)
 
 
 @contextmanager
@@ -99,11 +49,11 @@ def _acquire(lock: Path) -> AbstractContextManager[object]:
     from filelock import FileLock, SoftFileLock, Timeout
 
     try:
-        return FileLock(lock).acquire(_RETRY_SECONDS)
+        return FileLock(lock).acquire(RETRY_SECONDS)
     except (Timeout, PermissionError):
         raise
     except OSError:  # such as ENOLCK
-        return SoftFileLock(f"{lock}-held").acquire(_RETRY_SECONDS)
+        return SoftFileLock(f"{lock}-held").acquire(RETRY_SECONDS)
 
 
 def defuse_formulas(text: str) -> str:
@@ -119,26 +69,18 @@ def csv_encoding(text: str) -> str:
 # Where things are, and their fingerprints ---------------------------------------------------------
 
 
-SWEEP_MANIFEST = "sweep.json"  # marks a folder as the results of a sweep
 PACKAGE = Path(__file__).parents[1]
 #: The folder of the book that came with switchlib: inside a wheel, or else the checkout.
 SHIPPED = PACKAGE / "_book" if (PACKAGE / "_book").is_dir() else PACKAGE.parent
 _DEPENDENCIES = ("numpy", "scipy", "numba", "sympy", "matplotlib", "pandas")
 
 
-def book_roots(start: Path) -> list[Path]:
-    """The books that `start` lies in, nearest first, and last the one that came with switchlib."""
-    start = start.resolve()
-    around = [folder for folder in (start, *start.parents) if (folder / "_toc.yml").is_file()]
-    return [*around, SHIPPED]
-
-
 def find_input(name: str, value: str, *starts: Path) -> Path:
     """The file that a parameter names, from one of `starts`. ``book/…`` works anywhere."""
     path = Path(value).expanduser()
     for start in starts:
-        books = book_roots(start) if path.parts[:1] == ("book",) else []
-        for folder in (start, *books):
+        around = [*start.resolve().parents, SHIPPED] if path.parts[:1] == ("book",) else []
+        for folder in (start, *around):
             if (folder / path).is_file():
                 return folder / path
     raise ValueError(f"Parameter {name!r} must name a file, and there is no {value!r}.")

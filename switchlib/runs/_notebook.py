@@ -1,5 +1,6 @@
 """Read a notebook: what it needs before a run, and what it gave or got wrong after one."""
 
+import inspect
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -13,8 +14,15 @@ from papermill.parameterize import parameterize_notebook
 from papermill.translators import PythonTranslator
 
 from switchlib._common.checks import suggest
-from switchlib.runs._files import book_roots, digest
-from switchlib.runs._parameters import INJECTED_HEADING, RECORD_KEY, Parameter, declare
+from switchlib.runs._files import SHIPPED, digest
+from switchlib.runs._parameters import (
+    INJECTED_HEADING,
+    RECORD_KEY,
+    Parameter,
+    as_type_of,
+    declare,
+    require_independent,
+)
 
 
 class Problem(NamedTuple):
@@ -38,10 +46,11 @@ def locate(name: str) -> Path:
     """The notebook at a path, or the book's notebook of that name, as in ``fig07``."""
     for path in (Path(name), Path(f"{name}.ipynb")):
         if path.suffix == ".ipynb" and path.expanduser().is_file():
-            return path.expanduser().resolve()
+            return path.expanduser().absolute()
     wanted = re.sub(r"^fig(\d)$", r"fig0\1", name.removesuffix(".ipynb"))
     known: list[str] = []
-    for root in book_roots(Path()):
+    books = [root for root in (Path.cwd(), *Path.cwd().parents) if (root / "_toc.yml").is_file()]
+    for root in (*books, SHIPPED):
         paths = find_notebooks(root / "book")
         known += [path.stem for path in paths]
         found = [path for path in paths if wanted in (path.stem, path.relative_to(root).as_posix())]
@@ -71,7 +80,7 @@ def read_notebook(path: Path) -> NotebookNode:
 def declared_parameters(path: Path) -> dict[str, Parameter]:
     """Return what is assigned in the cell tagged ``parameters``."""
     # papermill's own inspection loses any parameter with a second "=" on its line.
-    cells = [cell for cell in read_notebook(path).cells if "parameters" in cell.metadata.tags]
+    cells = _parameters_cells(read_notebook(path))
     if len(cells) > 1:
         raise ValueError(f"{path} has {len(cells)} cells tagged 'parameters'. Merge them into one.")
     try:
@@ -83,15 +92,33 @@ def declared_parameters(path: Path) -> dict[str, Parameter]:
         ) from error
 
 
-def with_parameters(notebook: NotebookNode, parameters: Mapping[str, object]) -> NotebookNode:
+def _parameters_cells(notebook: NotebookNode) -> list[NotebookNode]:
+    return [cell for cell in notebook.cells if "parameters" in cell.metadata.tags]
+
+
+def calls_run(notebook: NotebookNode) -> bool:
+    """Whether `Run` checks the notebook's parameters."""
+    return any(".check_parameters()" in cell.source for cell in code_cells(notebook))
+
+
+def with_parameters(notebook: NotebookNode, values: Mapping[str, object]) -> NotebookNode:
     """Add papermill's cell of parameters."""
-    if parameters:
-        # papermill would pass the cell to Black, if that is installed, which rejects `lambda = 2`.
-        notebook = parameterize_notebook(notebook, {}, kernel_name="python3", language="python")
-        (cell,) = (cell for cell in notebook.cells if "injected-parameters" in cell.metadata.tags)
-        lines = (f"{name} = {PythonTranslator.translate(v)}\n" for name, v in parameters.items())
-        cell.source = INJECTED_HEADING + "".join(lines)
-        notebook.metadata.papermill.parameters = dict(parameters)
+    if not values:
+        return notebook
+    declared = declare("".join(cell.source for cell in _parameters_cells(notebook)))
+    require_independent(values, declared)
+    heading = INJECTED_HEADING
+    texts = {name: PythonTranslator.translate(value) for name, value in values.items()}
+    if not calls_run(notebook):  # which would convert the values itself
+        for name in values.keys() & declared.keys():
+            if declared[name].is_computed:
+                heading = inspect.getsource(as_type_of)
+                texts[name] = f"as_type_of({name}, {texts[name]}, {name!r})"
+    # papermill would pass the cell to Black, if that is installed, which rejects `lambda = 2`.
+    notebook = parameterize_notebook(notebook, {}, kernel_name="python3", language="python")
+    (cell,) = (cell for cell in notebook.cells if "injected-parameters" in cell.metadata.tags)
+    cell.source = heading + "".join(f"{name} = {text}\n" for name, text in texts.items())
+    notebook.metadata.papermill.parameters = dict(values)
     return notebook
 
 

@@ -31,6 +31,12 @@ class Parameter:
     interval: str = ""
     default: Any = ...  # unknown, when the notebook computes it
     optional: bool = False
+    used_in: tuple[ast.stmt, ...] = ()  # the statements of its cell that compute with it
+
+    @property
+    def is_computed(self) -> bool:
+        """Whether only the running notebook knows the type of the default."""
+        return self.default is ... or not self.kind
 
     def read(self, value: Any) -> Any:
         """Convert a value, or text that spells it, to this parameter's type."""
@@ -87,8 +93,7 @@ def declare(source: str) -> dict[str, Parameter]:
     source = re.sub(r"(?m)^[%!].*", "", source)  # IPython's magics
     lines, tree = source.split("\n"), ast.parse(source)
     # Any name that the cell sets can be passed, but only a plain assignment says more about it.
-    names = (node for node in ast.walk(tree) if isinstance(node, ast.Name))
-    found = {name.id: Parameter(name.id) for name in names if isinstance(name.ctx, ast.Store)}
+    found = {name: Parameter(name) for name in _names(tree, ast.Store)}
     for node in tree.body:
         comment = lines[(node.end_lineno or 0) - 1].partition("#")[2]
         match node:
@@ -96,7 +101,53 @@ def declare(source: str) -> dict[str, Parameter]:
                 found[name] = _parameter(name, None, _constant(value), comment)
             case ast.AnnAssign(ast.Name(name), annotation, value) if value is not None:
                 found[name] = _parameter(name, annotation, _constant(value), comment)
+    for node in tree.body:
+        for name in found.keys() & _names(node, ast.Load):
+            found[name] = replace(found[name], used_in=(*found[name].used_in, node))
     return found
+
+
+def _names(code: ast.AST, use: type[ast.expr_context]) -> list[str]:
+    names = (node for node in ast.walk(code) if isinstance(node, ast.Name))
+    return [name.id for name in names if isinstance(name.ctx, use)]
+
+
+def require_independent(passed: Mapping[str, Any], declared: Mapping[str, Parameter]) -> None:
+    """Refuse a value that would come too late: papermill passes it after the parameters cell."""
+    for name, parameter in declared.items():
+        if name not in passed or passed[name] == parameter.default:
+            continue
+        for statement in parameter.used_in:
+            assigned = set(_names(statement, ast.Store))
+            if not assigned or assigned - passed.keys():
+                raise ValueError(
+                    f"The parameters cell computes {ast.unparse(statement)!r:.80} from the default "
+                    f"of {name!r}, before its new value is set. Move that line to a later cell."
+                )
+
+
+def as_type_of(default: object, value: object, name: str) -> object:
+    """A value that was passed for a parameter, in the type of its default."""
+    # This function is copied into executed notebooks, so it brings its own imports.
+    from numbers import Number
+    from pathlib import PurePath
+
+    import numpy as np
+
+    if default is None or isinstance(value, type(default)):
+        return value
+    match default, value:
+        case Number(), Number():
+            return value
+        case np.ndarray(), list() | Number():
+            array = np.array(value, ndmin=1)
+            return array.astype(np.result_type(array, default))
+        case (PurePath(), str()) | (tuple() | set(), list()):
+            return type(default)(value)  # type: ignore[call-arg]
+    raise ValueError(
+        f"Parameter {name!r} cannot be {value!r}, since its default is a {type(default).__name__}. "
+        "Give it a plain default, such as a number or a text, and convert that in a later cell."
+    )
 
 
 def declarations(cell: str) -> dict[str, Parameter]:

@@ -14,8 +14,8 @@ from nbformat.v4 import new_code_cell, new_notebook
 from papermill.cli import papermill
 
 import switchlib as sw
+from switchlib._common.files import write_tree
 from switchlib.runs._commands.fit import parse_setting, telegraph
-from switchlib.runs._execution import Job, executing
 from switchlib.runs._notebook import find_notebooks, read_notebook, to_bytes
 from switchlib.runs._sweep import plan_sweep
 from switchlib.runs._sweep.plan import Planner
@@ -81,13 +81,13 @@ def readers_files():
     return models | {name: text.encode() for name, text in texts.items()}
 
 
-def problems_with(blocks, folder):
+def problems_with(run_notebook, blocks, folder):
     """Run the blocks in order as the cells of a notebook. A warning is a problem too."""
     tags = [["parameters"] * ('Tag this cell "parameters"' in code) for code in blocks]
     cells = [new_code_cell(c, metadata={"tags": t}) for c, t in zip(blocks, tags, strict=True)]
     (source := folder / "page.ipynb").write_bytes(to_bytes(new_notebook(cells=cells)))
-    with executing([Job(read_notebook(source), {}, readers_files())], cores=1) as outcomes:
-        ((_, outcome),) = outcomes
+    write_tree(folder, readers_files())
+    outcome = run_notebook(source, {})
     return "\n".join(map("\n".join, outcome.problems))
 
 
@@ -135,8 +135,8 @@ def beside_the_book(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [page for page in GUIDE if python_in(markdown(page))], ids=lambda page: page.stem
 )
-def test_the_python_on_a_page_runs_in_order(page, tmp_path):
-    problems = problems_with(python_in(markdown(page)), tmp_path)
+def test_the_python_on_a_page_runs_in_order(run_notebook, page, tmp_path):
+    problems = problems_with(run_notebook, python_in(markdown(page)), tmp_path)
     assert not problems, problems
 
 

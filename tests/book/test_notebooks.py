@@ -11,8 +11,7 @@ import papermill
 import pytest
 from matplotlib.image import imread
 
-from switchlib.runs._execution import Job, executing
-from switchlib.runs._files import write_tree
+from switchlib._common.files import write_tree
 from switchlib.runs._notebook import declared_parameters, find_notebooks, read_notebook
 
 BOOK = Path(__file__).parents[2] / "book"
@@ -20,13 +19,12 @@ NOTEBOOKS = find_notebooks(BOOK)
 each_notebook = pytest.mark.parametrize("source", NOTEBOOKS, ids=lambda path: path.stem)
 
 
-def run_quickly(source, folder):
+def run_quickly(run_notebook, source, folder):
     """Run with little sampling, into a folder that does not exist yet, and return that folder."""
     parameters = {"output_dir": "my results/new"}
     if "effort" in declared_parameters(source):
         parameters["effort"] = 0.1
-    with executing([Job(read_notebook(source), parameters)], cores=1) as outcomes:
-        ((_, outcome),) = outcomes
+    outcome = run_notebook(source, parameters, folder)
     assert not outcome.problems, "\n".join(map("\n".join, outcome.problems))
     write_tree(folder, outcome.files)
     return folder / parameters["output_dir"]
@@ -56,8 +54,8 @@ def test_papermill_lists_every_parameter_with_its_type_and_meaning(source):
 
 
 @each_notebook
-def test_it_runs_elsewhere_and_saves_its_figure_and_data(source, tmp_path):
-    output = run_quickly(source, tmp_path)
+def test_it_runs_elsewhere_and_saves_its_figure_and_data(run_notebook, source, tmp_path):
+    output = run_quickly(run_notebook, source, tmp_path)
 
     assert list(tmp_path.iterdir()) == [output.parent]
     assert (output / f"{source.stem}.pdf").read_bytes().startswith(b"%PDF")
@@ -68,7 +66,7 @@ def test_it_runs_elsewhere_and_saves_its_figure_and_data(source, tmp_path):
     assert not any(table.empty for table in tables)
 
 
-def test_plain_papermill_gives_the_same_numbers_for_the_same_seed(tmp_path):
+def test_plain_papermill_gives_the_same_numbers_for_the_same_seed(run_notebook, tmp_path):
     (source,) = BOOK.glob("figures/fig07_*.ipynb")
     # Prefer this environment's python3 kernel to one that the user has registered.
     environment = {**os.environ, "JUPYTER_PATH": str(Path(sys.prefix, "share", "jupyter"))}
@@ -78,7 +76,7 @@ def test_plain_papermill_gives_the_same_numbers_for_the_same_seed(tmp_path):
 
     plain, ours = (
         {path.name: path.read_bytes() for path in folder.glob("*.csv")}
-        for folder in (tmp_path / "plain", run_quickly(source, tmp_path))
+        for folder in (tmp_path / "plain", run_quickly(run_notebook, source, tmp_path))
     )
     assert plain
     assert plain == ours

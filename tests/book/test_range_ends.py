@@ -5,8 +5,7 @@ from pathlib import Path
 import pytest
 
 from switchlib.runs._book.build import _ONLY_ACCURACY
-from switchlib.runs._execution import Job, executing
-from switchlib.runs._notebook import declared_parameters, find_notebooks, read_notebook
+from switchlib.runs._notebook import declared_parameters, find_notebooks
 from switchlib.runs._parameters import _Range
 
 NOTEBOOKS = {path.stem: path for path in find_notebooks(Path(__file__).parents[2] / "book")}
@@ -23,11 +22,10 @@ def closed_ends():
                     )
 
 
-def refusal(name, values):
+def refusal(run_notebook, name, values):
     """The notebook's message, or nothing if it drew its figure."""
     quick = {"effort": 0.03} if "effort" in declared_parameters(NOTEBOOKS[name]) else {}
-    with executing([Job(read_notebook(NOTEBOOKS[name]), quick | values)], cores=1) as outcomes:
-        ((_, outcome),) = outcomes
+    outcome = run_notebook(NOTEBOOKS[name], quick | values)
     problems = [p.summary for p in outcome.problems if not _ONLY_ACCURACY.fullmatch(p.summary)]
     if not problems:
         assert f"output/{name}.pdf" in outcome.files
@@ -49,12 +47,12 @@ def refusal(name, values):
         ("feedback_error", {"b0": 0}, "dies out"),
     ],
 )
-def test_a_rate_of_zero_gives_a_figure_or_says_why_not(name, values, words):
-    message = refusal(name, values)
+def test_a_rate_of_zero_gives_a_figure_or_says_why_not(run_notebook, name, values, words):
+    message = refusal(run_notebook, name, values)
     assert bool(message) == bool(words) and words in message
 
 
 @pytest.mark.every_end
 @pytest.mark.parametrize(("name", "values"), list(closed_ends()))
-def test_each_end_gives_a_figure_or_a_message_that_names_it(name, values):
-    assert "Traceback" not in refusal(name, values)
+def test_each_end_gives_a_figure_or_a_message_that_names_it(run_notebook, name, values):
+    assert "Traceback" not in refusal(run_notebook, name, values)

@@ -4,6 +4,8 @@ import dataclasses
 import inspect
 import pkgutil
 import re
+import subprocess
+import sys
 from importlib import import_module
 from pathlib import Path
 
@@ -56,6 +58,12 @@ def test_the_summary_names_every_function_and_every_limit_is_listed():
     assert {n for n in documented() if inspect.isfunction(pkgutil.resolve_name(n))} <= summary
     for limit in dataclasses.fields(switchlib.limits):
         assert f"``{limit.name}``" in PAGE
+
+
+def test_every_name_is_reached_from_a_plain_import():
+    subprocess.run(
+        [sys.executable, "-c", ";".join(["import switchlib", *documented()])], check=True
+    )
 
 
 def test_no_module_is_public_by_accident():

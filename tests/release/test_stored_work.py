@@ -17,7 +17,7 @@ from click.testing import CliRunner
 from matplotlib.figure import Figure
 
 import switchlib as sw
-from switchlib.runs._files import read_tree
+from switchlib._common.files import read_tree
 from switchlib.runs.cli import main
 
 from . import recipes

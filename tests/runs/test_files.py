@@ -8,7 +8,8 @@ from unittest.mock import Mock
 
 import pytest
 
-from switchlib.runs._files import only_one, publish
+from switchlib._common.files import publish
+from switchlib.runs._files import only_one
 
 REFUSE = """
 import fcntl, unittest.mock

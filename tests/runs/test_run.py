@@ -16,7 +16,7 @@ from papermill.translators import translate_parameters
 from traitlets.config import Config
 
 from switchlib.runs import Run
-from switchlib.runs._files import book_roots
+from switchlib.runs._files import SHIPPED
 
 PARAMETERS = """# Parameters
 d: float = 1.0  # in (0, inf)
@@ -102,8 +102,7 @@ def test_bad_parameters_stop_the_run(notebook, parameters, message):
 
 
 def test_the_books_files_are_found_from_any_folder(notebook):
-    root = book_roots(Path())[-1]
-    example = next(root.glob("book/models/*.yaml"))
+    example = next(SHIPPED.glob("book/models/*.yaml"))
     cell = notebook(model_file=f"book/models/{example.name}")
     assert cell("model_file") == str(example)
 
@@ -232,6 +231,47 @@ def test_a_saved_figure_is_shown_as_it_was_saved(notebook, monkeypatch, backend,
     assert shown == ([] if stays_open else [picture])
     assert plt.fignum_exists(figure.number) == stays_open
     plt.close(figure)
+
+
+@pytest.mark.parametrize("save", ["run.save(", "sw.plot.save(name='mine', output_dir=output_dir, "])
+@pytest.mark.parametrize("change", [["d = 2", "y = 10 * d"], [EDITED, CHECK]])
+def test_a_figure_that_the_record_would_refuse_is_not_saved(notebook, save, change):
+    cell = notebook()
+    draw = f"{save}figure=Figure(), line={{'y': [y]}})"
+    for source in ("import switchlib as sw", "from matplotlib.figure import Figure", "y = 10 * d"):
+        cell(source)
+    cell(draw)
+    before = {path: path.stat().st_mtime_ns for path in Path("out").iterdir()}
+    for source in change:
+        cell(source)
+
+    with pytest.raises(ValueError, match=r"d (was )?changed"):
+        cell(draw)
+
+    assert {path: path.stat().st_mtime_ns for path in Path("out").iterdir()} == before
+    cell("sw.plot.save(Figure(), 'trial', 'elsewhere', line={'y': [y]})")
+    assert Path("elsewhere/trial.pdf").exists()
+
+
+def opening(cell, declarations, **parameters):
+    cell("import numpy as np, pathlib\nfrom switchlib.runs import Run\nrun = Run('mine')")
+    cell(declarations)
+    cell(translate_parameters("python3", "python", parameters))
+    cell(CHECK)
+
+
+def test_papermill_cannot_leave_a_derived_value_stale(cell):
+    declarations = "k: float = 1.0\ntau: float = 1 / k"
+    with pytest.raises(ValueError, match=r"computes 'tau: float = 1 / k' from the default of 'k'"):
+        opening(cell, declarations, k=4)
+    opening(cell, declarations, k=4, tau=3)
+    assert cell("k, tau") == (4, 3)
+
+
+def test_papermills_values_take_the_types_of_computed_defaults(cell):
+    declarations = "rates: np.ndarray = np.array([1.0, 2.0])\nplace = pathlib.Path('a')"
+    opening(cell, declarations, rates="[3, 4]", place="b")
+    assert cell("(2 * rates).tolist(), place") == ([6, 8], Path("b"))
 
 
 def test_nothing_is_saved_before_the_parameters_are_checked(cell):

@@ -16,6 +16,7 @@ import libsbml
 import sympy
 
 from switchlib._common.checks import environment_index
+from switchlib._common.files import write_whole
 from switchlib.model import Model
 from switchlib.model._arguments import Start, start_counts
 from switchlib.model._formulas import IfPositive, gates
@@ -39,7 +40,7 @@ def write(model: Model, path: str | os.PathLike[str], x0: Start, environment0: s
     first = environment_index(model.environments, environment0)
     document = _document(model, start_counts(model, x0).tolist(), first)
     try:
-        Path(path).expanduser().write_text(libsbml.writeSBMLToString(document), encoding="utf-8")
+        write_whole(Path(path).expanduser(), libsbml.writeSBMLToString(document).encode())
     except OSError as error:
         raise ValueError(f"Cannot write {path}: {error.strerror}.") from None
 

@@ -1,6 +1,7 @@
 """The files and settings of a book: its sources, and where a build puts what it makes.
 
-`build`, which is slow to import, executes the notebooks and makes the pages.
+`build`, which is slow to import, executes the notebooks and makes the pages. `written` keeps its
+folders, and `shipped` knows the files that came with switchlib.
 """
 
 import os
@@ -10,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-
-from switchlib.runs._files import read_tree
+from sphinx.util.matching import get_matching_files, patmatch
+from sphinx_external_toc.parsing import MalformedError, parse_toc_data
 
 SETTINGS = ("_config.yml", "_toc.yml")
 BUILD = "_build"
@@ -21,7 +22,8 @@ OUTPUT = "output"  # a notebook's output_dir; relative, so that no local path re
 #: Set to "full" or "quick" by ``switchlib build``, to tell Sphinx that the notebooks have run.
 EXECUTED_VARIABLE = "SWITCHLIB_EXECUTED"
 
-_PAGES = (".ipynb", ".md", ".rst", ".bib")
+#: Hidden files, and what a run in Jupyter left.
+NOT_SOURCES = [".*", "**/.*", f"book/{OUTPUT}", f"book/**/{OUTPUT}"]
 
 
 def missing_parts(root: Path) -> list[str]:
@@ -29,14 +31,31 @@ def missing_parts(root: Path) -> list[str]:
     return [name for name in (*SETTINGS, "book") if not (root / name).exists()]
 
 
-def read_sources(root: Path) -> dict[str, bytes]:
-    """The book's files, by their paths from `root`."""
-    # Files left by a run in Jupyter must not stand in for those that the build should make.
-    book = read_tree(
-        root / "book", lambda path: path.name.startswith(".") or path.name == OUTPUT, follow=True
-    )
-    settings = {name: (root / name).read_bytes() for name in SETTINGS}
-    return settings | {f"book/{name}": data for name, data in book.items()}
+def excluded_patterns(root: Path) -> list[str]:
+    """What Sphinx leaves out of the book in `root`."""
+    config = read_settings(root / "_config.yml")
+    patterns = list(NOT_SOURCES)
+    for section in (config, _section(config, "sphinx", "config")):
+        patterns += section.get("exclude_patterns") or []
+    return patterns
+
+
+def notebooks_in(root: Path) -> list[str]:
+    """The notebooks that are pages of the book, by their paths from `root`."""
+    names = get_matching_files(root, ["book/**.ipynb"], excluded_patterns(root))
+    try:
+        contents = parse_toc_data(read_settings(root / "_toc.yml"))
+    except MalformedError as error:
+        raise ValueError(f"Correct _toc.yml: {error}") from None
+    if not read_settings(root / "_config.yml").get("only_build_toc_files"):
+        return sorted(names)
+
+    def is_listed(name: str) -> bool:
+        page = name.removesuffix(".ipynb")
+        matched = any(patmatch(page, pattern) for pattern in contents.globs())
+        return matched or page in contents or name in contents
+
+    return sorted(filter(is_listed, names))
 
 
 def read_settings(path: Path) -> dict[str, Any]:
@@ -48,11 +67,6 @@ def read_settings(path: Path) -> dict[str, Any]:
     if not isinstance(settings, dict):
         raise ValueError(f"{path.name} must hold lines of the form 'key: value'.")
     return settings
-
-
-def is_data(name: str) -> bool:
-    """Whether a source is there for notebooks to read, and not for Sphinx."""
-    return not (name.endswith(_PAGES) or name.startswith("book/_static/") or name in SETTINGS)
 
 
 # Links to the repository and to Binder ------------------------------------------------------------

@@ -2,7 +2,7 @@
 
 A build is ``jupyter-book build`` made strict: a warning fails it, it starts from no earlier pages,
 and it replaces them only when it has succeeded. Both come through `update_results`. Each notebook
-runs in a private copy of ``book/``, unless the cache has its result. The executed notebooks and
+runs in a mirror of its folder, unless the cache has its result. The executed notebooks and
 the files that they saved go to `RESULTS`, at the paths that they would have among the sources.
 
 A result is stored apart from the notebook's prose, which can so be edited at no cost. Jupyter's own
@@ -10,45 +10,42 @@ cache does not serve: it misses once papermill has injected parameters, and it d
 library or the data.
 """
 
-import json
 import os
+import pickle
+import posixpath
 import re
 import subprocess
 import sys
-from collections.abc import Iterable, Mapping
-from pathlib import Path, PurePosixPath
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from itertools import permutations
+from pathlib import Path
 from typing import NamedTuple, Self
 
 import click
-from nbformat import NotebookNode, from_dict
+from nbformat import NotebookNode
+from sphinx.util.matching import get_matching_files
 
+from switchlib._common.files import read_tree, remove, write_tree, write_whole
 from switchlib._common.progress import TaskCounter
 from switchlib.runs._book import (
     BUILD,
     EXECUTED_VARIABLE,
+    NOT_SOURCES,
     OUTPUT,
     RESULTS,
     SETTINGS,
-    is_data,
     link_options,
     missing_parts,
+    notebooks_in,
     read_settings,
-    read_sources,
 )
-from switchlib.runs._book.archive import source_archive
+from switchlib.runs._book.shipped import shipped_files
+from switchlib.runs._book.written import update_folder, written_in
 from switchlib.runs._execution import Job, Outcome, executing
-from switchlib.runs._files import (
-    SHIPPED,
-    digest,
-    environment_digest,
-    only_one,
-    publish,
-    read_tree,
-    remove,
-    versions,
-    write_tree,
-)
-from switchlib.runs._inputs import read_mentioned, scan
+from switchlib.runs._execution.originals import Inputs, Originals
+from switchlib.runs._files import digest, environment_digest, only_one, versions
 from switchlib.runs._notebook import (
     code_cells,
     code_digest,
@@ -74,7 +71,9 @@ def init_book(target: Path) -> None:
     """Copy the book that came with the library into a new or empty folder."""
     if target.exists() and (not target.is_dir() or any(target.iterdir())):
         raise ValueError(f"{target} already exists. Name a new or empty folder.")
-    write_tree(target, read_sources(SHIPPED) | {".gitignore": b"_build/\noutput/\n"})
+    shipped = shipped_files()
+    book = {name: shipped[name] for name in shipped if name.startswith(("book/", *SETTINGS))}
+    write_tree(target, book | {".gitignore": b"_build/\noutput/\n"})
 
 
 def build_book(
@@ -87,36 +86,39 @@ def build_book(
             "Run this command in the top folder of the book, or make one with 'switchlib init'."
         )
     # Faults in the settings are found now, and not after the notebooks have run.
-    config, _ = (read_settings(root / name) for name in SETTINGS)
-    links = link_options(config)
+    links = link_options(read_settings(root / "_config.yml"))
 
     build = root / BUILD
     html, stamp = build / "html", build / "cache" / "pages"
     with only_one("build", build):
-        if force:
-            remove(build / "cache")
-        sources = read_sources(root)
-        results = update_results(root, sources, quick=quick, cores=cores)
-        origin = digest([sources, results, links, quick, environment_digest()])
-        if not stamp.exists() or stamp.read_bytes() != _stamp(html, origin):
+        results = update_results(root, quick=quick, cores=cores, force=force)
+        names = get_matching_files(root, ["book/**", *SETTINGS], NOT_SOURCES)
+        sources = _fingerprints(root, names)
+        origin = digest([sources, shipped_files(), results, links, quick, environment_digest()])
+        if force or not stamp.exists() or stamp.read_bytes() != _stamp(html, origin):
             _replace_pages(root, html, quick)
-            publish(stamp, _stamp(html, origin), stamp.with_name(".partial"))
+            write_whole(stamp, _stamp(html, origin))
     return html / "index.html"
+
+
+def _fingerprints(folder: Path, names: Iterable[str]) -> Inputs:
+    originals = Originals()
+    return {name: originals.fingerprint(folder / name) for name in names}
 
 
 def _stamp(html: Path, origin: str) -> bytes:
     """A fingerprint of the pages, and of all that they are made from."""
-    return digest([read_tree(html), origin]).encode()
+    return digest([_fingerprints(html, written_in(html)), origin]).encode()
 
 
 def _replace_pages(root: Path, html: Path, quick: bool) -> None:
-    draft = html.with_name("draft")
+    draft = html.with_name(".switchlib-draft")
     remove(draft)
     try:
         pages = _render(root.resolve(), draft.resolve(), quick)
-        remove(html.with_name(".doctrees"))  # what a plain Jupyter Book remembers of the old pages
-        remove(html)
-        pages.rename(html)
+        # A plain Jupyter Book must forget the old pages.
+        (html.with_name(".doctrees") / "environment.pickle").unlink(missing_ok=True)
+        update_folder(html, read_tree(pages))
     finally:
         remove(draft)
 
@@ -147,59 +149,54 @@ def _render(root: Path, draft: Path, quick: bool) -> Path:
 # Executing the notebooks --------------------------------------------------------------------------
 
 
-_SHOWN_FILE, _CHECKSUM = ".outputs", ".checksum"
-_NAME_LENGTH = 32  # half of a key is unique enough, and Windows limits the length of a path
-
-
 class NotebookResult(NamedTuple):
-    """All that a run of a notebook made."""
+    """All that a run of a notebook read and made."""
 
-    outputs: bytes  # what the code cells showed, and the state of any widgets, as JSON
-    files: dict[str, bytes]
+    executed: NotebookNode
+    inputs: Inputs
+    files: dict[str, bytes]  # by their paths from the book's top folder
 
     @classmethod
-    def of(cls, outcome: Outcome) -> Self:
-        cells = [(cell.execution_count, cell.outputs) for cell in code_cells(outcome.notebook)]
-        widgets = outcome.notebook.metadata.get("widgets")
-        return cls(json.dumps([cells, widgets]).encode(), outcome.files)
+    def of(cls, name: str, outcome: Outcome) -> Self:
+        files = {}
+        for path, content in outcome.files.items():
+            in_book = posixpath.normpath(posixpath.join(name, "..", path))
+            files[in_book.replace("../", "_up/")] = content
+        return cls(outcome.notebook, outcome.inputs, files)
 
     def shown_in(self, notebook: NotebookNode) -> NotebookNode:
-        """Put the outputs under the code cells of `notebook`, and return it."""
-        cells, widgets = from_dict(json.loads(self.outputs))
-        for cell, (count, outputs) in zip(code_cells(notebook), cells, strict=True):
-            cell.execution_count, cell.outputs = count, outputs
+        """Put the outputs under the code cells of `notebook`, whose text may be newer."""
+        for cell, executed in zip(code_cells(notebook), code_cells(self.executed), strict=True):
+            cell.execution_count = executed.execution_count
+            cell.outputs = executed.outputs
         language = {"name": "python", "pygments_lexer": "ipython3"}
         notebook.metadata.setdefault("language_info", language)
-        if widgets:
+        if widgets := self.executed.metadata.get("widgets"):
             notebook.metadata.widgets = widgets
         return notebook
 
 
 class Cache:
-    """A folder of results, each under the fingerprint of what it was made from."""
+    """A folder of results, each under the fingerprint of the code that made it."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
     def get(self, key: str) -> NotebookResult | None:
         """The result, if it is there and whole."""
-        files = read_tree(self._entry(key))
-        if files.pop(_CHECKSUM, None) != digest(files).encode():
-            return None
-        return NotebookResult(files.pop(_SHOWN_FILE), files)
+        with suppress(FileNotFoundError, zlib.error):
+            return pickle.loads(zlib.decompress(self._entry(key).read_bytes()))
+        return None
 
     def put(self, key: str, result: NotebookResult) -> None:
-        files = result.files | {_SHOWN_FILE: result.outputs}
-        files[_CHECKSUM] = digest(files).encode()
-        remove(self._entry(key))
-        publish(self._entry(key), files, self._folder / ".partial")
+        write_whole(self._entry(key), zlib.compress(pickle.dumps(result), level=0))  # a checksum
 
     def keep_only(self, keys: Iterable[str]) -> None:
-        for entry in set(self._folder.glob("*")) - set(map(self._entry, keys)):
-            remove(entry)
+        for entry in set(self._folder.glob("*.result")) - set(map(self._entry, keys)):
+            entry.unlink()
 
     def _entry(self, key: str) -> Path:
-        return self._folder / key[:_NAME_LENGTH]
+        return self._folder / f"{key}.result"
 
 
 _QUICK_EFFORT = 0.1  # the share of the sampling that ``build --quick`` promises
@@ -207,76 +204,91 @@ _QUICK_EFFORT = 0.1  # the share of the sampling that ``build --quick`` promises
 
 class _Page(NamedTuple):
     job: Job
-    key: str  # a fingerprint of all that the job's result depends on
+    key: str  # a fingerprint of all that the job's result depends on, but for the files it reads
 
 
 def update_results(
-    root: Path,
-    sources: Mapping[str, bytes],
-    *,
-    quick: bool = False,
-    cores: int | None = None,
+    root: Path, *, quick: bool = False, cores: int | None = None, force: bool = False
 ) -> dict[str, bytes]:
-    """Bring `RESULTS` up to date with `sources`, and return its files.
+    """Bring `RESULTS` up to date with the book in `root`, and return its files.
 
     Raises a ValueError that describes every error and warning of every notebook.
     """
     cache = Cache(root / BUILD / "cache" / ("quick" if quick else "full"))
     offered = {"output_dir": OUTPUT} | ({"effort": _QUICK_EFFORT} if quick else {})
-    pages = _plan(root, sources, offered)
-    results, failures = _recall_or_execute(pages, cache, cores)
+    pages = _plan(root, offered)
+    originals = Originals(hidden={root.resolve() / BUILD})
+    results = {}
+    for name, page in pages.items():
+        found = None if force else cache.get(page.key)
+        if found and originals.unchanged(found.inputs, page.job.folder):
+            results[name] = found
+    missing = {name: page for name, page in pages.items() if name not in results}
+    executed, failures = _execute(missing, originals, cache, cores)
+    results |= executed
 
-    made = source_archive(sources)
+    made: dict[str, bytes] = {}
     for name, page in pages.items():
         for path, content in results[name].files.items():
             if made.setdefault(path, content) != content:
                 failures.append(f"{name}: another notebook also writes {path}. Rename one of them.")
         made[name] = to_bytes(results[name].shown_in(page.job.notebook))
-    if read_tree(root / RESULTS) != made:  # Sphinx reads again whatever has a new date
-        remove(root / RESULTS)
-        write_tree(root / RESULTS, made)
+    failures += _crossed_files(root, pages, results)
+    update_folder(root / RESULTS, made)
     if failures:
         raise ValueError("\n\n".join(["The book was not built.", *failures]))
     cache.keep_only(page.key for page in pages.values())
     return made
 
 
-def _plan(
-    root: Path, sources: Mapping[str, bytes], offered: Mapping[str, object]
-) -> dict[str, _Page]:
+def _plan(root: Path, offered: Mapping[str, object]) -> dict[str, _Page]:
     """A job for each notebook, with those of the `offered` parameters that it declares."""
-    # Any notebook may read any of the book's data, but only the pages that its code names.
-    data = {name: content for name, content in sources.items() if is_data(name)}
-    common = digest([data, environment_digest()])
+    environment = environment_digest()
     pages = {}
-    for name in sorted(name for name in sources if name.endswith(".ipynb")):
-        notebook, folder = read_notebook(root / name), str(PurePosixPath(name).parent)
-        declared = declared_parameters(root / name)
+    for name in notebooks_in(root):
+        source = root / name
+        notebook = read_notebook(source)
+        declared = declared_parameters(source)
         parameters = {key: value for key, value in offered.items() if key in declared}
-        mentions = scan([cell.source for cell in code_cells(notebook)])
-        named = read_mentioned(mentions.read, [root / folder])
-        key = digest([name, code_digest(notebook), parameters, named, common])
-        pages[name] = _Page(Job(notebook, parameters, sources, folder), key)
+        key = digest([name, code_digest(notebook), parameters, environment])
+        pages[name] = _Page(Job(notebook, parameters, source.parent.resolve()), key)
     return pages
 
 
-def _recall_or_execute(
-    pages: Mapping[str, _Page], cache: Cache, cores: int | None
+def _crossed_files(
+    root: Path, pages: Mapping[str, _Page], results: Mapping[str, NotebookResult]
+) -> Iterator[str]:
+    """Notebooks run apart, so name each that would have seen another's file in Jupyter."""
+    for reader, writer in permutations(pages, 2):
+        folder = pages[reader].job.folder
+        read = {(folder / name).resolve(): then for name, then in results[reader].inputs.items()}
+        for name, content in results[writer].files.items():
+            path = (root / name).resolve()
+            is_rewritten = path in read and read[path] != digest(content)
+            is_missed = path.parent in read and not path.exists()
+            if is_rewritten or is_missed:
+                yield (
+                    f"{reader} reads {name} or lists its folder, and {writer} writes it. Notebooks "
+                    "run apart: save it elsewhere, or keep an up-to-date copy of it in the book."
+                )
+
+
+def _execute(
+    pages: Mapping[str, _Page], originals: Originals, cache: Cache, cores: int | None
 ) -> tuple[dict[str, NotebookResult], list[str]]:
     """The result of each notebook, as far as it got, and what went wrong."""
-    results = {name: found for name, page in pages.items() if (found := cache.get(page.key))}
-    missing = [name for name in pages if name not in results]
     # Longer notebooks tend to be slower, and started last would leave the other cores idle.
-    missing.sort(key=lambda name: -len(pages[name].job.notebook.cells))
+    missing = sorted(pages, key=lambda name: -len(pages[name].job.notebook.cells))
+    results = {}
     software = versions()
     failures = []
     with (
         TaskCounter("notebooks", len(missing)) as counter,
-        executing([pages[name].job for name in missing], cores) as outcomes,
+        executing([pages[name].job for name in missing], originals, cores) as outcomes,
     ):
         for position, outcome in outcomes:
             name = missing[position]
-            results[name] = NotebookResult.of(outcome)
+            results[name] = NotebookResult.of(name, outcome)
             problems = [p for p in outcome.problems if not _ONLY_ACCURACY.fullmatch(p.summary)]
             for problem in problems:
                 failures.append(f"{name}: {problem.summary}\n{problem.traceback}".rstrip())

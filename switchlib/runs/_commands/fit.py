@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 import switchlib as sw
+from switchlib._common.files import write_whole
 from switchlib.runs._commands import jobs_option, plain_messages
 from switchlib.runs._parameters import split_assignment
 
@@ -218,6 +219,5 @@ def _save_plot(result: "sw.Fit", plot: Path, panels: int) -> None:
         figure = Figure()
         result.plot(new_panels(figure, panels) if panels else figure.subplots())
         figure.savefig(picture, format=plot.suffix[1:].lower(), dpi=200)
-    plot.parent.mkdir(parents=True, exist_ok=True)
-    plot.write_bytes(picture.getvalue())
+    write_whole(plot, picture.getvalue())
     click.echo(f"Saved {plot}")

@@ -25,6 +25,7 @@ from typing import Any
 import numpy as np
 
 from switchlib._common.computing import side_by_side
+from switchlib._common.files import publish
 from switchlib._common.machine import worker_count
 from switchlib._common.progress import TaskCounter
 from switchlib.counts import GeneCounts, NotAGeneError
@@ -35,7 +36,7 @@ from switchlib.inference._likelihood import Likelihood
 from switchlib.inference._roles import burst_values
 from switchlib.model import Model
 from switchlib.runs._commands import STOP_SIGNALS
-from switchlib.runs._files import csv_encoding, defuse_formulas, only_one, publish
+from switchlib.runs._files import csv_encoding, defuse_formulas, only_one
 
 FitRow = dict[str, Any]
 _FIRST_COLUMNS = ("gene", "status")

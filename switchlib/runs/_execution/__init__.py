@@ -1,6 +1,8 @@
 """Execute notebooks through papermill, each in a Jupyter kernel and a folder of its own.
 
-`cluster` does the same on a Dask cluster.
+No run touches the user's folders. `originals` reads them, `mirror` lays out a copy and tells what
+the run did with it, and `launch` starts the kernel and keeps its log of files. A run that lacked a
+file is started again with it. `cluster` does the same on a Dask cluster.
 """
 
 import asyncio
@@ -10,10 +12,11 @@ import os
 import sys
 import threading
 import time
+from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -32,22 +35,25 @@ from papermill.engines import NBClientEngine
 from switchlib._common.computing import WAIT_SECONDS, side_by_side
 from switchlib._common.machine import thread_count, worker_count
 from switchlib._common.progress import COMPILING_VARIABLE, explain_compiling
-from switchlib.runs._files import differences, read_tree, versions, write_tree
+from switchlib.runs._execution.mirror import Mirror
+from switchlib.runs._execution.originals import Inputs, Originals, Parcel
+from switchlib.runs._files import differences, versions
 from switchlib.runs._notebook import Problem, find_problems, with_parameters
 
-_LONG_AGO = 10**9  # the time stamp of the files that a run was given and has not written
+_MAX_RESTARTS = 10
 
 
 @dataclass(frozen=True)
 class Job:
-    """All that a run needs, so that it can be sent to another machine."""
+    """A run that is still to do."""
 
     notebook: NotebookNode
     parameters: Mapping[str, object]
-    files: Mapping[str, bytes] = field(default_factory=dict)  # by relative path
-    folder: str = "."  # the working folder among those files
+    folder: Path  # the notebook's own, where Jupyter would run it; absolute, and without links
+    needs: tuple[Path, ...] = ()  # other files and folders, as far as they are known
     timeout: float | None = None
     versions: Mapping[str, str] = field(default_factory=dict)  # if given, switchlib must match
+    restarts: int = 0
 
 
 @dataclass(frozen=True)
@@ -59,6 +65,8 @@ class Outcome:
     files: dict[str, bytes] = field(default_factory=dict)
     seconds: float = 0.0
     versions: dict[str, str] = field(default_factory=dict)
+    inputs: Inputs = field(default_factory=dict)
+    lacking: Sequence[Path] = ()  # files of the user's that it reached for, and was not given
 
     @classmethod
     def failure(cls, job: Job, reason: str) -> Self:
@@ -69,27 +77,54 @@ class Outcome:
 Outcomes = Iterator[tuple[int, Outcome]]  # with each job's position, in order of finishing
 
 
-def executing(jobs: Sequence[Job], cores: int | None = None) -> AbstractContextManager[Outcomes]:
+def executing(
+    jobs: Sequence[Job], originals: Originals, cores: int | None = None
+) -> AbstractContextManager[Outcomes]:
     """Start the jobs on this machine.
 
     A failed job does not stop the others. Leaving the block, by Ctrl-C too, ends every kernel.
     """
     workers, stop = worker_count(cores, len(jobs)), threading.Event()
     threads = thread_count(cores) // workers
-    calls = (partial(_execute_or_explain, job, threads, stop.is_set) for job in jobs)
+
+    def finish(job: Job) -> Outcome:
+        try:
+            while True:
+                parcels = originals.parcels([job.folder, *job.needs])
+                outcome = execute(job, list(parcels.values()), threads, stop.is_set)
+                if stop.is_set() or not (again := with_what_it_lacked(job, outcome, originals)):
+                    return outcome
+                job = again
+        except Exception as error:  # whatever befell one run must not stop the others
+            return Outcome.failure(job, f"{type(error).__name__}: {error}")
+
     # Threads suffice, as the work is in the kernels.
+    calls = (partial(finish, job) for job in jobs)
     return side_by_side(ThreadPoolExecutor(workers), calls, stop.set)
 
 
-def _execute_or_explain(job: Job, threads: int, cancelled: Callable[[], bool]) -> Outcome:
-    try:
-        return execute(job, threads, cancelled)
-    except Exception as error:  # whatever befell one run must not stop the others
-        return Outcome.failure(job, f"{type(error).__name__}: {error}")
+def with_what_it_lacked(job: Job, outcome: Outcome, originals: Originals) -> Job | None:
+    """The job to start in place of one that lacked files, or None if its outcome stands."""
+    # What is still lacking once it was asked for cannot be read, as a broken link cannot.
+    lacking = [path for path in outcome.lacking if path not in job.needs]
+    if not lacking:
+        if job.restarts and not originals.usually_needed:
+            originals.usually_needed = job.needs
+        return None
+    if job.restarts == _MAX_RESTARTS:
+        raise ValueError(
+            f"The run was started {_MAX_RESTARTS} times with more files, and still lacked "
+            f"{lacking[0]}. Have it open so many files by absolute paths, which are read in place."
+        )
+    # A run that reads one file of a folder is likely to read the next.
+    folders = [path.parent for path in lacking if path.is_file()]
+    return replace(job, needs=(*job.needs, *lacking, *folders), restarts=job.restarts + 1)
 
 
-def execute(job: Job, threads: int, cancelled: Callable[[], bool]) -> Outcome:
-    """Run a job, unless it is cancelled or runs out of time."""
+def execute(
+    job: Job, parcels: Sequence[Parcel], threads: int, cancelled: Callable[[], bool]
+) -> Outcome:
+    """Run a job among the files in `parcels`, unless it is cancelled or runs out of time."""
     # On a new machine Matplotlib announces its font cache on stderr, which would fail a cell.
     import_module("matplotlib.font_manager")
     logging.getLogger("papermill").setLevel(logging.CRITICAL)  # we report its failures
@@ -105,31 +140,24 @@ def execute(job: Job, threads: int, cancelled: Callable[[], bool]) -> Outcome:
         # A short name, since the kernel's sockets are in this folder.
         TemporaryDirectory(prefix="sw", ignore_cleanup_errors=True) as scratch,
     ):
-        root = Path(scratch, "files")
-        _lay_out(job, root)
-        kernel = JupyterKernel(Path(scratch, "k"), threads)
+        root = Path(scratch, "files").resolve()
+        mirror = Mirror(root, job.folder, dict(ChainMap(*parcels)))
+        kernel = JupyterKernel(Path(scratch, "k"), root, threads)
         with kernel.watched(kill_if=lambda: cancelled() or overdue()):
-            crash = _run_cells(notebook, kernel, root / job.folder)
+            crash = _run_cells(notebook, kernel, mirror.working_folder)
             late = bool(crash) and overdue()
             run_sync(kernel.close)()
-        made = read_tree(root, skip=_is_untouched)
+        used = mirror.observe()
     problems = find_problems(notebook, f"timed out after {job.timeout:g} s." if late else crash)
     if late:
         problems[-1] = problems[-1]._replace(kind="timeout")
+    for path in used.protected:  # even if the notebook caught the error
+        reason = f"It would have changed {path}. Use a relative path, which is kept with the run."
+        problems.append(Problem("failed", reason))
     software = versions()
     problems += _another_library(software, job.versions)
-    return Outcome(notebook, problems, made, time.monotonic() - started, software)
-
-
-def _lay_out(job: Job, root: Path) -> None:
-    (root / job.folder).mkdir(parents=True)
-    write_tree(root, job.files)
-    for name in job.files:
-        os.utime(root / name, (_LONG_AGO, _LONG_AGO))
-
-
-def _is_untouched(path: Path) -> bool:
-    return path.is_file() and path.stat().st_mtime == _LONG_AGO
+    seconds = time.monotonic() - started
+    return Outcome(notebook, problems, used.outputs, seconds, software, used.inputs, used.lacking)
 
 
 def _another_library(found: Mapping[str, str], planned: Mapping[str, str]) -> list[Problem]:
@@ -175,22 +203,24 @@ _MAX_SOCKET_PATH = 95  # bytes; Unix allows about 104, and Jupyter adds a suffix
 
 
 class JupyterKernel(AsyncKernelManager):
-    """A kernel limited to `threads`, with its connection files at the unused path `scratch`."""
+    """A kernel limited to `threads` and to the folder `mirror`. `scratch` is an unused path."""
 
-    def __init__(self, scratch: Path, threads: int) -> None:
+    def __init__(self, scratch: Path, mirror: Path, threads: int) -> None:
+        scratch.mkdir()
         super().__init__(kernel_name="python3", connection_file=f"{scratch}.json")
         if os.name == "posix" and len(os.fsencode(scratch)) <= _MAX_SOCKET_PATH:
             # Kernels that start together can race for a TCP port, but not for a socket file.
             self.transport, self.ip = "ipc", str(scratch)
         self._client: AsyncKernelClient | None = None
-        self._compiling = scratch.with_suffix(".compiling")
+        self._compiling = scratch / "compiling"
         self._spec = KernelSpec(
-            argv=[sys.executable, str(_LAUNCHER), "-f", "{connection_file}"],
+            argv=[sys.executable, str(_LAUNCHER), str(mirror), "-f", "{connection_file}"],
             language="python",
             env={
                 **dict.fromkeys(_THREAD_SETTINGS, str(threads)),
                 "SWITCHLIB_PROGRESS": "0",
                 COMPILING_VARIABLE: str(self._compiling),
+                "TMPDIR": str(scratch),
                 # Personal settings must not change the results or drop the figures.
                 "IPYTHONDIR": str(scratch),
                 "MPLBACKEND": "module://matplotlib_inline.backend_inline",

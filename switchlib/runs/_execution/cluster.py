@@ -3,24 +3,25 @@
 import logging
 import pickle
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from functools import cache
-from itertools import islice
+from pathlib import Path
 
 from distributed import Client, Future, as_completed, get_worker
 from tqdm import tqdm
 
-from switchlib.runs._execution import Job, Outcome, Outcomes, execute
+from switchlib.runs._execution import Job, Outcome, Outcomes, execute, with_what_it_lacked
+from switchlib.runs._execution.originals import UNSETTLED, Originals
 from switchlib.runs._files import differences, versions
 
 _BACKLOG = 1000  # jobs at the scheduler at once: enough for a large cluster, and light to hold
 
 
 @contextmanager
-def executing_on(address: str, jobs: Sequence[Job]) -> Iterator[Outcomes]:
+def executing_on(address: str, jobs: Sequence[Job], originals: Originals) -> Iterator[Outcomes]:
     """As `executing`. The scheduler gives the job of a worker that dies to another."""
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # we report its failures
     try:
@@ -30,42 +31,58 @@ def executing_on(address: str, jobs: Sequence[Job]) -> Iterator[Outcomes]:
     with client:
         if not client.nthreads():
             tqdm.write("The scheduler has no workers yet. Waiting for them.")
-        yield _outcomes(client, jobs)
+        yield _outcomes(client, jobs, originals)
 
 
-def _outcomes(client: Client, jobs: Sequence[Job]) -> Outcomes:
-    waiting = enumerate(jobs)
-    positions: dict[Future, int] = {}
+def _outcomes(client: Client, jobs: Sequence[Job], originals: Originals) -> Outcomes:
+    waiting = deque(enumerate(jobs))
+    running: dict[Future, tuple[int, Job]] = {}
     finished = as_completed(loop=client.loop)
 
     @cache
-    def upload(content: bytes) -> Future:
+    def upload(path: Path) -> Future:
         # A task, since scattered data would be lost with the worker that holds it.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # once, and on purpose
-            return client.submit(bytes, content, pure=False)
+            return client.submit(bytes, pickle.dumps(originals.parcel(path)), pure=False)
 
-    def submit(number: int) -> None:
-        for position, job in islice(waiting, number):
-            future = client.submit(_task(job), *map(upload, job.files.values()), pure=False)
-            positions[future] = position
+    while waiting or running:
+        if waiting and len(running) < _BACKLOG:
+            position, job = waiting.popleft()
+            try:
+                paths = originals.parcels([job.folder, *job.needs])
+            except ValueError as error:
+                yield position, Outcome.failure(job, str(error))
+                continue
+            future = client.submit(_task(job), *map(upload, paths), pure=False)
+            running[future] = position, job
             finished.add(future)
-
-    submit(_BACKLOG)
-    for future in finished:
-        position = positions.pop(future)
+            continue
+        future = next(finished)
+        position, job = running.pop(future)
         try:
             outcome = future.result()
+            if again := with_what_it_lacked(job, outcome, originals):
+                waiting.appendleft((position, again))
+                continue
+            _require_same_files(outcome, originals)
         except CancelledError:
             raise ValueError(
                 "The scheduler was lost. The same command runs what is left."
             ) from None
         except Exception as error:  # whatever befell a worker must not stop the other runs
             reason = f"{_other_versions(client)}On the cluster: {type(error).__name__}: {error}"
-            outcome = Outcome.failure(jobs[position], reason)
-        future.release()
+            outcome = Outcome.failure(job, reason)
         yield position, outcome
-        submit(1)
+
+
+def _require_same_files(outcome: Outcome, originals: Originals) -> None:
+    """An absolute path is read on the worker, and may lead to another file there than here."""
+    for name, there in outcome.inputs.items():
+        if not Path(name).is_absolute() or there == UNSETTLED:
+            continue
+        if originals.fingerprint(Path(name)) not in (there, None):
+            raise ValueError(f"{name} differs on the worker. Use a relative path, which is sent.")
 
 
 def _other_versions(client: Client) -> str:
@@ -85,26 +102,25 @@ def _other_versions(client: Client) -> str:
 
 
 def _task(job: Job) -> Callable[..., Outcome]:
-    """A function that runs `job`, given the contents of its files.
+    """A function that runs `job`, given its parcels of files.
 
     A worker dies of a message that it cannot unpickle, as one with another switchlib would. So
-    the message names nothing of ours: a nested function travels as code, and the job as bytes.
+    the message names nothing of ours: a nested function travels as code, and the rest as bytes.
     """
-    packed = pickle.dumps((replace(job, files={}), list(job.files)))
+    packed = pickle.dumps(job)
 
-    def notebook(*contents: bytes) -> "Outcome":  # in quotes, or the class would travel too
+    def notebook(*parcels: bytes) -> "Outcome":  # in quotes, or the class would travel too
         from switchlib.runs._execution.cluster import execute_packed
 
-        return execute_packed(packed, contents)
+        return execute_packed(packed, parcels)
 
     return notebook
 
 
-def execute_packed(packed: bytes, contents: Sequence[bytes]) -> Outcome:
+def execute_packed(job: bytes, parcels: Sequence[bytes]) -> Outcome:
     """The worker's side of `_task`."""
-    job, names = pickle.loads(packed)
     worker = get_worker()
     task = worker.state.tasks[worker.get_current_task()]
-    files = dict(zip(names, contents, strict=True))
+    files = list(map(pickle.loads, parcels))
     # Dask marks a task as cancelled when its client has gone, but does not stop it.
-    return execute(replace(job, files=files), 1, lambda: task.state == "cancelled")
+    return execute(pickle.loads(job), files, 1, lambda: task.state == "cancelled")

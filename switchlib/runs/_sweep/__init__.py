@@ -4,25 +4,27 @@
 writes its table and its page, with `charts`.
 """
 
-import posixpath
 import time
+from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import cast
 
 from tqdm import tqdm
 
 from switchlib._common.checks import require_extra
 from switchlib._common.progress import TaskCounter
 from switchlib.runs._execution import Job, Outcome, Outcomes, executing
-from switchlib.runs._files import differences
+from switchlib.runs._execution.originals import Inputs, Originals
+from switchlib.runs._files import differences, digest
 from switchlib.runs._notebook import find_record, locate, to_bytes
 from switchlib.runs._parameters import MODEL_PREFIX
 from switchlib.runs._sweep import summaries
 from switchlib.runs._sweep.grid import RunValues, assignments, grid, read_rows
-from switchlib.runs._sweep.plan import FOLDER, Plan, Planner
-from switchlib.runs._sweep.store import Entry, Store, open_store
+from switchlib.runs._sweep.plan import Plan, Planner
+from switchlib.runs._sweep.store import OWN_NAMES, Entry, Store, open_store, values_of
 
 _TABLE_INTERVAL = 5.0  # seconds between the rewrites of results.csv
 _MAX_REASON = 1000  # characters, to fit a spreadsheet's cell; the notebook has the rest
@@ -49,7 +51,7 @@ def plan_sweep(
             plan = planner.plan(given)
         except ValueError as error:
             raise ValueError(f"{place}{error}") from None
-        plans.setdefault(plan.entry["id"], plan)
+        plans.setdefault(values_of(plan.entry), plan)
     if repeats := len(points) - len(plans):
         tqdm.write(f"Left out {repeats} that repeat an earlier run. For replicates, vary the seed.")
     for name in points[0].values:
@@ -63,15 +65,24 @@ def run_sweep(
     plans: Sequence[Plan], out: Path, cores: int | None, scheduler: str | None, if_changed: str
 ) -> list[Entry]:
     """Bring the folder `out` up to date, and return the entry of each planned run."""
+    originals = Originals(hidden={out.resolve() / name for name in OWN_NAMES})
     with open_store(out) as store:
+        for plan in plans:  # read now, so that an edit cannot reach only some of the runs
+            originals.parcels(plan.job.needs)
+        _require_one_notebook(out, store.entries, plans[0].entry)
         done = _reusable(store.entries, plans[0].entry["version"], if_changed == "keep")
-        current = [done[plan.entry["id"]] for plan in plans if plan.entry["id"] in done]
-        missing = [plan for plan in plans if plan.entry["id"] not in done]
+        current: list[Entry] = []
+        missing: list[Plan] = []
+        for plan in plans:
+            if entry := _still_true(done[values_of(plan.entry)], plan, originals):
+                current.append(entry)
+            else:
+                missing.append(plan)
         if if_changed == "stop":
             _require_one_version(out, summaries.listed(store, current), plans[0].entry)
         tqdm.write(f"{len(missing)} to run, {len(current)} already done.")
         try:
-            _run_missing(missing, store, current, cores, scheduler)
+            _run_missing(missing, store, current, originals, cores, scheduler)
         except BaseException:
             with suppress(OSError):  # the disk may be full
                 summaries.write_all(store, current)
@@ -80,20 +91,43 @@ def run_sweep(
     return current
 
 
-def _reusable(entries: Sequence[Entry], version: str, any_version: bool) -> dict[str, Entry]:
-    """The runs that succeeded, by id. Of two with the same id, that of this version is taken."""
-    succeeded = [entry for entry in entries if entry["status"] == "ok"]
-    older = {entry["id"]: entry for entry in succeeded if any_version}
-    return older | {entry["id"]: entry for entry in succeeded if entry["version"] == version}
+def _reusable(entries: Sequence[Entry], version: str, any_version: bool) -> dict[str, list[Entry]]:
+    """The runs that succeeded, by their values, and those of this version first."""
+    found = defaultdict(list)
+    for entry in sorted(entries, key=lambda entry: entry["version"] != version):
+        if entry["status"] == "ok" and (any_version or entry["version"] == version):
+            found[values_of(entry)].append(entry)
+    return found
+
+
+def _still_true(entries: Sequence[Entry], plan: Plan, originals: Originals) -> Entry | None:
+    """The first of these runs whose inputs have not changed."""
+    for entry in entries:
+        inputs = {plan.copies.get(name, name): then for name, then in entry["inputs"].items()}
+        if entry["version"] != plan.entry["version"]:
+            # Format 1 also has names from the current folder, where 0.3.0 sought files too.
+            for name in [name for name, then in inputs.items() if then]:
+                if not (plan.job.folder / name).exists():
+                    inputs[str(Path.cwd() / name)] = inputs.pop(name)
+        if originals.unchanged(inputs, plan.job.folder):
+            return entry
+    return None
 
 
 def _run_missing(
-    plans: list[Plan], store: Store, current: list[Entry], cores: int | None, scheduler: str | None
+    plans: list[Plan],
+    store: Store,
+    current: list[Entry],
+    originals: Originals,
+    cores: int | None,
+    scheduler: str | None,
 ) -> None:
     """Execute `plans`, and add each to `store` and to `current` as soon as it ends."""
 
     def keep(plan: Plan, outcome: Outcome) -> None:
-        current.append(entry := store.add(_entry(plan, outcome), _files(plan, outcome)))
+        inputs, files = _inputs(plan, outcome, originals)
+        entry = store.add(_entry(plan, outcome, inputs), files | _outputs(plan, outcome))
+        current.append(entry)
         if entry["status"] != "ok":
             tqdm.write(f"Failed with {summaries.label(entry['given'])}: {entry['reason']}")
 
@@ -103,7 +137,7 @@ def _run_missing(
     possible = [plan for plan in plans if not plan.impossible]
     next_table = time.monotonic()
     with (
-        _start([plan.job for plan in possible], cores, scheduler) as outcomes,
+        _start([plan.job for plan in possible], originals, cores, scheduler) as outcomes,
         TaskCounter("runs", len(possible)) as counter,
     ):
         for position, outcome in outcomes:
@@ -115,14 +149,24 @@ def _run_missing(
 
 
 def _start(
-    jobs: list[Job], cores: int | None, scheduler: str | None
+    jobs: list[Job], originals: Originals, cores: int | None, scheduler: str | None
 ) -> AbstractContextManager[Outcomes]:
     if scheduler is None or not jobs:
-        return executing(jobs, cores)
+        return executing(jobs, originals, cores)
     require_extra("--scheduler", "dask", "distributed", "distributed")
     from switchlib.runs._execution.cluster import executing_on
 
-    return executing_on(scheduler, jobs)
+    return executing_on(scheduler, jobs, originals)
+
+
+def _require_one_notebook(out: Path, entries: list[Entry], now: Entry) -> None:
+    """A notebook is the same one if it has kept its name, or else its code."""
+    same = (old["notebook"] == now["notebook"] or old["code"] == now["code"] for old in entries)
+    if entries and not any(same):
+        raise ValueError(
+            f"{out} holds results of another notebook, {entries[-1]['notebook']}. "
+            f"Choose another --out for {now['notebook']}."
+        )
 
 
 def _require_one_version(out: Path, entries: list[Entry], now: Entry) -> None:
@@ -137,23 +181,33 @@ def _require_one_version(out: Path, entries: list[Entry], now: Entry) -> None:
             )
 
 
-def _files(plan: Plan, outcome: Outcome) -> dict[str, bytes]:
-    """What is saved of a run: its ``*_file`` inputs, what it wrote, and the executed notebook."""
-    inputs = {name: data for name, data in plan.job.files.items() if f"{FOLDER}/inputs/" in name}
-    files = {
-        posixpath.relpath(name, FOLDER).replace("../", "_up/"): data
-        for name, data in (inputs | outcome.files).items()
-    }
+def _inputs(plan: Plan, outcome: Outcome, originals: Originals) -> tuple[Inputs, dict[str, bytes]]:
+    """What the run read, and copies of its ``*_file`` inputs, which count wherever they move to."""
+    inputs = dict(outcome.inputs)
+    files = {}
+    for (copy, name), path in zip(plan.copies.items(), plan.job.needs, strict=True):
+        if name in outcome.inputs or name not in outcome.files:  # or else it names an output
+            inputs.pop(name, None)
+            inputs[copy] = originals.read(path).fingerprint
+            files[copy] = cast(bytes, originals.read(path).content)
+    return inputs, files
+
+
+def _outputs(plan: Plan, outcome: Outcome) -> dict[str, bytes]:
+    """What the run wrote, and the executed notebook."""
+    files = {name.replace("../", "_up/"): data for name, data in outcome.files.items()}
     if not plan.impossible:
         files[plan.entry["notebook"]] = to_bytes(outcome.notebook)
         files |= summaries.thumbnail(outcome.notebook, outcome.files)
     return files
 
 
-def _entry(plan: Plan, outcome: Outcome) -> Entry:
+def _entry(plan: Plan, outcome: Outcome, inputs: Inputs) -> Entry:
     failures = [problem for problem in outcome.problems if problem.kind != "warning"]
     reason = " ".join(problem.summary for problem in failures or outcome.problems)
     return plan.entry | {
+        "id": digest([plan.identity, inputs]),
+        "inputs": inputs,
         "status": failures[0].kind if failures else "ok",
         "reason": " ".join(reason.split())[:_MAX_REASON],
         "results": {} if failures else dict(find_record(outcome.notebook).get("results", {})),

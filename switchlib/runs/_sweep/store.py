@@ -7,13 +7,22 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from switchlib.runs._files import SWEEP_MANIFEST, digest, only_one, publish, read_tree, remove
+from switchlib._common.files import publish, read_tree, remove
+from switchlib.runs._files import digest, only_one
 
 FORMAT = 1  # of the folder, as sweep.json states it
 _ENTRY, _PARTIAL = "_run.json", ".switchlib-partial"
+_MANIFEST = "sweep.json"
 _SUMMARIES = ("results.csv", "index.html")
+#: What a sweep keeps in its folder, which may be the notebook's too.
+OWN_NAMES = (_MANIFEST, *_SUMMARIES, "results-new.csv", "runs", _PARTIAL, ".lock")
 
 Entry = dict[str, Any]  # a run's _run.json, and its "folder"
+
+
+def values_of(entry: Entry) -> str:
+    """The same text for all attempts at one run, whatever they read, and with whatever version."""
+    return json.dumps(entry["parameters"], sort_keys=True, default=repr)
 
 
 @contextmanager
@@ -27,17 +36,17 @@ def open_store(folder: Path) -> Iterator["Store"]:
 def _read_manifest(folder: Path) -> dict[str, Any]:
     if any(path.is_file() for path in (folder, *folder.parents, folder / "runs")):
         raise ValueError(f"A file is in the way of {folder / 'runs'}. Choose another --out.")
-    if not (folder / SWEEP_MANIFEST).exists():
+    if not (folder / _MANIFEST).exists():
         if taken := [name for name in _SUMMARIES if (folder / name).exists()]:
             raise ValueError(f"{folder / taken[0]} is not a sweep's. Choose another --out.")
         return {"format": FORMAT, "written": {}}
     try:
-        manifest = json.loads((folder / SWEEP_MANIFEST).read_bytes())
+        manifest = json.loads((folder / _MANIFEST).read_bytes())
         if manifest["format"] <= FORMAT:
             return manifest | {"written": dict(manifest["written"])}
     except (ValueError, KeyError, TypeError):
         raise ValueError(
-            f"{folder / SWEEP_MANIFEST} is damaged, or is not a sweep's. "
+            f"{folder / _MANIFEST} is damaged, or is not a sweep's. "
             "Move it away, with results.csv and index.html, or choose another --out."
         ) from None
     raise ValueError(
@@ -53,8 +62,8 @@ class Store:
         self.folder = folder
         self._manifest = _read_manifest(folder)
         remove(folder / _PARTIAL)
-        if not (folder / SWEEP_MANIFEST).exists():
-            self._write(SWEEP_MANIFEST, _to_json(self._manifest))
+        if not (folder / _MANIFEST).exists():
+            self._write(_MANIFEST, _to_json(self._manifest))
         self.entries: list[Entry] = []
         for path in folder.glob(f"runs/*/{_ENTRY}"):
             # A run that has lost a file, or its entry, counts as missing.
@@ -66,7 +75,8 @@ class Store:
 
     def add(self, entry: Entry, files: Mapping[str, bytes]) -> Entry:
         """Save a run whole, in place of any failed attempt at it."""
-        for old in [e for e in self.entries if e["id"] == entry["id"] and e["status"] != "ok"]:
+        failed = (old for old in self.entries if old["status"] != "ok")
+        for old in [old for old in failed if values_of(old) == values_of(entry)]:
             self.entries.remove(old)
             present = read_tree(self.folder / old["folder"], skip=lambda path: path.name == _ENTRY)
             if {name: digest(data) for name, data in present.items()} == old["files"]:
@@ -91,7 +101,7 @@ class Store:
         # The old digest stays, in case this process ends between the two writes.
         present = [digest(path.read_bytes())] if path.exists() else []
         self._manifest["written"][name] = [digest(data), *present]
-        self._write(SWEEP_MANIFEST, _to_json(self._manifest))
+        self._write(_MANIFEST, _to_json(self._manifest))
         self._write(name, data)
         return note
 

@@ -173,7 +173,7 @@ def thumbnail(notebook: NotebookNode, files: Mapping[str, bytes]) -> dict[str, b
 
 
 def _inputs(entry: Entry) -> str:
-    return "i" + digest(entry["inputs"])[:11] if entry["inputs"] else ""
+    return "i" + digest(entry["inputs"])[:11] if any(entry["inputs"].values()) else ""
 
 
 def _names(entries: Sequence[Entry], part: str) -> list[str]:

@@ -1,22 +1,21 @@
-import io
 import os
 import shutil
 import subprocess
 import sys
 from copy import deepcopy
-from zipfile import ZipFile
 
 import pytest
+import yaml
 from click.testing import CliRunner
 from filelock import FileLock
 from nbformat.v4 import new_markdown_cell, new_output
 
+from switchlib._common.files import read_tree
 from switchlib.runs import _execution, _files
 from switchlib.runs._book import build as _build
-from switchlib.runs._book import read_sources
-from switchlib.runs._book.archive import source_archive
+from switchlib.runs._book import notebooks_in
 from switchlib.runs._execution import Outcome
-from switchlib.runs._files import read_tree, versions
+from switchlib.runs._files import digest, versions
 from switchlib.runs.cli import main
 
 SAMPLING = 'output_dir: str = "elsewhere"\neffort: float = 1.0  # 1 = full sampling'
@@ -44,7 +43,6 @@ def test_the_book_shows_the_executed_notebooks(book, write_notebook, flags, even
     source = write_notebook(book / "book/figures/sampled.ipynb", SAVE, parameters=SAMPLING)
     write_notebook(book / "book/figures/exact.ipynb", "assert 'effort' not in globals()")
     write(book / "book/index.md", "# Ω\n\n$x^2$\n\n![A figure](figures/output/sampled.png)\n")
-    removed_page = write(book / "_build/html/removed.html", "")
     original = source.read_bytes()
 
     result = build(*flags)
@@ -58,7 +56,6 @@ def test_the_book_shows_the_executed_notebooks(book, write_notebook, flags, even
     assert ("Quick build" in page) == bool(flags)
     assert (html / "_images/sampled.png").exists()
     assert (html / "_static/mathjax/tex-chtml.js").exists()
-    assert not removed_page.exists()
     assert source.read_bytes() == original
     assert not (source.parent / "output").exists()
     local = os.fsencode(book.parent)
@@ -128,7 +125,10 @@ def test_a_warning_in_a_page_fails_and_leftover_figures_do_not_hide_it(book, wri
 
     assert result.exit_code == 1
     assert "a.ipynb: cell 4: WARNING: equation not found: absent" in result.output
-    assert "image file not readable: book/figures/output/old.png" in result.output
+    assert (
+        "image file not readable: not-saved-by-a-notebook/book/figures/output/old.png"
+        in result.output
+    )
     assert "_build" not in result.output
     assert not (book / "_build/html").exists()
 
@@ -162,13 +162,14 @@ def test_a_second_build_leaves_the_first_alone(book):
 def test_a_rebuild_runs_only_what_changed_and_shows_nothing_stale(
     book, write_notebook, monkeypatch
 ):
-    def execute(job, threads, cancelled):
+    def execute(job, parcels, threads, cancelled):
         """Stand in for a kernel: show and save the last cell, the effort and the model."""
         notebook = deepcopy(job.notebook)
         ran.append(code := notebook.cells[-1].source)
-        text = f"{code}:{job.parameters.get('effort')}:{job.files['book/m.yaml'].decode()}"
+        text = f"{code}:{job.parameters.get('effort')}:{model.read_text()}"
         notebook.cells[-1].outputs = [new_output("stream", text=text)]
-        return Outcome(notebook, [], {f"book/output/{code}.txt": text.encode()}, 0, versions())
+        files = {f"output/{code}.txt": text.encode()}
+        return Outcome(notebook, [], files, 0, versions(), {"m.yaml": digest(model.read_bytes())})
 
     def render(root, draft, quick):
         ran.append("pages")
@@ -183,6 +184,7 @@ def test_a_rebuild_runs_only_what_changed_and_shows_nothing_stale(
     ran = []
     monkeypatch.setattr(_execution, "execute", execute)
     monkeypatch.setattr(_build, "_render", render)
+    write(book / "_toc.yml", "format: jb-book\nroot: book/index\nchapters:\n- glob: book/*\n")
     model = write(book / "book/m.yaml", "k1")
     first = write_notebook(book / "book/first.ipynb", "aa", parameters=SAMPLING)
     second = write_notebook(book / "book/second.ipynb", "bb")
@@ -205,34 +207,91 @@ def test_a_rebuild_runs_only_what_changed_and_shows_nothing_stale(
     done, shown = rebuild()
     assert (done, "k1" in shown) == (["aa", "cc", "pages"], False)
 
+    write(book / "book/unread.csv", "1")
+    assert rebuild()[0] == ["pages"]
+
     second.rename(second.with_name("third.ipynb")).with_name("first.ipynb").unlink()
     assert "aa:None" not in rebuild()[1]
     assert [path.name for path in book.glob("_build/html/*.ipynb")] == ["third.ipynb"]
 
     (book / "_build/html/index.md").unlink()
     assert rebuild()[0] == ["pages"]
-    next(book.glob("_build/cache/full/*/book/output/cc.txt")).write_text("damaged")
+    (entry,) = book.glob("_build/cache/full/*")
+    entry.write_bytes(entry.read_bytes().replace(b"cc:None", b"dd:None"))
     assert rebuild()[0] == ["cc"]
     assert rebuild("--force")[0] == ["cc", "pages"]
     monkeypatch.setattr(_files, "library_digest", lambda: "another")
     assert rebuild()[0] == ["cc", "pages"]
 
 
-def test_the_archive_is_the_readers_book_with_the_library_and_nothing_else(book):
-    write(book / "private.csv", "1")
-    write(book / "book/figures/output/old.png", "")
-    assert source_archive(read_sources(book)) == {}
+def test_a_build_deletes_only_what_a_build_wrote(book, write_notebook):
+    write_notebook(book / "book/figures/a.ipynb", "1")
+    draft = write(book / "book/figures/draft.md", "# Draft")
+    assert jupyter_book().returncode == 0
+    assert (book / "_build/html/book/figures/draft.html").exists()
+    names = ["html/CNAME", "html/.git/HEAD", "html/book/talk.pdf", "src/notes", "cache/full/mine"]
+    mine = [write(book / "_build" / name, "mine") for name in (*names, "draft/paper.tex")]
+    draft.unlink()
 
-    page = write(book / "book/index.md", "# Book\n\n[Source](output/switchlib-source.zip)\n")
-    (content,) = source_archive(read_sources(book)).values()
-    archive = ZipFile(io.BytesIO(content))
-    names = {name.removeprefix("switchlib-source/") for name in archive.namelist()}
-    assert {"pyproject.toml", "LICENSE", "_toc.yml", "switchlib/runs/_sweep/index.html"} <= names
-    assert {"private.csv", "book/figures/output/old.png", "book/gallery.md"}.isdisjoint(names)
-    assert archive.read("switchlib-source/book/index.md") == page.read_bytes()
+    assert build("--force").exit_code == 0
 
-    os.utime(page, (10**9, 10**9))
-    assert list(source_archive(read_sources(book)).values()) == [content]
+    assert [path.read_text() for path in mine] == ["mine"] * len(mine)
+    assert list(book.glob("_build/html/**/draft*")) == []
+
+
+@pytest.mark.parametrize("only_listed", [True, False])
+def test_only_the_notebooks_in_the_book_are_executed(book, write_notebook, only_listed):
+    excluded = ["book/figures/old*", "book/attic"]
+    settings = {"only_build_toc_files": only_listed, "exclude_patterns": excluded}
+    write(book / "_config.yml", yaml.safe_dump(settings))
+    chapters = "- file: book/b.ipynb\n- file: book/c\n- glob: book/figures/*"
+    write(book / "_toc.yml", f"format: jb-book\nroot: book/index\nchapters:\n{chapters}")
+    listed = ["book/b.ipynb", "book/c.ipynb", "book/figures/a.ipynb"]
+    others = ["Untitled", "figures/old1", "attic/a", "output/out", ".ipynb_checkpoints/b"]
+    for name in (*listed, *(f"book/{name}.ipynb" for name in others)):
+        write(book / name, "not even a notebook")
+
+    assert notebooks_in(book) == ["book/Untitled.ipynb"] * (not only_listed) + listed
+
+
+JUPYTEXT = """---
+jupytext: {text_representation: {extension: .md, format_name: myst}}
+kernelspec: {name: python3, display_name: Python, language: python}
+---
+"""
+
+
+@pytest.mark.parametrize("heading", ["", JUPYTEXT])
+def test_a_code_cell_in_markdown_is_refused(book, heading):
+    cell = "```{code-cell} python\n:tags: [hide-input]\nprint(42)\n```\n"
+    write(book / "book/figures/a.md", f"{heading}# A page\n\n{cell}")
+    write(book / "book/Untitled.ipynb", "broken, and no part of the book")
+
+    result = build()
+
+    assert result.exit_code == 1
+    assert "book/figures/a.md has a code cell" in result.output
+    assert "Save it as .ipynb" in result.output
+
+
+def test_a_notebook_that_reads_anothers_file_fails_the_build(book, write_notebook):
+    table = write(book / "book/table.csv", "old")
+    write_notebook(book / "book/figures/writer.ipynb", "open('../table.csv', 'w').write('new')")
+    write_notebook(book / "book/figures/reader.ipynb", "print(open('../table.csv').read())")
+
+    with pytest.raises(ValueError, match=r"reader.ipynb reads book/table.csv .*/writer.ipynb wr"):
+        _build.update_results(book)
+
+    assert table.read_text() == "old"
+    table.write_text("new")
+    assert b"new\\n" in _build.update_results(book)["book/figures/reader.ipynb"]
+
+
+def test_a_file_outside_the_book_is_read_and_watched(book, write_notebook):
+    write_notebook(book / "book/figures/a.ipynb", "print(open('../../../data.txt').read() * 2)")
+    for text in ("first", "second"):
+        write(book.parent / "data.txt", text)
+        assert 2 * text in _build.update_results(book)["book/figures/a.ipynb"].decode()
 
 
 def test_init_copies_the_book_and_overwrites_nothing(tmp_path):

@@ -10,12 +10,13 @@ from papermill.clientwrap import PapermillNotebookClient
 
 from switchlib._common import progress
 from switchlib.runs._execution import Job, executing
+from switchlib.runs._execution.originals import Originals
 from switchlib.runs._files import versions
 from switchlib.runs._notebook import read_notebook
 
 
 def run(*jobs, cores=2):
-    with executing(jobs, cores) as outcomes:
+    with executing(jobs, Originals(), cores) as outcomes:
         return [outcome for _, outcome in sorted(outcomes)]
 
 
@@ -35,7 +36,7 @@ def test_personal_jupyter_settings_are_ignored(tmp_path, write_notebook, monkeyp
         "import matplotlib.pyplot as plt; plt.plot([0, 1]); plt.show()",
     )
 
-    (outcome,) = run(Job(read_notebook(source), {}))
+    (outcome,) = run(Job(read_notebook(source), {}, tmp_path))
 
     assert outcome.problems == []
     assert outcome.notebook.cells[2].outputs[0].text == f"{sys.executable} False\n"
@@ -54,8 +55,9 @@ for name in "SWITCHLIB_THREADS", "OPENBLAS_NUM_THREADS", "SWITCHLIB_PROGRESS":
     print(os.environ[name], end=" ")
 """
     notebook = read_notebook(write_notebook(tmp_path / "meet.ipynb", meet))
-    files = {"given": b"data", "rewritten": b"same"}
-    jobs = [Job(notebook, {"place": str(tmp_path), "me": me}, files, timeout=90) for me in "ab"]
+    (tmp_path / "given").write_text("data")
+    (tmp_path / "rewritten").write_text("same")
+    jobs = [Job(notebook, {"place": str(tmp_path), "me": me}, tmp_path, timeout=90) for me in "ab"]
 
     for me, outcome in zip("ab", run(*jobs, cores=6), strict=True):
         assert outcome.problems == []
@@ -68,8 +70,8 @@ def test_a_dead_kernel_an_early_exit_and_another_library_are_failures(tmp_path, 
     exits = write_notebook(tmp_path / "exits.ipynb", "raise SystemExit(0)", "x = 2")
 
     died, exited = run(
-        Job(read_notebook(dies), {"output_dir": "out"}),
-        Job(read_notebook(exits), {}, versions=versions() | {"switchlib_source": "0123"}),
+        Job(read_notebook(dies), {"output_dir": "out"}, tmp_path),
+        Job(read_notebook(exits), {}, tmp_path, versions=versions() | {"switchlib_source": "0123"}),
     )
 
     (problem,) = died.problems
@@ -86,7 +88,7 @@ def test_finished_and_killed_runs_leave_nothing_open(tmp_path, write_notebook, c
     gc.collect()
 
     with warnings.catch_warnings(record=True, action="always", category=ResourceWarning) as caught:
-        finished, killed = run(Job(quick, {}), Job(endless, {}, timeout=2))
+        finished, killed = run(Job(quick, {}, tmp_path), Job(endless, {}, tmp_path, timeout=2))
         gc.collect()
 
     assert finished.problems == []
@@ -104,14 +106,16 @@ def test_any_error_fails_its_own_run_alone(tmp_path, write_notebook, monkeypatch
     usual = PapermillNotebookClient.execute_cell
     monkeypatch.setattr(PapermillNotebookClient, "execute_cell", execute_cell)
     lost, fine = (read_notebook(write_notebook(tmp_path / "a.ipynb", c)) for c in ("lost = 1", "1"))
-    clashing_files = {"data": b"", "data/more": b""}
 
     timed_out, unprepared, last = run(
-        Job(lost, {}), Job(fine, {}, clashing_files), Job(fine, {}), cores=1
+        Job(lost, {}, tmp_path),
+        Job(fine, {}, tmp_path / "gone/too"),
+        Job(fine, {}, tmp_path),
+        cores=1,
     )
 
     assert "cell 3 (lost = 1) did not finish: CellTimeoutError" in timed_out.problems[0].summary
-    assert "FileExistsError" in unprepared.problems[0].summary
+    assert "FileNotFoundError" in unprepared.problems[0].summary
     assert last.problems == []
 
 
@@ -122,7 +126,7 @@ def test_the_command_says_once_that_its_kernels_compile(
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "empty"))
     monkeypatch.setattr(progress, "_first_compilation", threading.Lock())
     code = "import numpy, switchlib._common.markov as m; m.stationary_law(numpy.ones((2, 2)))"
-    job = Job(read_notebook(write_notebook(tmp_path / "a.ipynb", code)), {})
+    job = Job(read_notebook(write_notebook(tmp_path / "a.ipynb", code)), {}, tmp_path)
     assert [outcome.problems for outcome in run(job, job)] == [[], []]
     assert capsys.readouterr().err.count("Compiling") == 1
 
@@ -137,6 +141,6 @@ with progress.Progress("counting", 100) as work:
     for _ in range(90):
         work.advance(1)
 """
-    (outcome,) = run(Job(read_notebook(write_notebook(tmp_path / "a.ipynb", code)), {}))
+    (outcome,) = run(Job(read_notebook(write_notebook(tmp_path / "a.ipynb", code)), {}, tmp_path))
     shown = "".join(output.text for output in outcome.notebook.cells[-1].outputs)
     assert re.fullmatch(r"counting: 1% after \d+ s\n", shown)

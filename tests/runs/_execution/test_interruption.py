@@ -117,8 +117,8 @@ def test_many_jobs_keep_within_a_low_limit_on_open_files(start):
 
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
 def test_a_stopped_build_leaves_no_kernel(start, name):
-    for settings in ("_config.yml", "_toc.yml"):
-        Path(settings).write_text("key: value")
+    Path("_config.yml").write_text("title: A book")
+    Path("_toc.yml").write_text("format: jb-book\nroot: book/a")
     command = start("switchlib", "build")
     (kernel,) = wait_until(lambda: kernels(2))
     command.send_signal(signal.Signals[name])

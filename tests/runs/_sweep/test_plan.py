@@ -141,51 +141,35 @@ def test_letter_case_counts_where_it_tells_two_parameters_apart(write_notebook):
         plan(notebook=source, table=Path("runs.csv"))
 
 
-WRITES = [
-    "open('a.csv', 'w').write('1')",
-    "with open('a.csv', mode='a') as log:\n    log.write('1')",
-    "table.to_csv('a.csv')\nagain = pd.read_csv('a.csv')",
-    "name = 'a.csv'\nnp.savetxt(name, [1])\nprint('saved', name)",
-    "Path('a.csv').write_text('1')",
-    "for n in range(3):\n    plt.savefig(f'a{n}.csv')",
-    "folder = Path('plots')\nfolder.mkdir(exist_ok=True)\nplt.savefig(folder / f'{x}.png')",
-    "table.to_csv('plots/1.png')\nprint(os.listdir('plots'))",
-    "np.save(table_file, [1])",
-]
-READS = [
-    "table = pd.read_csv('a.csv')\ntable.to_csv('a.csv')",
-    "if simulate:\n    table.to_csv('a.csv')\ntable = pd.read_csv('a.csv')",
-    "if not os.path.exists('a.csv'):\n    table.to_csv('a.csv')",
-    "open('a.csv', 'a').write('1')\nopen('a.csv').read()",
-    "open('a.csv', 'r+').write('1')",
-    "def load():\n    return open(name)\nname = 'a.csv'\nload()\nopen(name, 'w')",
-    "name = 'b.csv'\nopen(name, 'w')\nname = 'a.csv'\nopen(name)",
-    "tables = map(read, glob('a.c*'))\ntable.to_csv(folder / 'a.csv')",
-    "log.write('a.csv')\nopen('a.csv')",
-]
+@pytest.mark.parametrize(
+    ("line", "vary"),
+    [
+        ("tau = 1 / k", "k=4"),
+        ("rates = [k * n for n in range(3)]", "k=4"),
+        ("settings = {}\nsettings['k'] = k", "k=1,4"),
+        ("np.random.seed(seed)", "k=4"),
+    ],
+)
+def test_a_value_that_would_come_too_late_is_refused(write_notebook, line, vary):
+    source = write_notebook(Path("a.ipynb"), parameters=f"k = 1.0\nseed = 1\n{line}")
+    with pytest.raises(ValueError, match=r"from the default of '(k|seed)'.* a later cell"):
+        plan(vary, notebook=source)
 
 
-@pytest.mark.parametrize("code", WRITES + READS)
-def test_a_file_left_by_the_notebook_is_an_input_only_if_it_is_read(write_notebook, code):
-    parameters = "table_file = 'a.csv'" if "table_file" in code else "x = 1"
-    source = write_notebook(Path("a.ipynb"), code, parameters=parameters)
-    Path("plots").mkdir()
-    for name in ("a.csv", "a1.csv", "plots/1.png"):
-        Path(name).write_text("left by a run in Jupyter")
-    (only,) = plan(notebook=source)
-    assert list(only.entry["inputs"]) == ([] if code in WRITES else ["a.csv"])
+def test_a_derived_value_may_be_given_itself(write_notebook):
+    source = write_notebook(Path("a.ipynb"), parameters="k = 1.0\ntau = 1 / k")
+    assert [each.job.parameters for each in plan("tau=3", notebook=source)] == [{"tau": 3}]
+    (both,) = plan("k=4", "tau=3", notebook=source)
+    assert both.job.parameters == {"k": 4, "tau": 3}
 
 
-def test_a_model_file_gives_parameters_and_its_contents_are_part_of_a_run(write_notebook):
+def test_a_model_file_gives_parameters(write_notebook):
     source = write_notebook(
         Path("a.ipynb"), "run.check_parameters()", parameters='model_file: str = "gene.yaml"'
     )
     Path("gene.yaml").write_text(GENE)
-    (before,) = plan("lambda=2", notebook=source)
-    Path("gene.yaml").write_text(GENE.replace("; d", "; 2*d"))
-    (after,) = plan("lambda=2", notebook=source)
-    assert before.entry["id"] != after.entry["id"]
-    assert list(before.job.files.values()) == [GENE.encode()]
+    (only,) = plan("lambda=2", notebook=source)
+    assert only.entry["parameters"] == {"model_file": "gene.yaml", "lambda": 2, "d": 1, "omega": 1}
     with pytest.raises(ValueError, match="Did you mean 'lambda'"):
         plan("lamda=2", notebook=source)
     with pytest.raises(ValueError, match="'model_file' must name a file"):

@@ -17,8 +17,9 @@ from filelock import FileLock
 from nbformat.v4 import new_output
 
 import switchlib
+from switchlib._common.files import read_tree
 from switchlib.runs import _execution
-from switchlib.runs._files import library_digest, read_tree, versions
+from switchlib.runs._files import library_digest, versions
 from switchlib.runs._sweep import plan as _plan
 from switchlib.runs.cli import main
 
@@ -49,7 +50,7 @@ def executed(tmp_path, monkeypatch, write_notebook):
     write_notebook(Path("a.ipynb"), "x", parameters=PARAMETERS)
     seen = []
 
-    def execute(job, threads, cancelled):
+    def execute(job, parcels, threads, cancelled):
         seen.append(x := job.parameters.get("x", 1.0))
         results = {"twice": 2 * x}
         if label := job.parameters.get("label"):
@@ -152,6 +153,21 @@ def test_versions_are_not_mixed_silently(executed, write_notebook, monkeypatch, 
     assert "0 to run" in sweep("--vary", "x=1,2").output
 
 
+@pytest.mark.parametrize("choice", ["stop", "rerun", "keep"])
+def test_another_notebook_is_kept_out_but_a_new_name_is_not(executed, write_notebook, choice):
+    sweep("--set", "x=1")
+    before = read_tree(Path("out"))
+    write_notebook(Path("b.ipynb"), "-x", parameters=PARAMETERS)
+    Path("a.ipynb").rename("renamed.ipynb")
+    flags = f"--set x=1 --out out --if-changed {choice}"
+
+    result = CliRunner().invoke(main, f"sweep b.ipynb {flags}")
+
+    assert (result.exit_code, read_tree(Path("out"))) == (1, before)
+    assert "holds results of another notebook, a.ipynb" in result.output
+    assert "1 already done" in CliRunner().invoke(main, f"sweep renamed.ipynb {flags}").output
+
+
 def test_the_librarys_fingerprint_follows_its_source_and_not_its_place():
     copy = shutil.copytree(Path(switchlib.__file__).parent, Path("switchlib"))
     code = """
@@ -224,7 +240,7 @@ def test_a_table_that_a_spreadsheet_has_locked_loses_nothing(monkeypatch, execut
 
 
 def test_a_console_in_windows_1252_stops_nothing(monkeypatch):
-    def execute(job, threads, cancelled):
+    def execute(job, parcels, threads, cancelled):
         return _execution.Outcome.failure(job, "Ω is too small")
 
     monkeypatch.setattr(_execution, "execute", execute)

@@ -74,3 +74,24 @@ def test_a_users_own_notebook_with_failures_resumption_and_edits(write_notebook)
     newer = pd.read_csv("out/results.csv").set_index("x").run[0.5]
     assert Path("out", newer, "answer.txt").read_text() == "16.0"
     assert Path("out", good.run, "answer.txt").read_text() == "12.0"
+
+
+def test_values_take_the_types_of_their_defaults(write_notebook):
+    parameters = """
+import numpy as np
+from pathlib import Path
+rates = np.array([1, 2])
+table = Path("a.csv")
+ends = (0, 1)
+period = 2 * np.pi
+output_dir = Path("output")
+"""
+    code = "(output_dir / 'seen').write_text(repr([2 * rates, table.suffix, ends, period]))"
+    source = write_notebook(Path("a.ipynb"), code, parameters=parameters)
+    given = "--set rates=[3,1/2] --set ends=[2,3] --set period=1 --vary table=b.txt,2024"
+
+    assert sweep(source, *given.split()).exit_code == 1
+
+    refused, good = pd.read_csv("out/results.csv").itertuples()
+    assert Path("out", good.run, "seen").read_text() == "[array([6., 1.]), '.txt', (2, 3), 1]"
+    assert "'table' cannot be 2024, since its default is a" in refused.reason

@@ -1,0 +1,61 @@
+"""The archive of the source that the built site offers, so that a reader needs no repository.
+
+It is public. Of the book it holds only what came with switchlib, and what the site shows anyway.
+"""
+
+import io
+from collections.abc import Collection
+from pathlib import Path, PurePosixPath
+from zipfile import ZIP_DEFLATED, ZipFile, ZipInfo
+
+import nbformat
+from sphinx.application import Sphinx
+from sphinx.util.matching import get_matching_files
+
+from switchlib.runs._book import SETTINGS, excluded_patterns
+from switchlib.runs._book.shipped import shipped_files
+
+_PAGES = (".ipynb", ".md")
+
+
+def shown_files(app: Sphinx) -> list[str]:
+    """The files in ``book/`` that a visitor can fetch whole. A page may quote part of another."""
+    site = Path(app.outdir)
+    pages = [Path(app.env.doc2path(page, base=False)).as_posix() for page in app.env.found_docs]
+    names = [name for name in pages if (site / "_sources" / name).is_file()]
+    names += [f"book/_static/{name}" for name in get_matching_files(site / "_static")]
+    names += [Path(name).as_posix() for name in (*app.env.images, *app.env.dlfiles)]
+    in_book = [name for name in names if PurePosixPath(name).is_relative_to("book")]
+    return [name for name in in_book if Path(app.srcdir, name).is_file()]
+
+
+def source_archive(root: Path, shown: Collection[str]) -> bytes:
+    """The library, and the book in `root`, of which the site shows the files `shown`, as a zip."""
+    # A page that the site leaves out may have become a draft, and an excluded file private.
+    wanted = set(get_matching_files(root, ["book/**"], excluded_patterns(root)))
+    files = {}
+    for name, content in shipped_files().items():
+        if not name.startswith("book/") or (name in wanted and not name.endswith(_PAGES)):
+            files[name] = content
+    for name in (*SETTINGS, *shown):
+        files[name] = _without_outputs(root / name)
+
+    with ZipFile(buffer := io.BytesIO(), "w") as archive:
+        for name, content in sorted(files.items()):
+            entry = ZipInfo(f"switchlib-source/{name}")  # with no date, so that a rebuild is equal
+            entry.external_attr = (0o100755 if content.startswith(b"#!") else 0o100644) << 16
+            archive.writestr(entry, content, ZIP_DEFLATED)
+    return buffer.getvalue()
+
+
+def _without_outputs(path: Path) -> bytes:
+    """A file's content. Outputs that Jupyter left in a notebook are not those that a page shows."""
+    if path.suffix != ".ipynb":
+        return path.read_bytes()
+    notebook = nbformat.read(path, as_version=4)
+    notebook.metadata.pop("widgets", None)
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            cell.outputs = []
+            cell.execution_count = None
+    return (nbformat.writes(notebook) + "\n").encode()

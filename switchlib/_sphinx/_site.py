@@ -1,0 +1,41 @@
+"""The site's downloads: the executed notebooks, and the archive of the source."""
+
+import shutil
+from pathlib import Path
+
+from sphinx.application import Sphinx
+from sphinx.util.matching import get_matching_files
+
+from switchlib._common.files import write_tree
+from switchlib._sphinx._archive import shown_files, source_archive
+from switchlib.runs._book import OUTPUT, RESULTS
+from switchlib.runs._book.written import note_written, written_in
+
+ARCHIVE = f"book/{OUTPUT}/switchlib-source.zip"  # as pages link to it
+
+
+def start_site(app: Sphinx) -> None:
+    """Give the links to the archive a file to find. It is filled once the pages are known."""
+    write_tree(Path(app.srcdir, RESULTS), {ARCHIVE: b""})
+    site = Path(app.outdir)
+    foreign = _files_in(site) - written_in(site)
+    # So that a later ``switchlib build`` may delete the pages that Jupyter Book alone wrote.
+    app.connect("build-finished", lambda app, error: note_written(site, _files_in(site) - foreign))
+
+
+def finish_site(app: Sphinx, error: Exception | None) -> None:
+    site = Path(app.outdir)
+    results = Path(app.srcdir, RESULTS)
+    # Each page's download button gives the executed notebook, in place of its source.
+    for name in written_in(results):
+        if name.endswith(".ipynb") and (site / "_sources" / name).is_file():
+            shutil.copyfile(results / name, site / "_sources" / name)
+    if linked := app.env.dlfiles.get(f"{RESULTS}/{ARCHIVE}"):
+        archive = source_archive(Path(app.srcdir), shown_files(app))
+        _, address = linked
+        write_tree(site / "_downloads", {address: archive})
+        write_tree(results, {ARCHIVE: archive})
+
+
+def _files_in(folder: Path) -> set[str]:
+    return set(get_matching_files(folder, exclude_patterns=[".git"]))

@@ -1,0 +1,115 @@
+"""The user's side of a run's files: reading them to be copied, and telling if they have changed."""
+
+import hashlib
+import os
+from collections import deque
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+from switchlib.runs._files import digest
+
+MAX_COPIED = 5e9  # bytes for one run, all of which pass through memory
+_FOLDER_BUDGET = 200e6  # bytes that come with a folder, though the run may not need them
+_LEAST_COST = 50e3  # a file takes as long to copy as this many bytes, however small it is
+
+#: The fingerprint of each file that a run read or sought, by its path from the notebook's folder.
+Inputs = dict[str, str | None]
+UNSETTLED = "changed during the run"  # in place of a fingerprint, so that it never matches
+
+
+class Original(NamedTuple):
+    """A file of the user's, with its bytes, or a folder, with its names."""
+
+    content: bytes | list[str]
+    fingerprint: str
+    status: os.stat_result
+
+
+Parcel = dict[Path, Original]  # by absolute path
+
+
+class Originals:
+    """The files as one command finds them. Each is read once, so that all runs see the same.
+
+    `hidden` are the paths that the command itself writes, which are no part of any run.
+    """
+
+    def __init__(self, hidden: Collection[Path] = ()) -> None:
+        self._hidden = hidden
+        self.read = cache(self._read)
+        self.parcel = cache(self._parcel)
+        self.fingerprint = cache(self._fingerprint)
+        self.usually_needed: tuple[Path, ...] = ()  # so that not every run has to start twice
+
+    def unchanged(self, inputs: Inputs, folder: Path) -> bool:
+        """Whether a run in `folder` would find its `inputs` as they were."""
+        return all(self.fingerprint(folder / name) == then for name, then in inputs.items())
+
+    def parcels(self, paths: Iterable[Path]) -> dict[Path, Parcel]:
+        """All that a run is given for these paths. Raises a ValueError if that is too much."""
+        parcels = {}
+        sizes: dict[Path, int] = {}
+        for path in (*paths, *self.usually_needed):
+            parcels[path] = self.parcel(path)
+            sizes |= {inner: len(each.content) for inner, each in parcels[path].items()}
+            _require_small(path, sum(sizes.values()))
+        return parcels
+
+    def _parcel(self, top: Path) -> Parcel:
+        """The folders above `top`, itself, and what is in it, nearest first, within the budget."""
+        parcel = {folder: self.read(folder) for folder in top.parents}
+        budget = _FOLDER_BUDGET
+        waiting = deque([top])
+        while waiting:
+            path = waiting.popleft()
+            with suppress(OSError):  # what cannot be read here cannot be read in Jupyter
+                cost = max(path.stat().st_size, _LEAST_COST)
+                if cost > budget and path != top:
+                    continue
+                budget -= cost
+                parcel[path] = self.read(path)
+                if path.is_dir():
+                    waiting += [path / name for name in self._names(path) if name[0] != "."]
+        return parcel
+
+    def _read(self, path: Path) -> Original:
+        status = path.stat()
+        if path.is_dir():
+            content: bytes | list[str] = self._names(path)
+        elif path.is_file():
+            _require_small(path, status.st_size)
+            content = path.read_bytes()
+        else:
+            raise OSError("A pipe or a device has no content to copy.")
+        return Original(content, digest(content), status)
+
+    def _fingerprint(self, path: Path) -> str | None:
+        """The SHA-256 of a file or of a folder's names, or None if there is nothing to read."""
+        path = Path(os.path.normpath(path))
+        with suppress(OSError):
+            if path.is_dir() and path not in self._hidden:
+                return digest(self._names(path))
+            if path.is_file() and path not in self._hidden:
+                status = path.stat()
+                if status.st_size > MAX_COPIED:  # too long to read for every run
+                    return digest([status.st_size, status.st_mtime_ns])
+                with path.open("rb") as file:
+                    return hashlib.file_digest(file, "sha256").hexdigest()
+        return None
+
+    def _names(self, folder: Path) -> list[str]:
+        if not os.access(folder, os.R_OK):  # as /home may be, which a path still leads through
+            return []
+        shown = (path.name for path in folder.iterdir() if path not in self._hidden)
+        return sorted(name for name in shown if name != "__pycache__")
+
+
+def _require_small(path: Path, size: int) -> None:
+    if size > MAX_COPIED:
+        raise ValueError(
+            f"With {path}, a run would need copies of more than {MAX_COPIED / 1e9:g} GB. "
+            "Have the notebook open large files by absolute paths, which are read in place."
+        )
