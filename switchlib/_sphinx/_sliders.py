@@ -2,7 +2,7 @@
 
 Every setting of the sliders is solved when the book is built, and its curves go into the page as
 JSON for ``book/_static/sliders.js`` to draw. Copies of the book keep their own version of that
-script, so the JSON may gain keys but must lose none.
+script, so a key that the JSON loses needs an upgrade step.
 """
 
 import json

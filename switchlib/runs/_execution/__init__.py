@@ -90,8 +90,8 @@ def executing(
     def finish(job: Job) -> Outcome:
         try:
             while True:
-                parcels = originals.parcels([job.folder, *job.needs])
-                outcome = execute(job, list(parcels.values()), threads, stop.is_set)
+                parcels = list(map(originals.parcel, originals.orders(job.folder, job.needs)))
+                outcome = execute(job, parcels, threads, stop.is_set)
                 if stop.is_set() or not (again := with_what_it_lacked(job, outcome, originals)):
                     return outcome
                 job = again

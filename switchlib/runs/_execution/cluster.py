@@ -14,7 +14,7 @@ from distributed import Client, Future, as_completed, get_worker
 from tqdm import tqdm
 
 from switchlib.runs._execution import Job, Outcome, Outcomes, execute, with_what_it_lacked
-from switchlib.runs._execution.originals import UNSETTLED, Originals
+from switchlib.runs._execution.originals import UNSETTLED, Order, Originals
 from switchlib.runs._files import differences, versions
 
 _BACKLOG = 1000  # jobs at the scheduler at once: enough for a large cluster, and light to hold
@@ -40,21 +40,21 @@ def _outcomes(client: Client, jobs: Sequence[Job], originals: Originals) -> Outc
     finished = as_completed(loop=client.loop)
 
     @cache
-    def upload(path: Path) -> Future:
+    def upload(order: Order) -> Future:
         # A task, since scattered data would be lost with the worker that holds it.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # once, and on purpose
-            return client.submit(bytes, pickle.dumps(originals.parcel(path)), pure=False)
+            return client.submit(bytes, pickle.dumps(originals.parcel(order)), pure=False)
 
     while waiting or running:
         if waiting and len(running) < _BACKLOG:
             position, job = waiting.popleft()
             try:
-                paths = originals.parcels([job.folder, *job.needs])
+                orders = originals.orders(job.folder, job.needs)
             except ValueError as error:
                 yield position, Outcome.failure(job, str(error))
                 continue
-            future = client.submit(_task(job), *map(upload, paths), pure=False)
+            future = client.submit(_task(job), *map(upload, orders), pure=False)
             running[future] = position, job
             finished.add(future)
             continue

@@ -18,15 +18,16 @@ from typing import Any
 
 _PR_SET_PDEATHSIG = 1  # from Linux's prctl.h
 
+_PREFIXES = ("", "/usr", sys.prefix, sys.base_prefix)
 #: Where programs keep their code, settings and caches, which are no data of the user's.
 _SOFTWARE = (
+    *(f"{prefix}/{part}" for prefix in _PREFIXES for part in ("bin", "etc", "lib", "share")),
     *("/dev/null", "/dev/stdout", "/dev/stderr", "/dev/tty", "/dev/pts", "/dev/ptmx"),
-    *("/proc", "/sys", "/etc", "/usr/lib", "/usr/share"),
-    *("~/.cache", "~/.config", "~/.matplotlib", "~/Library/Caches"),
-    *("$XDG_CACHE_HOME", "$MPLCONFIGDIR", "$NUMBA_CACHE_DIR", "$TMPDIR", "$IPYTHONDIR"),
-    site.getusersitepackages(),
+    *("/proc", "/sys", "~/.cache", "~/.config", "~/.matplotlib", "~/Library/Caches"),
+    *("$XDG_CACHE_HOME", "$MPLCONFIGDIR", "$NUMBA_CACHE_DIR", "$TMPDIR"),
     *site.getsitepackages(),
-    *(f"{sys.prefix}/lib", f"{sys.base_prefix}/lib", sysconfig.get_path("stdlib")),
+    site.getusersitepackages(),
+    sysconfig.get_path("stdlib"),
     str(Path(__file__).parents[2]),  # switchlib, which has a fingerprint of its own
 )
 _BYTECODE = re.compile(r"__pycache__.(\w+)\..*\.pyc$")
@@ -73,6 +74,8 @@ class FileLog:
                 self._note("list", ".")  # as another program may, unseen
             case "os.mkdir":
                 self._note("mkdir", arguments[0])
+                if not os.path.lexists(arguments[0]):
+                    self._made.add(self._users_path(arguments[0]))
             case "os.remove" | "os.truncate" | "shutil.rmtree":
                 self._protect(arguments[0])
             case "os.rename":
@@ -92,13 +95,13 @@ class FileLog:
             self._note("open", _BYTECODE.sub(r"\1.py", os.fsdecode(name)))
 
     def _protect(self, name: Any) -> None:
-        """Stop a change to a file outside the mirror, unless this run made that file."""
+        """Stop a change to a file outside the mirror, unless this run made it."""
         path = self._users_path(name)
         if not path or path.startswith(self._mirror):
             return
         if not os.path.lexists(path):
             self._made.add(path)
-        if path not in self._made:
+        elif path not in self._made:
             self._note("harm", path)
             raise PermissionError(f"A run may not replace or delete {path}.")
 

@@ -13,7 +13,8 @@ from switchlib.runs._files import digest
 
 MAX_COPIED = 5e9  # bytes for one run, all of which pass through memory
 _FOLDER_BUDGET = 200e6  # bytes that come with a folder, though the run may not need them
-_LEAST_COST = 50e3  # a file takes as long to copy as this many bytes, however small it is
+# Small files are slow to copy too. Fewer come unasked, so that a crowded folder costs little.
+_FILES_UNASKED, _FILES_ASKED = 400, 4000
 
 #: The fingerprint of each file that a run read or sought, by its path from the notebook's folder.
 Inputs = dict[str, str | None]
@@ -29,6 +30,13 @@ class Original(NamedTuple):
 
 
 Parcel = dict[Path, Original]  # by absolute path
+
+
+class Order(NamedTuple):
+    """What a parcel is to hold."""
+
+    top: Path  # a file, or a folder
+    max_files: int
 
 
 class Originals:
@@ -48,25 +56,26 @@ class Originals:
         """Whether a run in `folder` would find its `inputs` as they were."""
         return all(self.fingerprint(folder / name) == then for name, then in inputs.items())
 
-    def parcels(self, paths: Iterable[Path]) -> dict[Path, Parcel]:
-        """All that a run is given for these paths. Raises a ValueError if that is too much."""
-        parcels = {}
+    def orders(self, folder: Path, needs: Iterable[Path]) -> list[Order]:
+        """What to give a run in `folder`. Raises a ValueError if that is too much."""
+        orders = [Order(folder, _FILES_UNASKED)]
+        orders += [Order(path, _FILES_ASKED) for path in (*needs, *self.usually_needed)]
         sizes: dict[Path, int] = {}
-        for path in (*paths, *self.usually_needed):
-            parcels[path] = self.parcel(path)
-            sizes |= {inner: len(each.content) for inner, each in parcels[path].items()}
-            _require_small(path, sum(sizes.values()))
-        return parcels
+        for order in orders:
+            sizes |= {path: len(each.content) for path, each in self.parcel(order).items()}
+            _require_small(order.top, sum(sizes.values()))
+        return orders
 
-    def _parcel(self, top: Path) -> Parcel:
-        """The folders above `top`, itself, and what is in it, nearest first, within the budget."""
+    def _parcel(self, order: Order) -> Parcel:
+        """The folders above a path, itself, and what is in it, nearest first, within the budget."""
+        top = order.top
         parcel = {folder: self.read(folder) for folder in top.parents}
         budget = _FOLDER_BUDGET
         waiting = deque([top])
         while waiting:
             path = waiting.popleft()
             with suppress(OSError):  # what cannot be read here cannot be read in Jupyter
-                cost = max(path.stat().st_size, _LEAST_COST)
+                cost = max(path.stat().st_size, _FOLDER_BUDGET / order.max_files)
                 if cost > budget and path != top:
                     continue
                 budget -= cost

@@ -68,7 +68,7 @@ def run_sweep(
     originals = Originals(hidden={out.resolve() / name for name in OWN_NAMES})
     with open_store(out) as store:
         for plan in plans:  # read now, so that an edit cannot reach only some of the runs
-            originals.parcels(plan.job.needs)
+            originals.orders(plan.job.folder, plan.job.needs)
         _require_one_notebook(out, store.entries, plans[0].entry)
         done = _reusable(store.entries, plans[0].entry["version"], if_changed == "keep")
         current: list[Entry] = []

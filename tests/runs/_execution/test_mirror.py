@@ -154,6 +154,9 @@ changes = [
     lambda: (far / "c.txt").unlink(),
     lambda: shutil.rmtree(far),
 ]
+(far / "own").mkdir()  # as joblib does in /dev/shm
+os.system(f"touch {{far}}/own/part")
+shutil.rmtree(far / "own")
 for change in changes:
     try:
         change()
@@ -163,6 +166,7 @@ for change in changes:
     _, (row,) = sweep(code)
     assert (row.status, Path("far/c.txt").read_text()) == ("failed", "8")
     assert f"would have changed {tmp_path / 'far/c.txt'}" in row.reason
+    assert "far/own" not in row.reason
 
 
 def test_a_run_is_repeated_when_what_it_read_has_changed_and_only_then(sweep, tmp_path):
