@@ -102,7 +102,9 @@ def _prepare(app: Sphinx, config: Config) -> None:
         raise SystemExit(f"Error: {error}") from None
     if executed == "quick":
         config.html_theme_options["announcement"] = _QUICK_BANNER
-    config.exclude_patterns = [*config.exclude_patterns, *NOT_SOURCES]
+    # Sphinx matches a static file by its path from the static folder.
+    static = [pattern.removeprefix("book/_static/") for pattern in config.exclude_patterns]
+    config.exclude_patterns = sorted({*config.exclude_patterns, *static, *NOT_SOURCES})
 
 
 def _execute(app: Sphinx) -> str:

@@ -24,19 +24,23 @@ def shown_files(app: Sphinx) -> list[str]:
     pages = [Path(app.env.doc2path(page, base=False)).as_posix() for page in app.env.found_docs]
     names = [name for name in pages if (site / "_sources" / name).is_file()]
     names += [f"book/_static/{name}" for name in get_matching_files(site / "_static")]
-    names += [Path(name).as_posix() for name in (*app.env.images, *app.env.dlfiles)]
+    for folder, files in [("_images", app.env.images), ("_downloads", app.env.dlfiles)]:
+        for name, (_, address) in files.items():
+            if (site / folder / address).is_file():
+                names.append(Path(name).as_posix())
     in_book = [name for name in names if PurePosixPath(name).is_relative_to("book")]
     return [name for name in in_book if Path(app.srcdir, name).is_file()]
 
 
 def source_archive(root: Path, shown: Collection[str]) -> bytes:
     """The library, and the book in `root`, of which the site shows the files `shown`, as a zip."""
-    # A page that the site leaves out may have become a draft, and an excluded file private.
-    wanted = set(get_matching_files(root, ["book/**"], excluded_patterns(root)))
-    files = {}
-    for name, content in shipped_files().items():
-        if not name.startswith("book/") or (name in wanted and not name.endswith(_PAGES)):
-            files[name] = content
+    shipped = shipped_files()
+    files = {name: data for name, data in shipped.items() if not name.startswith("book/")}
+    for name in get_matching_files(root, ["book/**"], excluded_patterns(root)):
+        # A page that the site leaves out may have become a draft, and an edited file private.
+        is_shipped = name in shipped and (root / name).read_bytes() == shipped[name]
+        if is_shipped and not name.endswith(_PAGES):
+            files[name] = shipped[name]
     for name in (*SETTINGS, *shown):
         files[name] = _without_outputs(root / name)
 

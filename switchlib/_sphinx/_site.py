@@ -8,8 +8,8 @@ from sphinx.util.matching import get_matching_files
 
 from switchlib._common.files import write_tree
 from switchlib._sphinx._archive import shown_files, source_archive
-from switchlib.runs._book import OUTPUT, RESULTS
-from switchlib.runs._book.written import note_written, written_in
+from switchlib.runs._book import INCLUDED, OUTPUT, RESULTS
+from switchlib.runs._book.written import note_written, write_list, written_in
 
 ARCHIVE = f"book/{OUTPUT}/switchlib-source.zip"  # as pages link to it
 
@@ -26,6 +26,8 @@ def start_site(app: Sphinx) -> None:
 def finish_site(app: Sphinx, error: Exception | None) -> None:
     site = Path(app.outdir)
     results = Path(app.srcdir, RESULTS)
+    included = set().union(*app.env.dependencies.values())
+    write_list(Path(app.srcdir, INCLUDED), map(str, included))
     # Each page's download button gives the executed notebook, in place of its source.
     for name in written_in(results):
         if name.endswith(".ipynb") and (site / "_sources" / name).is_file():

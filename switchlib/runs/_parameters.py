@@ -98,9 +98,9 @@ def declare(source: str) -> dict[str, Parameter]:
         comment = lines[(node.end_lineno or 0) - 1].partition("#")[2]
         match node:
             case ast.Assign([ast.Name(name), *_], value):
-                found[name] = _parameter(name, None, _constant(value), comment)
+                found[name] = _parameter(name, None, value, comment)
             case ast.AnnAssign(ast.Name(name), annotation, value) if value is not None:
-                found[name] = _parameter(name, annotation, _constant(value), comment)
+                found[name] = _parameter(name, annotation, value, comment)
     for node in tree.body:
         for name in found.keys() & _names(node, ast.Load):
             found[name] = replace(found[name], used_in=(*found[name].used_in, node))
@@ -121,8 +121,8 @@ def require_independent(passed: Mapping[str, Any], declared: Mapping[str, Parame
             assigned = set(_names(statement, ast.Store))
             if not assigned or assigned - passed.keys():
                 raise ValueError(
-                    f"The parameters cell computes {ast.unparse(statement)!r:.80} from the default "
-                    f"of {name!r}, before its new value is set. Move that line to a later cell."
+                    f"The parameters cell uses {name!r} in {ast.unparse(statement)!r:.80}, and its "
+                    "new value is set only after that cell. Move that line to a later cell."
                 )
 
 
@@ -134,11 +134,11 @@ def as_type_of(default: object, value: object, name: str) -> object:
 
     import numpy as np
 
-    if default is None or isinstance(value, type(default)):
-        return value
     match default, value:
-        case Number(), Number():
+        case (None, _) | (Number(), Number()) | (str(), str()) | (list(), list()):
             return value
+        case dict() as table, dict() if all(isinstance(key, str) for key in table):
+            return value  # papermill turns any key into text
         case np.ndarray(), list() | Number():
             array = np.array(value, ndmin=1)
             return array.astype(np.result_type(array, default))
@@ -159,8 +159,11 @@ def declarations(cell: str) -> dict[str, Parameter]:
     return {}
 
 
-def _parameter(name: str, annotation: ast.expr | None, default: Any, comment: str) -> Parameter:
-    if annotation is not None:
+def _parameter(name: str, annotation: ast.expr | None, value: ast.expr, comment: str) -> Parameter:
+    default = _constant(value)
+    if re.match(r"(pathlib\.)?Path\b", ast.unparse(value)):  # so that 2024-01 is no difference
+        kind = "str"
+    elif annotation is not None:
         kind = re.sub(r"^Optional\[(.*)\]$| \| None$", r"\1", ast.unparse(annotation))
     else:  # an unannotated 150 does not rule out 150.5
         kind = "number" if type(default) is int else type(default).__name__

@@ -262,7 +262,7 @@ def opening(cell, declarations, **parameters):
 
 def test_papermill_cannot_leave_a_derived_value_stale(cell):
     declarations = "k: float = 1.0\ntau: float = 1 / k"
-    with pytest.raises(ValueError, match=r"computes 'tau: float = 1 / k' from the default of 'k'"):
+    with pytest.raises(ValueError, match=r"uses 'k' in 'tau: float = 1 / k'"):
         opening(cell, declarations, k=4)
     opening(cell, declarations, k=4, tau=3)
     assert cell("k, tau") == (4, 3)

@@ -17,6 +17,7 @@ from sphinx_external_toc.parsing import MalformedError, parse_toc_data
 SETTINGS = ("_config.yml", "_toc.yml")
 BUILD = "_build"
 RESULTS = f"{BUILD}/src"  # the executed notebooks, and the files that they saved
+INCLUDED = f"{BUILD}/cache/included.json"  # the files that Sphinx read for the pages
 OUTPUT = "output"  # a notebook's output_dir; relative, so that no local path reaches a page
 
 #: Set to "full" or "quick" by ``switchlib build``, to tell Sphinx that the notebooks have run.

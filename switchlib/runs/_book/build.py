@@ -32,6 +32,7 @@ from switchlib._common.progress import TaskCounter
 from switchlib.runs._book import (
     BUILD,
     EXECUTED_VARIABLE,
+    INCLUDED,
     NOT_SOURCES,
     OUTPUT,
     RESULTS,
@@ -42,9 +43,9 @@ from switchlib.runs._book import (
     read_settings,
 )
 from switchlib.runs._book.shipped import shipped_files
-from switchlib.runs._book.written import update_folder, written_in
+from switchlib.runs._book.written import read_list, update_folder, written_in
 from switchlib.runs._execution import Job, Outcome, executing
-from switchlib.runs._execution.originals import Inputs, Originals
+from switchlib.runs._execution.originals import FOLDER, Inputs, Originals
 from switchlib.runs._files import digest, environment_digest, only_one, versions
 from switchlib.runs._notebook import (
     code_cells,
@@ -95,9 +96,9 @@ def build_book(
         names = get_matching_files(root, ["book/**", *SETTINGS], NOT_SOURCES)
         sources = _fingerprints(root, names)
         origin = digest([sources, shipped_files(), results, links, quick, environment_digest()])
-        if force or not stamp.exists() or stamp.read_bytes() != _stamp(html, origin):
+        if force or not stamp.exists() or stamp.read_bytes() != _stamp(root, origin):
             _replace_pages(root, html, quick)
-            write_whole(stamp, _stamp(html, origin))
+            write_whole(stamp, _stamp(root, origin))
     return html / "index.html"
 
 
@@ -106,9 +107,12 @@ def _fingerprints(folder: Path, names: Iterable[str]) -> Inputs:
     return {name: originals.fingerprint(folder / name) for name in names}
 
 
-def _stamp(html: Path, origin: str) -> bytes:
+def _stamp(root: Path, origin: str) -> bytes:
     """A fingerprint of the pages, and of all that they are made from."""
-    return digest([_fingerprints(html, written_in(html)), origin]).encode()
+    html = root / BUILD / "html"
+    included = read_list(root / INCLUDED)
+    pages = _fingerprints(html, written_in(html))
+    return digest([pages, _fingerprints(root, included), origin]).encode()
 
 
 def _replace_pages(root: Path, html: Path, quick: bool) -> None:
@@ -214,10 +218,11 @@ def update_results(
 
     Raises a ValueError that describes every error and warning of every notebook.
     """
-    cache = Cache(root / BUILD / "cache" / ("quick" if quick else "full"))
+    cache = Cache(root / BUILD / "cache" / ("drafts" if quick else "results"))
     offered = {"output_dir": OUTPUT} | ({"effort": _QUICK_EFFORT} if quick else {})
     pages = _plan(root, offered)
-    originals = Originals(hidden={root.resolve() / BUILD})
+    build = root.resolve() / BUILD
+    originals = Originals(lambda path: path == build)
     results = {}
     for name, page in pages.items():
         found = None if force else cache.get(page.key)
@@ -261,12 +266,14 @@ def _crossed_files(
     """Notebooks run apart, so name each that would have seen another's file in Jupyter."""
     for reader, writer in permutations(pages, 2):
         folder = pages[reader].job.folder
-        read = {(folder / name).resolve(): then for name, then in results[reader].inputs.items()}
+        inputs = results[reader].inputs
+        read = {(folder / n).resolve(): inputs[n] for n in inputs if inputs[n] != FOLDER}
         for name, content in results[writer].files.items():
             path = (root / name).resolve()
             is_rewritten = path in read and read[path] != digest(content)
-            is_missed = path.parent in read and not path.exists()
-            if is_rewritten or is_missed:
+            # Nearly every notebook makes the folder for its results, which no listing is after.
+            new = [p for p in (path, *path.parents) if not p.exists() and p.name != OUTPUT]
+            if is_rewritten or any(each.parent in read for each in new):
                 yield (
                     f"{reader} reads {name} or lists its folder, and {writer} writes it. Notebooks "
                     "run apart: save it elsewhere, or keep an up-to-date copy of it in the book."

@@ -9,15 +9,23 @@ from pathlib import Path
 from switchlib._common.files import write_tree, write_whole
 
 
-def written_in(folder: Path) -> set[str]:
-    """The files in `folder` that a build wrote."""
+def read_list(path: Path) -> set[str]:
     with suppress(FileNotFoundError):
-        return set(json.loads(_list_of(folder).read_bytes()))
+        return set(json.loads(path.read_bytes()))
     return set()
 
 
+def write_list(path: Path, names: Iterable[str]) -> None:
+    write_whole(path, json.dumps(sorted(names)).encode())
+
+
+def written_in(folder: Path) -> set[str]:
+    """The files in `folder` that a build wrote."""
+    return read_list(_list_of(folder))
+
+
 def note_written(folder: Path, names: Iterable[str]) -> None:
-    write_whole(_list_of(folder), json.dumps(sorted(names)).encode())
+    write_list(_list_of(folder), names)
 
 
 def update_folder(folder: Path, files: Mapping[str, bytes]) -> None:

@@ -105,8 +105,7 @@ def executing(
 
 def with_what_it_lacked(job: Job, outcome: Outcome, originals: Originals) -> Job | None:
     """The job to start in place of one that lacked files, or None if its outcome stands."""
-    # What is still lacking once it was asked for cannot be read, as a broken link cannot.
-    lacking = [path for path in outcome.lacking if path not in job.needs]
+    lacking = outcome.lacking
     if not lacking:
         if job.restarts and not originals.usually_needed:
             originals.usually_needed = job.needs
@@ -116,8 +115,9 @@ def with_what_it_lacked(job: Job, outcome: Outcome, originals: Originals) -> Job
             f"The run was started {_MAX_RESTARTS} times with more files, and still lacked "
             f"{lacking[0]}. Have it open so many files by absolute paths, which are read in place."
         )
-    # A run that reads one file of a folder is likely to read the next.
-    folders = [path.parent for path in lacking if path.is_file()]
+    # A run that reads one file of a folder is likely to read the next, and so is one that has
+    # already come back twice.
+    folders = [path.parent for path in lacking if path.is_file() or job.restarts >= 2]
     return replace(job, needs=(*job.needs, *lacking, *folders), restarts=job.restarts + 1)
 
 
@@ -148,6 +148,11 @@ def execute(
             late = bool(crash) and overdue()
             run_sync(kernel.close)()
         used = mirror.observe()
+    # What is still lacking once it was asked for cannot be read, in Jupyter either.
+    lacking = [path for path in used.lacking if path not in job.needs]
+    for path in used.created:
+        if lacking and path.is_file():  # it would be in the way of the next start
+            path.unlink()
     problems = find_problems(notebook, f"timed out after {job.timeout:g} s." if late else crash)
     if late:
         problems[-1] = problems[-1]._replace(kind="timeout")
@@ -157,7 +162,7 @@ def execute(
     software = versions()
     problems += _another_library(software, job.versions)
     seconds = time.monotonic() - started
-    return Outcome(notebook, problems, used.outputs, seconds, software, used.inputs, used.lacking)
+    return Outcome(notebook, problems, used.outputs, seconds, software, used.inputs, lacking)
 
 
 def _another_library(found: Mapping[str, str], planned: Mapping[str, str]) -> list[Problem]:

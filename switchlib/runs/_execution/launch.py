@@ -5,121 +5,172 @@ that holds the run's mirror, in which the run may do anything.
 """
 
 import ctypes
+import errno
 import gc
 import json
 import os
 import re
 import signal
 import site
+import sqlite3
 import sys
 import sysconfig
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 _PR_SET_PDEATHSIG = 1  # from Linux's prctl.h
+_BYTECODE = re.compile(r"__pycache__.(\w+)\..*\.pyc$")
+_stat, _lstat, _connect = os.stat, os.lstat, sqlite3.connect  # as they are, unwatched
+
+
+def _folders(*names: str) -> tuple[str, ...]:
+    return tuple(f"{Path(os.path.expandvars(name)).expanduser()}{os.sep}" for name in names)
+
 
 _PREFIXES = ("", "/usr", sys.prefix, sys.base_prefix)
-#: Where programs keep their code, settings and caches, which are no data of the user's.
-_SOFTWARE = (
+_CACHE_HOMES = ("~/.cache", "$XDG_CACHE_HOME", "~/Library/Caches")
+#: Any library may replace its files here.
+_CACHES = _folders(*_CACHE_HOMES)
+#: Programs' own files, which are no data of the user's.
+_SOFTWARE = _folders(
     *(f"{prefix}/{part}" for prefix in _PREFIXES for part in ("bin", "etc", "lib", "share")),
-    *("/dev/null", "/dev/stdout", "/dev/stderr", "/dev/tty", "/dev/pts", "/dev/ptmx"),
-    *("/proc", "/sys", "~/.cache", "~/.config", "~/.matplotlib", "~/Library/Caches"),
-    *("$XDG_CACHE_HOME", "$MPLCONFIGDIR", "$NUMBA_CACHE_DIR", "$TMPDIR"),
-    *site.getsitepackages(),
-    site.getusersitepackages(),
-    sysconfig.get_path("stdlib"),
+    *(f"{home}/{program}" for home in _CACHE_HOMES for program in ("matplotlib", "numba")),
+    *("/dev/null", "/dev/stdout", "/dev/stderr", "/dev/tty", "/dev/pts", "/dev/ptmx", "/proc"),
+    *("/sys", "~/.matplotlib", "~/.config/matplotlib", "$MPLCONFIGDIR", "$NUMBA_CACHE_DIR"),
+    *("$TMPDIR", site.getusersitepackages(), *site.getsitepackages(), sysconfig.get_path("stdlib")),
     str(Path(__file__).parents[2]),  # switchlib, which has a fingerprint of its own
 )
-_BYTECODE = re.compile(r"__pycache__.(\w+)\..*\.pyc$")
 
 
 class FileLog:
     """Writes a line ``[verb, path]`` for each thing that Python does to a file.
 
-    The verbs are ``open`` to read a file, ``stat`` to ask about it, ``replace`` its content,
-    ``append`` to it, ``list``, ``mkdir``, and ``harm`` what is the user's, which is stopped.
+    The verbs are ``read`` a file or ask about it, ``replace`` its content, ``append`` to it,
+    ``list``, ``mkdir``, and ``spawn`` a program. Outside the mirror there are also ``create`` a
+    file, and ``harm`` one of the user's, which is stopped.
     """
 
     def __init__(self, mirror: str) -> None:
         self._mirror = mirror + os.sep
+        self._working_folder = Path.cwd()
         # Unbuffered, so that the lines outlast a crash, and those of forks do not mingle.
         self._file = Path(f"{mirror}.log").open("ab", buffering=0)  # noqa: SIM115
-        software = (Path(os.path.expandvars(folder)).expanduser() for folder in _SOFTWARE)
-        self._software = tuple(f"{folder}{os.sep}" for folder in software)
-        self._made: set[str] = set()
+        self._status_changes = json.loads(Path(f"{mirror}.json").read_bytes())
         self._noted: set[tuple[str, str]] = set()
-        self._stat = os.stat
+        self._met_stand_in = False
 
     def start(self) -> None:
         sys.addaudithook(self._on_event)
-        # Path.exists() and its kind raise no audit event, but all go through os.stat.
-        os.stat = self._on_stat
+        # These raise no audit event. Path.exists() and its kind all go through them.
+        for name in ("stat", "lstat", "access"):
+            setattr(os, name, partial(self._ask, getattr(os, name)))
         os.supports_follow_symlinks.add(os.stat)  # which shutil asks
+        sqlite3.connect = sqlite3.dbapi2.connect = self._open_database
 
-    def _on_stat(self, path: Any, **options: Any) -> os.stat_result:
-        self._note("stat", path)
-        return self._stat(path, **options)
+    def _ask(self, function: Callable[..., Any], path: Any, *mode: int, **options: Any) -> Any:
+        self._note("read", path)
+        answer = function(path, *mode, **options)
+        original_ctime = self._status_changes.get(self._users_path(path))
+        if original_ctime and isinstance(answer, os.stat_result):
+            # A copy has a new ctime, by which notebooks often find the newest file.
+            _, (numbered, named) = cast(Any, answer.__reduce__())
+            named["st_ctime"] = max(original_ctime, answer.st_mtime)
+            return os.stat_result(numbered, named)
+        return answer
+
+    def _open_database(self, *arguments: Any, **options: Any) -> Any:
+        """SQLite opens its own files. One of the user's outside the mirror may only be read."""
+        connection = _connect(*arguments, **options)
+        _, _, path = connection.execute("PRAGMA database_list").fetchone()
+        if not path:  # it is in memory
+            return connection
+        self._note("read", path)
+        if self._is_outside(path):
+            if _stat(path).st_size == 0:
+                self._note("create", path)
+            if ("create", path) not in self._noted:
+                connection.execute("PRAGMA query_only = ON")
+        return connection
 
     def _on_event(self, event: str, arguments: tuple[Any, ...]) -> None:
         match event:
-            case "open":
-                self._on_open(arguments[0], flags=arguments[2])
-            case "sqlite3.connect":
-                self._note("open", arguments[0])
+            case "open" if not isinstance(arguments[0], int):
+                self._on_open(os.fsdecode(arguments[0]), flags=arguments[2])
             case "os.listdir" | "os.scandir":
                 caller = sys._getframe(1).f_globals.get("__name__", "")  # noqa: SLF001
                 if not caller.startswith("importlib"):  # any import lists the working folder
                     self._note("list", arguments[0] or ".")
             case "os.system" | "os.forkpty" | "subprocess.Popen":
-                self._note("list", ".")  # as another program may, unseen
+                if self._note("spawn", self._working_folder):
+                    # From now on, the folder's access time shows whether a program listed it.
+                    os.utime(self._working_folder, ns=(0, _stat(self._working_folder).st_mtime_ns))
             case "os.mkdir":
                 self._note("mkdir", arguments[0])
-                if not os.path.lexists(arguments[0]):
-                    self._made.add(self._users_path(arguments[0]))
+                self._protect(arguments[0], replacing=False)
             case "os.remove" | "os.truncate" | "shutil.rmtree":
-                self._protect(arguments[0])
+                self._protect(arguments[0], replacing=True)
             case "os.rename":
-                self._protect(arguments[0])
-                self._protect(arguments[1])
+                self._protect(arguments[0], replacing=True)
+                self._protect(arguments[1], replacing=True)
                 self._note("replace", arguments[1])
 
-    def _on_open(self, name: Any, flags: int) -> None:
+    def _on_open(self, name: str, flags: int) -> None:
+        if flags & (os.O_WRONLY | os.O_RDWR):
+            self._protect(name, replacing=not flags & os.O_APPEND)
         if flags & os.O_APPEND:
             self._note("append", name)
-        elif flags & (os.O_WRONLY | os.O_RDWR):
-            self._protect(name)
         if flags & (os.O_TRUNC | os.O_EXCL):
             self._note("replace", name)
-        elif not flags & os.O_WRONLY and not isinstance(name, int):
+        elif not flags & os.O_WRONLY:
             # A module counts by its source, though an import may open only its bytecode.
-            self._note("open", _BYTECODE.sub(r"\1.py", os.fsdecode(name)))
+            self._note("read", _BYTECODE.sub(r"\1.py", name))
 
-    def _protect(self, name: Any) -> None:
-        """Stop a change to a file outside the mirror, unless this run made it."""
-        path = self._users_path(name)
-        if not path or path.startswith(self._mirror):
+    def _protect(self, name: Any, replacing: bool) -> None:
+        """Outside the mirror, a run may replace only the files that it has created."""
+        if not self._is_outside(name):
             return
-        if not os.path.lexists(path):
-            self._made.add(path)
-        elif path not in self._made:
+        if self._met_stand_in:
+            raise PermissionError("This run lacked a file, so what it would write may be wrong.")
+        path = self._users_path(name)
+        if _error_at(path, _lstat):
+            self._note("create", path)
+        elif replacing and ("create", path) not in self._noted:
             self._note("harm", path)
             raise PermissionError(f"A run may not replace or delete {path}.")
 
-    def _note(self, verb: str, name: Any) -> None:
+    def _note(self, verb: str, name: Any) -> bool:
+        """Log an action, and say whether it is a new one."""
         path = self._users_path(name)
-        if path and (verb, path) not in self._noted:
-            self._noted.add((verb, path))
-            self._file.write(json.dumps([verb, path]).encode() + b"\n")
+        if not path or (verb, path) in self._noted:
+            return False
+        self._noted.add((verb, path))
+        self._file.write(json.dumps([verb, path]).encode() + b"\n")
+        self._met_stand_in |= _error_at(path, _stat) == errno.ELOOP
+        return True
+
+    def _is_outside(self, name: Any) -> bool:
+        path = self._users_path(name)
+        return bool(path) and not path.startswith((self._mirror, *_CACHES))
 
     def _users_path(self, name: Any) -> str:
         """The absolute path, or nothing for a file that is open already or is a program's own."""
         if isinstance(name, int):
             return ""
         path = os.path.abspath(os.fsdecode(name))  # noqa: PTH100 (which would follow links)
-        is_software = (path + os.sep).startswith(self._software)
+        is_software = (path + os.sep).startswith(_SOFTWARE)
         if "__pycache__" in path or (is_software and not path.startswith(self._mirror)):
             return ""
         return path
+
+
+def _error_at(path: str, stat: Callable[[str], object]) -> int | None:
+    try:
+        stat(path)
+    except OSError as error:
+        return error.errno
+    return None
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from switchlib._common.files import read_tree
-from switchlib.runs._execution.originals import UNSETTLED, Inputs, Originals, Parcel
+from switchlib.runs._execution.originals import FOLDER, UNSETTLED, Inputs, Originals, Parcel
 
 
 class FileUse(NamedTuple):
@@ -26,6 +26,7 @@ class FileUse(NamedTuple):
     inputs: Inputs
     outputs: dict[str, bytes]  # what it made or changed, by its path from the notebook's folder
     lacking: list[Path]  # the originals whose stand-ins it met
+    created: set[Path]  # what it made by absolute paths, and no other run adds to
     protected: list[Path]  # the user's files that it was stopped from changing
 
 
@@ -41,65 +42,89 @@ class Mirror:
         self._root = root
         self._started = time.time()
         self.working_folder = self._copy_of(folder)
-        self._fingerprints: dict[Path, str] = {}
+        self._copies = {self._copy_of(path): original for path, original in originals.items()}
         self._stand_ins: dict[Path, Path] = {}  # with the original of each
-        for path, original in sorted(originals.items()):
-            copy = self._copy_of(path)
-            self._fingerprints[copy] = original.fingerprint
-            if isinstance(original.content, bytes):
-                copy.write_bytes(original.content)
-                copy.chmod(original.status.st_mode)
+        for path in sorted(originals):
+            self._lay_out(path, originals)
+        for copy, original in self._copies.items():
+            if not copy.is_symlink():
                 os.utime(copy, ns=(0, original.status.st_mtime_ns))
-                continue
-            copy.mkdir()
-            for name in original.content:
-                if path / name not in originals:
-                    self._stand_ins[copy / name] = path / name
-                    _make_stand_in(copy / name)
-        self._log = root.with_suffix(".log")
-        self._log.touch()  # in case the kernel never starts
-        self._dates = {copy: _dates(copy) for copy in (*self._fingerprints, *self._stand_ins)}
+        self._dates = {copy: _dates(copy) for copy in (*self._copies, *self._stand_ins)}
+
+        # For the kernel: the one date that cannot be copied, and a log, in case it never starts.
+        changes = {str(copy): each.status.st_ctime for copy, each in self._copies.items()}
+        root.with_suffix(".json").write_text(json.dumps(changes))
+        root.with_suffix(".log").touch()
+
+    def _lay_out(self, path: Path, originals: Parcel) -> None:
+        copy = self._copy_of(path)
+        match originals[path].content:
+            case bytes(content):
+                copy.write_bytes(content)
+                copy.chmod(originals[path].status.st_mode)
+            case Path() as end:
+                copy.symlink_to(self._copy_of(end))
+            case list(names):
+                copy.mkdir()
+                for name in names:
+                    if path / name not in originals:
+                        self._stand_ins[copy / name] = path / name
+                        _make_stand_in(copy / name)
 
     def observe(self) -> FileUse:
         """What the run did, once its kernel has ended."""
-        logged = self._read_log()
         accessed = {copy for copy, then in self._dates.items() if _dates(copy).read != then.read}
+        logged = self._read_log()
+        # Every import lists the working folder, so the kernel resets its time for other programs.
+        if not logged["spawn"] or not _dates(self.working_folder).read:
+            accessed.discard(self.working_folder)
 
         met = set().union(accessed, *logged.values())
         met |= {folder for path in met for folder in path.parents}
         lacking = [original for copy, original in self._stand_ins.items() if copy in met]
 
-        # To ask about a file and then write it, as before saving, is not to depend on it.
-        sought = logged["open"] | (logged["stat"] - logged["replace"] - logged["append"])
-        # A folder counts when it is listed, and not when a path leads through it.
-        folders = logged["mkdir"] | set(filter(os.path.isdir, sought))
-        used = (sought - folders) | logged["list"]
-        # Every import lists the working folder, so its access time says nothing.
-        used |= accessed - logged["replace"] - {self.working_folder}
-        inputs = dict(map(self._as_input, sorted(used)))
-
         written = read_tree(self._root, skip=self._is_untouched)
         outputs = {self._name(self._root / name): data for name, data in written.items()}
-        return FileUse(inputs, outputs, lacking, sorted(logged["harm"]))
+        inputs = self._inputs(logged, accessed)
+        created = logged["create"] - logged["append"]
+        return FileUse(inputs, outputs, lacking, created, sorted(logged["harm"]))
+
+    def _inputs(self, logged: dict[str, set[Path]], accessed: set[Path]) -> Inputs:
+        inputs: Inputs = {}
+        # A file outside that the run appends to is a log, and would never stay the same.
+        logs = {path for path in logged["append"] if not path.is_relative_to(self._root)}
+        for path in sorted(logged["read"] - logged["mkdir"] - logged["create"] - logs):
+            if not os.path.isdir(path):  # noqa: PTH112 (which takes any name)
+                inputs |= self._as_input(path)
+            elif path in self._copies:
+                inputs[self._name(path)] = FOLDER
+        for path in sorted(logged["list"] | (accessed - logged["replace"])):
+            inputs |= self._as_input(path)
+        return inputs
 
     def _read_log(self) -> dict[str, set[Path]]:
         """The paths in the kernel's log, by verb."""
         logged: dict[str, set[Path]] = defaultdict(set)
-        for line in self._log.read_bytes().splitlines():
+        for line in self._root.with_suffix(".log").read_bytes().splitlines():
             verb, name = json.loads(line)
+            path = Path(name)
+            if path.is_relative_to(self._root):
+                path = Path(os.path.realpath(path))  # a link counts by its own access time
             # To read back what the run wrote itself is to read nothing of the user's.
-            if Path(name) not in logged["replace"]:
-                logged[verb].add(Path(name))
+            if path not in logged["replace"]:
+                logged[verb].add(path)
         return logged
 
-    def _as_input(self, path: Path) -> tuple[str, str | None]:
-        """The name of a file, and its fingerprint as the run found it."""
+    def _as_input(self, path: Path) -> Inputs:
+        """The name of a file, with its fingerprint as the run found it."""
+        if path in self._copies:
+            return {self._name(path): self._copies[path].fingerprint}
         if path.is_relative_to(self._root):
-            return self._name(path), self._fingerprints.get(path)
+            return {self._name(path): None}
         with suppress(OSError, ValueError):
             if path.stat().st_ctime > self._started:
-                return path.as_posix(), UNSETTLED
-        return path.as_posix(), Originals().fingerprint(path)
+                return {path.as_posix(): UNSETTLED}
+        return {path.as_posix(): Originals().fingerprint(path)}
 
     def _is_untouched(self, copy: Path) -> bool:
         given = self._dates.get(copy, _Dates())

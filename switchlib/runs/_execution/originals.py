@@ -3,7 +3,7 @@
 import hashlib
 import os
 from collections import deque
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -19,12 +19,14 @@ _FILES_UNASKED, _FILES_ASKED = 400, 4000
 #: The fingerprint of each file that a run read or sought, by its path from the notebook's folder.
 Inputs = dict[str, str | None]
 UNSETTLED = "changed during the run"  # in place of a fingerprint, so that it never matches
+FOLDER = "a folder"  # in place of that of a folder that a run found, and did not list
+_LINK = "a link to "
 
 
 class Original(NamedTuple):
-    """A file of the user's, with its bytes, or a folder, with its names."""
+    """A file of the user's, with its bytes; a folder, with its names; or a link, with its end."""
 
-    content: bytes | list[str]
+    content: bytes | list[str] | Path
     fingerprint: str
     status: os.stat_result
 
@@ -42,11 +44,11 @@ class Order(NamedTuple):
 class Originals:
     """The files as one command finds them. Each is read once, so that all runs see the same.
 
-    `hidden` are the paths that the command itself writes, which are no part of any run.
+    `is_hidden` tells the paths that the command itself writes, which are no part of any run.
     """
 
-    def __init__(self, hidden: Collection[Path] = ()) -> None:
-        self._hidden = hidden
+    def __init__(self, is_hidden: Callable[[Path], bool] = lambda path: False) -> None:
+        self._is_hidden = is_hidden
         self.read = cache(self._read)
         self.parcel = cache(self._parcel)
         self.fingerprint = cache(self._fingerprint)
@@ -54,7 +56,14 @@ class Originals:
 
     def unchanged(self, inputs: Inputs, folder: Path) -> bool:
         """Whether a run in `folder` would find its `inputs` as they were."""
-        return all(self.fingerprint(folder / name) == then for name, then in inputs.items())
+        return all(self._is_still(folder / name, then) for name, then in inputs.items())
+
+    def _is_still(self, path: Path, then: str | None) -> bool:
+        if then == FOLDER:
+            return path.is_dir()
+        if then and then.startswith(_LINK):
+            return path.is_symlink() and then == self.read(path).fingerprint
+        return then == self.fingerprint(path)
 
     def orders(self, folder: Path, needs: Iterable[Path]) -> list[Order]:
         """What to give a run in `folder`. Raises a ValueError if that is too much."""
@@ -62,30 +71,38 @@ class Originals:
         orders += [Order(path, _FILES_ASKED) for path in (*needs, *self.usually_needed)]
         sizes: dict[Path, int] = {}
         for order in orders:
-            sizes |= {path: len(each.content) for path, each in self.parcel(order).items()}
+            sizes |= {path: each.status.st_size for path, each in self.parcel(order).items()}
             _require_small(order.top, sum(sizes.values()))
         return orders
 
     def _parcel(self, order: Order) -> Parcel:
         """The folders above a path, itself, and what is in it, nearest first, within the budget."""
-        top = order.top
-        parcel = {folder: self.read(folder) for folder in top.parents}
+        parcel = self._folders_above(order.top)
         budget = _FOLDER_BUDGET
-        waiting = deque([top])
+        waiting = deque([order.top])
         while waiting:
             path = waiting.popleft()
             with suppress(OSError):  # what cannot be read here cannot be read in Jupyter
-                cost = max(path.stat().st_size, _FOLDER_BUDGET / order.max_files)
-                if cost > budget and path != top:
+                cost = max(path.lstat().st_size, _FOLDER_BUDGET / order.max_files)
+                if path in parcel or (cost > budget and path != order.top):
                     continue
                 budget -= cost
                 parcel[path] = self.read(path)
-                if path.is_dir():
-                    waiting += [path / name for name in self._names(path) if name[0] != "."]
+                match parcel[path].content:
+                    case list(names):
+                        waiting += [path / name for name in names if not name.startswith(".")]
+                    case Path() as end:
+                        parcel |= self._folders_above(end)
+                        waiting.append(end)
         return parcel
 
+    def _folders_above(self, path: Path) -> Parcel:
+        return {folder: self.read(folder) for folder in path.parents}
+
     def _read(self, path: Path) -> Original:
-        status = path.stat()
+        status = path.lstat()
+        if path.is_symlink():
+            return Original(Path(os.path.realpath(path)), f"{_LINK}{path.readlink()}", status)
         if path.is_dir():
             content: bytes | list[str] = self._names(path)
         elif path.is_file():
@@ -99,9 +116,11 @@ class Originals:
         """The SHA-256 of a file or of a folder's names, or None if there is nothing to read."""
         path = Path(os.path.normpath(path))
         with suppress(OSError):
-            if path.is_dir() and path not in self._hidden:
+            if self._is_hidden(path):
+                return None
+            if path.is_dir():
                 return digest(self._names(path))
-            if path.is_file() and path not in self._hidden:
+            if path.is_file():
                 status = path.stat()
                 if status.st_size > MAX_COPIED:  # too long to read for every run
                     return digest([status.st_size, status.st_mtime_ns])
@@ -112,7 +131,7 @@ class Originals:
     def _names(self, folder: Path) -> list[str]:
         if not os.access(folder, os.R_OK):  # as /home may be, which a path still leads through
             return []
-        shown = (path.name for path in folder.iterdir() if path not in self._hidden)
+        shown = (path.name for path in folder.iterdir() if not self._is_hidden(path))
         return sorted(name for name in shown if name != "__pycache__")
 
 

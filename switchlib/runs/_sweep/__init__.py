@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, suppress
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import cast
 
@@ -24,7 +25,7 @@ from switchlib.runs._parameters import MODEL_PREFIX
 from switchlib.runs._sweep import summaries
 from switchlib.runs._sweep.grid import RunValues, assignments, grid, read_rows
 from switchlib.runs._sweep.plan import Plan, Planner
-from switchlib.runs._sweep.store import OWN_NAMES, Entry, Store, open_store, values_of
+from switchlib.runs._sweep.store import Entry, Store, is_kept_in, open_store, values_of
 
 _TABLE_INTERVAL = 5.0  # seconds between the rewrites of results.csv
 _MAX_REASON = 1000  # characters, to fit a spreadsheet's cell; the notebook has the rest
@@ -65,7 +66,7 @@ def run_sweep(
     plans: Sequence[Plan], out: Path, cores: int | None, scheduler: str | None, if_changed: str
 ) -> list[Entry]:
     """Bring the folder `out` up to date, and return the entry of each planned run."""
-    originals = Originals(hidden={out.resolve() / name for name in OWN_NAMES})
+    originals = Originals(partial(is_kept_in, out.resolve()))
     with open_store(out) as store:
         for plan in plans:  # read now, so that an edit cannot reach only some of the runs
             originals.orders(plan.job.folder, plan.job.needs)
@@ -188,8 +189,9 @@ def _inputs(plan: Plan, outcome: Outcome, originals: Originals) -> tuple[Inputs,
     for (copy, name), path in zip(plan.copies.items(), plan.job.needs, strict=True):
         if name in outcome.inputs or name not in outcome.files:  # or else it names an output
             inputs.pop(name, None)
-            inputs[copy] = originals.read(path).fingerprint
-            files[copy] = cast(bytes, originals.read(path).content)
+            original = originals.read(path.resolve())
+            inputs[copy] = original.fingerprint
+            files[copy] = cast(bytes, original.content)
     return inputs, files
 
 

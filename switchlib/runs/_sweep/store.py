@@ -14,10 +14,16 @@ FORMAT = 1  # of the folder, as sweep.json states it
 _ENTRY, _PARTIAL = "_run.json", ".switchlib-partial"
 _MANIFEST = "sweep.json"
 _SUMMARIES = ("results.csv", "index.html")
-#: What a sweep keeps in its folder, which may be the notebook's too.
-OWN_NAMES = (_MANIFEST, *_SUMMARIES, "results-new.csv", "runs", _PARTIAL, ".lock")
 
 Entry = dict[str, Any]  # a run's _run.json, and its "folder"
+
+
+def is_kept_in(folder: Path, path: Path) -> bool:
+    """Whether `path` is a sweep's own, in a `folder` that may also be the notebook's."""
+    if path.parent == folder / "runs":
+        return (path / _ENTRY).exists()
+    own = (_MANIFEST, *_SUMMARIES, "results-new.csv", _PARTIAL, ".lock")
+    return path.parent == folder and path.name in own
 
 
 def values_of(entry: Entry) -> str:
@@ -62,6 +68,7 @@ class Store:
         self.folder = folder
         self._manifest = _read_manifest(folder)
         remove(folder / _PARTIAL)
+        (folder / "runs").mkdir(exist_ok=True)  # now, so that a notebook's listing stays the same
         if not (folder / _MANIFEST).exists():
             self._write(_MANIFEST, _to_json(self._manifest))
         self.entries: list[Entry] = []

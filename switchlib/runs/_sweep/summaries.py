@@ -14,6 +14,7 @@ from nbformat import NotebookNode
 from PIL import Image
 from tqdm import tqdm
 
+from switchlib.runs._execution.originals import FOLDER
 from switchlib.runs._files import csv_encoding, defuse_formulas, digest
 from switchlib.runs._notebook import outputs
 from switchlib.runs._sweep.store import Entry, Store
@@ -173,7 +174,8 @@ def thumbnail(notebook: NotebookNode, files: Mapping[str, bytes]) -> dict[str, b
 
 
 def _inputs(entry: Entry) -> str:
-    return "i" + digest(entry["inputs"])[:11] if any(entry["inputs"].values()) else ""
+    found_files = set(entry["inputs"].values()) - {None, FOLDER}
+    return "i" + digest(entry["inputs"])[:11] if found_files else ""
 
 
 def _names(entries: Sequence[Entry], part: str) -> list[str]:

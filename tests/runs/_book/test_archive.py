@@ -24,6 +24,10 @@ INDEX = b"""# Book
 ```{literalinclude} data/quoted.csv
 :lines: 1
 ```
+
+```{only} internal
+![Not for visitors](data/internal.svg)
+```
 """
 
 
@@ -34,6 +38,9 @@ def unpacked(content):
 
 def test_of_a_readers_book_it_holds_what_the_site_shows(book, write_notebook, tmp_path):
     private = ["data/patients.csv", "draft.md", "index.md~", "_static/.env", "output/old.csv"]
+    private += ["data/internal.svg", "_static/excluded.csv"]
+    settings = (book / "_config.yml").read_text()
+    (book / "_config.yml").write_text(settings.replace("[_build,", "[book/_static/ex*, _build,"))
     private += ["gallery.md", "models/mrna_protein.yaml"]  # names that came with switchlib
     write_tree(book / "book", dict.fromkeys(private, SECRET))
     write_tree(tmp_path / "outside", {"notes.txt": SECRET, "notes.md": SECRET})
@@ -53,7 +60,7 @@ def test_of_a_readers_book_it_holds_what_the_site_shows(book, write_notebook, tm
     assert [path for path in html.rglob("*.*") if SECRET in path.read_bytes()] == []
     assert shown.items() <= in_book.items()
     assert nbformat.reads(in_book["figures/a.ipynb"], 4).cells[-1].source == code
-    assert "gallery.md" not in in_book
+    assert in_book.keys().isdisjoint(private)
     assert {"pyproject.toml", "_toc.yml", "switchlib/runs/_sweep/index.html"} <= files.keys()
 
 

@@ -216,7 +216,7 @@ def test_a_rebuild_runs_only_what_changed_and_shows_nothing_stale(
 
     (book / "_build/html/index.md").unlink()
     assert rebuild()[0] == ["pages"]
-    (entry,) = book.glob("_build/cache/full/*")
+    (entry,) = book.glob("_build/cache/results/*")
     entry.write_bytes(entry.read_bytes().replace(b"cc:None", b"dd:None"))
     assert rebuild()[0] == ["cc"]
     assert rebuild("--force")[0] == ["cc", "pages"]
@@ -229,7 +229,13 @@ def test_a_build_deletes_only_what_a_build_wrote(book, write_notebook):
     draft = write(book / "book/figures/draft.md", "# Draft")
     assert jupyter_book().returncode == 0
     assert (book / "_build/html/book/figures/draft.html").exists()
-    names = ["html/CNAME", "html/.git/HEAD", "html/book/talk.pdf", "src/notes", "cache/full/mine"]
+    names = [
+        "html/CNAME",
+        "html/.git/HEAD",
+        "html/book/talk.pdf",
+        "src/notes",
+        "cache/results/mine",
+    ]
     mine = [write(book / "_build" / name, "mine") for name in (*names, "draft/paper.tex")]
     draft.unlink()
 
@@ -285,6 +291,30 @@ def test_a_notebook_that_reads_anothers_file_fails_the_build(book, write_noteboo
     assert table.read_text() == "old"
     table.write_text("new")
     assert b"new\\n" in _build.update_results(book)["book/figures/reader.ipynb"]
+
+
+@pytest.mark.parametrize(
+    ("reader", "is_crossed"),
+    [("glob.glob('**/*.csv', recursive=True)", True), ("os.system('echo')", False)],
+)
+def test_so_does_one_that_would_have_listed_it(book, write_notebook, reader, is_crossed):
+    writer = "import os; os.makedirs('new/er'); open('new/er/a.csv', 'w')"
+    write_notebook(book / "book/figures/writer.ipynb", writer)
+    write_notebook(book / "book/figures/reader.ipynb", f"import glob, os; {reader}")
+    if is_crossed:
+        with pytest.raises(ValueError, match=r"reader\.ipynb reads book/figures/new/er/a\.csv"):
+            _build.update_results(book)
+    else:
+        assert "book/figures/new/er/a.csv" in _build.update_results(book)
+
+
+def test_a_page_follows_a_file_that_it_includes(book):
+    write(book / "book/index.md", "# Book\n\n```{include} ../words.txt\n```\n")
+    write(book / "book/figures/a.md", "# A page")
+    for text in ("Earlier words", "Later words"):
+        write(book / "words.txt", text)
+        assert build().exit_code == 0
+        assert text in (book / "_build/html/book/index.html").read_text("utf-8")
 
 
 def test_a_file_outside_the_book_is_read_and_watched(book, write_notebook):

@@ -2,9 +2,11 @@
 
 import json
 import os
+import sqlite3
 import subprocess
 import sys
 import tempfile
+from contextlib import closing
 from pathlib import Path
 
 import pandas as pd
@@ -70,6 +72,10 @@ seen = [
     [os.path.exists(name) for name in ("../data/b.txt", "../data/none", "none")],
     (pathlib.Path.cwd().parent / "data/b.txt").read_text(),
     (pathlib.Path.cwd().name, os.path.getmtime("rep1.csv"), os.access("rep2.csv", os.X_OK)),
+    [os.path.getctime("rep1.csv"), os.path.getmtime("deep"), os.path.islink("linked")],
+    [pathlib.Path("linked").resolve().name, open("linked/../a.txt").read()],
+    sorted(folder for folder, _, _ in os.walk("deep")),
+    [open(f"../subject{n}/x").read() for n in range(12)],
     helper.VALUE + tools.VALUE,
     subprocess.getoutput("cat rep2.csv ../far/c.txt"),
 ]
@@ -80,6 +86,10 @@ def test_a_run_sees_what_python_sees_in_the_notebooks_folder(sweep):
     needs_access_times()
     Path("work/rep2.csv").chmod(0o755)
     Path("work/broken").symlink_to("nowhere")
+    write_tree(Path(), {"store/raw/x": b"", "store/a.txt": b"stored"})
+    write_tree(Path(), {f"subject{n}/x": b"%d" % n for n in range(12)})
+    Path("work/linked").symlink_to("../store/raw")
+    Path("work/deep/again").symlink_to("er")
     _, (row,) = sweep(LOOKS + "open('seen', 'w').write(repr(seen))")
 
     script = IMPORTS + LOOKS + "print(seen, end='')"
@@ -104,11 +114,11 @@ open("sizes", "w").write(str(sizes))
 
 @pytest.mark.parametrize(
     ("limit", "message"),
-    [((originals, "MAX_COPIED", 1e4), "more than"), ((_execution, "_MAX_RESTARTS", 0), "lacked")],
+    [((originals, "MAX_COPIED", 1e7), "more than"), ((_execution, "_MAX_RESTARTS", 0), "lacked")],
 )
 def test_a_file_past_a_limit_fails_only_a_run_that_wants_it(sweep, monkeypatch, limit, message):
     monkeypatch.setattr(*limit)
-    Path("big.bin").write_bytes(bytes(20_000))
+    Path("big.bin").write_bytes(bytes(20_000_000))
     _, (without, reading) = sweep("x and open('../big.bin')", "--vary", "x=0,1")
     assert (without.status, reading.status) == ("ok", "failed")
     assert all(words in reading.reason for words in ("big.bin", message, "absolute paths"))
@@ -118,6 +128,30 @@ def test_only_the_first_run_starts_twice(sweep, tmp_path):
     code = f"open({str(tmp_path / 'starts')!r}, 'a').write(str(x))\nopen('../data/b.txt')"
     sweep(code, "--vary", "x=1,2,3", "--jobs", "1")
     assert Path("starts").read_text() == "1123"
+
+
+def test_a_start_that_lacked_a_file_leaves_nothing_wrong_behind(sweep, tmp_path):
+    code = f"""
+open({str(tmp_path / "early")!r}, "w").write("begun")
+found = len(glob.glob("../data/*.txt"))
+open({str(tmp_path / "late")!r}, "a").write(str(found))
+"""
+    _, (row,) = sweep(code)
+    assert (row.status, Path("early").read_text(), Path("late").read_text()) == ("ok", "begun", "1")
+
+
+def test_a_database_at_an_absolute_path_is_watched_and_only_read(sweep, tmp_path):
+    with closing(sqlite3.connect("lab.db", isolation_level=None)) as database:
+        database.execute("create table cells (n)")
+        code = f"""
+database = sqlite3.connect("file:{tmp_path}/lab.db", uri=True)
+database.execute(["select * from cells", "drop table cells"][x])
+"""
+        _, (reading, writing) = sweep(code, "--vary", "x=0,1")
+        assert reading.status == "ok"
+        assert "readonly database" in writing.reason
+        database.execute("insert into cells values (1)")
+    assert sweep(code, "--vary", "x=0")[0] == "1 to run, 0 already done"
 
 
 def test_what_a_run_writes_is_kept_and_overwrites_nothing(sweep):
@@ -182,32 +216,42 @@ reads = [
     lambda: glob.glob("deep/*.csv"),
     lambda: os.path.exists("flag"),
     lambda: ctypes.CDLL(None).read(ctypes.CDLL(None).open(b"rep1.csv", 0), bytes(2), 1),
+    lambda: os.path.isdir("empty"),
+    lambda: pathlib.Path("latest").resolve().name,
+    lambda: os.access("own", os.R_OK) or open("own", "w").write("default"),
+    lambda: os.system("ls"),
     lambda: (open("rep2.csv", "w").write("own"), open("rep2.csv").read()),
 ]
 reads[x]()
 """
     edited = ["far/c.txt", "far/remote.py", "work/helper.py", "data/b.txt", "work/deep/new.csv"]
-    edited += ["work/flag", "work/rep1.csv"]
+    edited += ["work/flag", "work/rep1.csv", "work/own"]
+    Path("work/empty").mkdir()
+    Path("work/latest").symlink_to("deep")
     subprocess.run([sys.executable, "-m", "compileall", "-q", "far", "work"], check=True)
-    flags = ("--vary", "x=lin:0:7:8")
+    flags = ("--vary", "x=lin:0:11:12")
     _, before = sweep(code, *flags)
-    assert [row.status for row in before] == ["ok"] * 8
+    assert [row.status for row in before] == ["ok"] * 12
 
     write_tree(Path(), dict.fromkeys(["work/rep2.csv", "work/unread", "far/unread"], b"other"))
     os.utime("far/c.txt")
-    assert sweep(code, *flags)[0] == "0 to run, 8 already done"
+    assert sweep(code, *flags)[0] == "1 to run, 11 already done"  # that of ls
 
     write_tree(Path(), dict.fromkeys(edited, b"VALUE = 10"))
-    assert sweep(code, *flags)[0] == "7 to run, 1 already done"
+    Path("work/empty").rmdir()
+    Path("work/latest").unlink()
+    Path("work/latest").symlink_to("deep/er")
+    assert sweep(code, *flags)[0] == "11 to run, 1 already done"
 
 
 @pytest.mark.parametrize("out", ["work", "work/runs/first"])
 def test_a_sweep_does_not_see_its_own_results(sweep, out):
     code = "open('found.csv', 'w').write(str(len(glob.glob('**/*.csv', recursive=True))))"
+    write_tree(Path("work/runs"), {"mine.csv": b""})
     sweep(code, out=out)
     report, rows = sweep(code, "--vary", "x=1,2", out=out)
     assert report == "1 to run, 1 already done"
-    assert [Path(out, row.run, "found.csv").read_text() for row in rows] == ["3", "3"]
+    assert [Path(out, row.run, "found.csv").read_text() for row in rows] == ["4", "4"]
 
 
 def test_an_input_file_has_its_neighbours_and_an_output_is_no_input(sweep):

@@ -152,7 +152,7 @@ def test_letter_case_counts_where_it_tells_two_parameters_apart(write_notebook):
 )
 def test_a_value_that_would_come_too_late_is_refused(write_notebook, line, vary):
     source = write_notebook(Path("a.ipynb"), parameters=f"k = 1.0\nseed = 1\n{line}")
-    with pytest.raises(ValueError, match=r"from the default of '(k|seed)'.* a later cell"):
+    with pytest.raises(ValueError, match=r"uses '(k|seed)' in.* a later cell"):
         plan(vary, notebook=source)
 
 

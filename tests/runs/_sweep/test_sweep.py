@@ -86,12 +86,12 @@ ends = (0, 1)
 period = 2 * np.pi
 output_dir = Path("output")
 """
-    code = "(output_dir / 'seen').write_text(repr([2 * rates, table.suffix, ends, period]))"
+    code = "(output_dir / 'seen').write_text(repr([2 * rates, table.name, ends, period]))"
     source = write_notebook(Path("a.ipynb"), code, parameters=parameters)
-    given = "--set rates=[3,1/2] --set ends=[2,3] --set period=1 --vary table=b.txt,2024"
+    given = "--set rates=[3,1/2] --set period=1 --set table=2024-01 --vary ends=[2,3],4"
 
     assert sweep(source, *given.split()).exit_code == 1
 
     refused, good = pd.read_csv("out/results.csv").itertuples()
-    assert Path("out", good.run, "seen").read_text() == "[array([6., 1.]), '.txt', (2, 3), 1]"
-    assert "'table' cannot be 2024, since its default is a" in refused.reason
+    assert Path("out", good.run, "seen").read_text() == "[array([6., 1.]), '2024-01', (2, 3), 1]"
+    assert "'ends' cannot be 4, since its default is a tuple" in refused.reason
