@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from switchlib._common import machine
-from switchlib.runs._files import write_tree
+from switchlib._common.files import write_tree
 
 
 @pytest.fixture(autouse=True)

@@ -60,6 +60,7 @@ class FileLog:
         self._status_changes = json.loads(Path(f"{mirror}.json").read_bytes())
         self._noted: set[tuple[str, str]] = set()
         self._met_stand_in = False
+        self._made_link = False
 
     def start(self) -> None:
         sys.addaudithook(self._on_event)
@@ -109,6 +110,8 @@ class FileLog:
             case "os.mkdir":
                 self._note("mkdir", arguments[0])
                 self._protect(arguments[0], replacing=False)
+            case "os.symlink":
+                self._made_link = True
             case "os.remove" | "os.truncate" | "shutil.rmtree":
                 self._protect(arguments[0], replacing=True)
             case "os.rename":
@@ -117,6 +120,8 @@ class FileLog:
                 self._note("replace", arguments[1])
 
     def _on_open(self, name: str, flags: int) -> None:
+        if self._made_link:  # which may lead out of the mirror
+            name = os.path.realpath(name)
         if flags & (os.O_WRONLY | os.O_RDWR):
             self._protect(name, replacing=not flags & os.O_APPEND)
         if flags & os.O_APPEND:

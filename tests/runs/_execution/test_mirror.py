@@ -187,6 +187,7 @@ changes = [
     lambda: shutil.move("rep1.csv", far / "c.txt"),
     lambda: (far / "c.txt").unlink(),
     lambda: shutil.rmtree(far),
+    lambda: os.symlink(far, "link") or open("link/c.txt", "w"),
 ]
 (far / "own").mkdir()  # as joblib does in /dev/shm
 os.system(f"touch {{far}}/own/part")
