@@ -19,7 +19,6 @@ import sys
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from itertools import permutations
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -46,7 +45,7 @@ from switchlib.runs._book.shipped import shipped_files
 from switchlib.runs._book.written import read_list, update_folder, written_in
 from switchlib.runs._execution import Job, Outcome, executing
 from switchlib.runs._execution.originals import FOLDER, Inputs, Originals
-from switchlib.runs._files import digest, environment_digest, only_one, versions
+from switchlib.runs._files import digest, environment_digest, kept_as, only_one, versions
 from switchlib.runs._notebook import (
     code_cells,
     code_digest,
@@ -165,7 +164,7 @@ class NotebookResult(NamedTuple):
         files = {}
         for path, content in outcome.files.items():
             in_book = posixpath.normpath(posixpath.join(name, "..", path))
-            files[in_book.replace("../", "_up/")] = content
+            files[kept_as(in_book)] = content
         return cls(outcome.notebook, outcome.inputs, files)
 
     def shown_in(self, notebook: NotebookNode) -> NotebookNode:
@@ -264,16 +263,22 @@ def _crossed_files(
     root: Path, pages: Mapping[str, _Page], results: Mapping[str, NotebookResult]
 ) -> Iterator[str]:
     """Notebooks run apart, so name each that would have seen another's file in Jupyter."""
-    for reader, writer in permutations(pages, 2):
-        folder = pages[reader].job.folder
-        inputs = results[reader].inputs
-        read = {(folder / n).resolve(): inputs[n] for n in inputs if inputs[n] != FOLDER}
+    read: dict[str, dict[Path, str | None]] = {}
+    for reader, page in pages.items():
+        inputs = results[reader].inputs.items()
+        folder = page.job.folder
+        read[reader] = {(folder / name).resolve(): then for name, then in inputs if then != FOLDER}
+    for writer in pages:
         for name, content in results[writer].files.items():
             path = (root / name).resolve()
-            is_rewritten = path in read and read[path] != digest(content)
+            fingerprint = digest(content)
             # Nearly every notebook makes the folder for its results, which no listing is after.
             new = [p for p in (path, *path.parents) if not p.exists() and p.name != OUTPUT]
-            if is_rewritten or any(each.parent in read for each in new):
+            for reader, seen in read.items():
+                is_rewritten = seen.get(path, fingerprint) != fingerprint
+                is_missed = any(each.parent in seen for each in new)
+                if reader == writer or not (is_rewritten or is_missed):
+                    continue
                 yield (
                     f"{reader} reads {name} or lists its folder, and {writer} writes it. Notebooks "
                     "run apart: save it elsewhere, or keep an up-to-date copy of it in the book."

@@ -57,7 +57,7 @@ class FileLog:
         self._working_folder = Path.cwd()
         # Unbuffered, so that the lines outlast a crash, and those of forks do not mingle.
         self._file = Path(f"{mirror}.log").open("ab", buffering=0)  # noqa: SIM115
-        self._status_changes = json.loads(Path(f"{mirror}.json").read_bytes())
+        self._original_ctimes = json.loads(Path(f"{mirror}.json").read_bytes())
         self._noted: set[tuple[str, str]] = set()
         self._met_stand_in = False
         self._made_link = False
@@ -73,7 +73,7 @@ class FileLog:
     def _ask(self, function: Callable[..., Any], path: Any, *mode: int, **options: Any) -> Any:
         self._note("read", path)
         answer = function(path, *mode, **options)
-        original_ctime = self._status_changes.get(self._users_path(path))
+        original_ctime = self._original_ctimes.get(self._users_path(path))
         if original_ctime and isinstance(answer, os.stat_result):
             # A copy has a new ctime, by which notebooks often find the newest file.
             _, (numbered, named) = cast(Any, answer.__reduce__())

@@ -19,7 +19,7 @@ from switchlib._common.checks import require_extra
 from switchlib._common.progress import TaskCounter
 from switchlib.runs._execution import Job, Outcome, Outcomes, executing
 from switchlib.runs._execution.originals import Inputs, Originals
-from switchlib.runs._files import differences, digest
+from switchlib.runs._files import differences, digest, kept_as
 from switchlib.runs._notebook import find_record, locate, to_bytes
 from switchlib.runs._parameters import MODEL_PREFIX
 from switchlib.runs._sweep import summaries
@@ -68,8 +68,9 @@ def run_sweep(
     """Bring the folder `out` up to date, and return the entry of each planned run."""
     originals = Originals(partial(is_kept_in, out.resolve()))
     with open_store(out) as store:
-        for plan in plans:  # read now, so that an edit cannot reach only some of the runs
-            originals.orders(plan.job.folder, plan.job.needs)
+        # Read the inputs now, so that an edit cannot reach only some of the runs.
+        for needs in dict.fromkeys(plan.job.needs for plan in plans):
+            originals.orders(plans[0].job.folder, needs)
         _require_one_notebook(out, store.entries, plans[0].entry)
         done = _reusable(store.entries, plans[0].entry["version"], if_changed == "keep")
         current: list[Entry] = []
@@ -197,7 +198,7 @@ def _inputs(plan: Plan, outcome: Outcome, originals: Originals) -> tuple[Inputs,
 
 def _outputs(plan: Plan, outcome: Outcome) -> dict[str, bytes]:
     """What the run wrote, and the executed notebook."""
-    files = {name.replace("../", "_up/"): data for name, data in outcome.files.items()}
+    files = {kept_as(name): data for name, data in outcome.files.items()}
     if not plan.impossible:
         files[plan.entry["notebook"]] = to_bytes(outcome.notebook)
         files |= summaries.thumbnail(outcome.notebook, outcome.files)

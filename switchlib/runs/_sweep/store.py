@@ -1,6 +1,7 @@
 """A sweep's folder, in the format that the guide describes. Nothing of the user's is replaced."""
 
 import json
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -79,11 +80,14 @@ class Store:
                 if entry["id"] and all((path.parent / name).exists() for name in entry["files"]):
                     self.entries.append(entry)
         self.entries.sort(key=lambda entry: entry["finished"])
+        self._failed: dict[str, list[Entry]] = defaultdict(list)  # earlier attempts, by values
+        for entry in self.entries:
+            if entry["status"] != "ok":
+                self._failed[values_of(entry)].append(entry)
 
     def add(self, entry: Entry, files: Mapping[str, bytes]) -> Entry:
         """Save a run whole, in place of any failed attempt at it."""
-        failed = (old for old in self.entries if old["status"] != "ok")
-        for old in [old for old in failed if values_of(old) == values_of(entry)]:
+        for old in self._failed.pop(values_of(entry), []):
             self.entries.remove(old)
             present = read_tree(self.folder / old["folder"], skip=lambda path: path.name == _ENTRY)
             if {name: digest(data) for name, data in present.items()} == old["files"]:

@@ -163,6 +163,8 @@ os.rename("deep/er/a.txt", "moved.txt")
 os.remove("helper.py")
 os.system(f"echo shell {x} > ../data/b.txt; echo shell >> .hidden")
 shutil.rmtree("../lib")
+os.mkdir("etc..")
+open("etc../note", "w").write("kept")
 """
     _, rows = sweep(code, "--vary", "x=1,2")
 
@@ -173,6 +175,7 @@ shutil.rmtree("../lib")
             "rep1.csv": b"new %d" % row.x,
             "rep2.csv": b"2 more",
             "moved.txt": b"4",
+            "etc../note": b"kept",
             "_up/data/b.txt": b"shell %d\n" % row.x,
             ".hidden": b"3shell\n",
         }
