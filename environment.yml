@@ -4,6 +4,7 @@ channels:
   - conda-forge
 dependencies:
   - python=3.11  # Binder builds from this file too, and wants one version of Python
+  - beautifulsoup4>=4.12
   - click>=8.2
   - docutils>=0.20
   - filelock>=3.24
@@ -29,8 +30,8 @@ dependencies:
   - sphinx-external-toc>=1.0
   - sympy>=1.13
   - tqdm>=4.66
+  - xopen>=2.0
   # For the tests
-  - beautifulsoup4
   - distributed>=2024.1
   - hypothesis
   - markdown-it-py

@@ -18,7 +18,7 @@ with _collector_paused():  # while SymPy and numba load
 
 if TYPE_CHECKING:
     from switchlib import lna, master, pdmp, ssa
-    from switchlib.counts import read_counts
+    from switchlib.counts import NameOrPosition, read_counts
     from switchlib.inference import Fit, fit
     from switchlib.model._file import load_model
     from switchlib.model._sbml import read_sbml, write_sbml
@@ -28,6 +28,7 @@ __all__ = [
     "Distribution",
     "Fit",
     "Model",
+    "NameOrPosition",
     "Trajectory",
     "fit",
     "kl_divergence",
@@ -51,6 +52,7 @@ _HOMES = {
     "fit": "inference",
     "load_model": "model._file",
     "read_counts": "counts",
+    "NameOrPosition": "counts",
     "read_sbml": "model._sbml",
     "write_sbml": "model._sbml",
 }

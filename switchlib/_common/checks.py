@@ -172,7 +172,11 @@ class Limits:
     nesting
         Depth of brackets and powers in one rate.
     file
-        Bytes in an SBML file.
+        Bytes in a model file, as YAML or SBML, or in a table of parameters.
+    table
+        Bytes in a table of counts, once it is unpacked.
+    workbook
+        Bytes in a workbook once it is unpacked, and cells that its sheet spans.
 
     Examples
     --------
@@ -189,6 +193,8 @@ class Limits:
     nesting: float = 30
     reactions: float = 5000
     file: float = 2e7
+    table: float = 1e9
+    workbook: float = 1e8
 
 
 limits = Limits()

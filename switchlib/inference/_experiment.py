@@ -138,12 +138,15 @@ def checked_counts(counts: ArrayLike, what: str = "counts") -> np.ndarray:
         values = values.astype(float) if values.dtype == object else values
     except (TypeError, ValueError):
         values = np.empty(0)
+    if values.shape[1:] == (1,):  # a table of one column
+        values = values[:, 0]
     if values.ndim != 1 or not values.size or values.dtype.kind not in "iuf":
         raise ValueError(
             f"{what} must be a flat list of numbers, one for each cell. "
             "For a file, use read_counts."
         )
-    bad = ~np.isfinite(values) | (values < 0) | (values != values.round()) | np.ma.getmask(counts)
+    masked = np.ravel(np.ma.getmask(counts))
+    bad = ~np.isfinite(values) | (values < 0) | (values != values.round()) | masked
     if bad.any():
         raise ValueError(
             f"{what} must be whole numbers of 0 or more, but entry {bad.argmax()} is "

@@ -11,7 +11,7 @@ from collections.abc import Container
 import yaml
 
 from switchlib._common.checks import number, suggest
-from switchlib._common.table._text import read_text
+from switchlib._common.text import checked_file, lines_in, naming, text_blocks
 from switchlib.model import Model
 from switchlib.model._parsing import NAME, names_in, parse_number
 from switchlib.model._process import TIME, ReactionError
@@ -75,7 +75,9 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     """
     if str(path).lower().endswith(SUFFIXES):
         return read_sbml(path).model
-    text = _with_plain_spaces(read_text(path))
+    with naming(path):
+        blocks = text_blocks(checked_file(path, "file"))
+        text = _with_plain_spaces("\n".join(lines_in(blocks)))
     try:
         root = yaml.compose(text, yaml.BaseLoader)
         if root is None:

@@ -23,16 +23,19 @@ TELEGRAPH = sw.Model(
 )
 #: Prints the seconds, the rise of the peak memory in MB, and the sum of the column.
 READER = """
-import sys, time, warnings
+import sys, time
 import pandas as pd, switchlib as sw
-warnings.simplefilter("ignore")
 def peak():
     return next(int(s.split()[1]) for s in open("/proc/self/status") if "VmHWM" in s) / 1000
-read, path = sw.read_counts, sys.argv[2]
+read_counts, path = sw.read_counts, sys.argv[2]
+readers = {
+    "ours": lambda: read_counts(path, "GLUL", where={"time": "*"}),
+    "pandas": lambda: pd.read_csv(path, usecols=["GLUL"]),
+}
 before, seconds = peak(), []
 for _ in range(3):
     start = time.process_time()
-    counts = read(path, "GLUL") if sys.argv[1] == "ours" else pd.read_csv(path, usecols=["GLUL"])
+    counts = readers[sys.argv[1]]()
     seconds.append(time.process_time() - start)
     total = int(counts.sum().item())
     del counts

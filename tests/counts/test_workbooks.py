@@ -10,7 +10,6 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import switchlib as sw
-from switchlib._common.table import read_table
 from switchlib.runs._commands.fit import fit
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -35,16 +34,6 @@ def workbook(*merged, **sheets):
     return book
 
 
-@pytest.fixture
-def read(path):
-    def run(book, *args, **kwargs):
-        book.save(path)
-        found = sw.read_counts(path, *args, **kwargs)
-        return {k: v.tolist() for k, v in found.items()} if "by" in kwargs else found.tolist()
-
-    return run
-
-
 def test_lines_are_the_rows_of_the_sheet(read):
     rows = [["Day 2, dish 1"], [], [None, "note", "b"], [None, 'a "b"\nc', 3], [None, "x", 0.0]]
     assert read(workbook(cells=rows), "b") == [3, 0]
@@ -59,17 +48,14 @@ def test_a_hidden_sheet_is_read_only_by_name(read, state):
     assert read(book, "n") == read(book) == [3, 0, 12]
     assert read(book, "n", sheet="old") == [99]
     book["new"]["B1"] = "m"
-    with (
-        pytest.warns(UserWarning, match="not .*'old'"),
-        pytest.raises(ValueError, match="no column"),
-    ):
+    with pytest.raises(ValueError, match="no column"):
         read(book, "n")
     del book["new"]
-    with pytest.raises(ValueError, match=r"no data on a visible sheet.*old"):
+    with pytest.raises(ValueError, match=r"one visible sheet.*old"):
         read(book, "n")
 
 
-def test_the_sheet_that_has_the_column_is_read(read, path):
+def test_the_sheet_that_has_the_column_is_read(read):
     assert read(workbook(notes=NOTES, cells=COUNTS)) == [3, 0, 12]
     assert read(workbook(notes=NOTES, zeros=[[0], [0]])) == [0, 0]
     assert read(workbook(notes=NOTES, other=[["m"], [1]], cells=COUNTS), "N") == [3, 0, 12]
@@ -83,16 +69,13 @@ def test_the_sheet_that_has_the_column_is_read(read, path):
     assert read(workbook(notes=[["Sox2", "a gene"]], **genes), "Sox2", genes_in_rows=True) == [3, 0]
     courses = {"m": [["time", "m"], [0, 1]], "n": [["time", "n"], [0, 3]]}
     assert read(workbook(**courses), "n", by="time") == {0: [3]}
-    workbook(notes=NOTES, runs=[["omega"], [50]]).save(path)
-    assert read_table(path, ["omega", "d"]).rows == [(2, ["50"])]
 
 
-@pytest.mark.parametrize("column", ["n", None, "1"])
-def test_a_choice_between_sheets_is_never_silent(read, column):
+@pytest.mark.parametrize("column", ["n", None, 1])
+def test_two_sheets_that_have_the_column_are_refused(read, column):
     book = workbook(notes=NOTES, first=COUNTS, second=[*OLD, ["b", 1]])
-    with pytest.warns(UserWarning, match="'first', and not 'second'.*--sheet") as caught:
-        assert read(book, column) == [3, 0, 12]
-    assert caught[0].filename == __file__
+    with pytest.raises(ValueError, match=r"\['first', 'second'\].*--sheet"):
+        read(book, column)
     assert read(book, column, sheet="second") == [99, 1]
     with pytest.raises(ValueError, match="Did you mean 'second'"):
         read(book, column, sheet="secnod")
@@ -151,10 +134,10 @@ def test_a_heading_over_two_columns_does_not_stand_for_the_first(read):
     assert read(book, 2) == [4, 5]
 
 
-def test_a_merged_footnote_or_time_beside_no_count_is_a_missing_entry(read):
+def test_a_merged_footnote_is_a_missing_entry(read):
     rows = [["time", "n"], [0, 3], [], [None, 12], ["* by eye"]]
-    with pytest.warns(UserWarning, match=r"2 missing entries \(first on line 3"):
-        assert read(workbook("A2:A4", "A5:B5", cells=rows), "n", by="time") == {"0": [3, 12]}
+    with pytest.warns(UserWarning, match=r"1 missing entry \(first on line 5"):
+        assert read(workbook("A2:A4", "A5:B5", cells=rows), "n", by="time") == {0: [3, 12]}
 
 
 @pytest.mark.parametrize(
@@ -171,42 +154,37 @@ def test_a_merged_footnote_or_time_beside_no_count_is_a_missing_entry(read):
 )
 def test_merging_adds_no_cells(read, recwarn, rows, merged, turned):
     counts = read(workbook(*merged, cells=rows), "n", genes_in_rows=turned)
-    assert counts == ([0] if turned else [3, 0])
+    assert counts == [3, 0]
     assert "missing entr" in str(recwarn.pop().message)
 
 
-def test_numbers_that_may_be_subheadings(read):
-    with pytest.warns(
-        UserWarning, match=r"under a merged heading are read as data \(first in row 2"
-    ):
-        assert read(workbook("A1:C1", cells=[["n"], [0, 30, 60], [5, 3, 1]]), 1) == [30, 3]
-
-
-@pytest.mark.parametrize("runs", [[["d"], [2]], [["model_file"], ["gene.yaml"]]])
-def test_a_sheet_of_parameters_is_not_passed_over_in_silence(path, runs):
-    workbook(runs=runs, old=[["d", "omega"], [7, 50]]).save(path)
-    with pytest.warns(UserWarning, match="read the sheet"):
-        read_table(path, ["omega", "d", "model_file"])
-
-
-def test_hidden_rows_and_columns_are_read_with_a_warning(read):
+def test_hidden_cells_are_refused_unless_they_cannot_matter(read):
     book = workbook(cells=COUNTS)
     sheet = book["cells"]
-    sheet.row_dimensions[9].hidden = sheet.column_dimensions["F"].hidden = True  # both empty
+    sheet.row_dimensions[9].hidden = True  # an empty row
+    sheet.column_dimensions["A"].hidden = True
     assert read(book, "n") == [3, 0, 12]
-    for place, line in {
-        "row 3": sheet.row_dimensions[3],
-        "column A": sheet.column_dimensions["A"],
-    }.items():
-        line.hidden = True
-        with pytest.warns(UserWarning, match=f"hidden rows and columns are read too.*{place}"):
-            assert read(book, "n") == [3, 0, 12]
+    with pytest.raises(ValueError, match="column A: this is hidden"):
+        read(book, 1)
+    sheet.row_dimensions[3].hidden = True
+    with pytest.raises(ValueError, match=r"line 3: this is hidden.*filter"):
+        read(book, "n")
+
+
+def test_a_workbook_past_the_limit(read, monkeypatch):
+    book = workbook(cells=COUNTS)
+    book["cells"]["XFD1000000"] = 1
+    with pytest.raises(ValueError, match=r"spans too many cells.*limits\.workbook"):
+        read(book, "n")
+    monkeypatch.setattr(sw.limits, "workbook", 10_000)
+    with pytest.raises(ValueError, match=r"unpacks to too many bytes.*limits\.workbook"):
+        read(workbook(cells=[[0]] * 1000))
 
 
 @pytest.mark.parametrize(
     ("value", "flag", "computed"), [("", "1", False), ("0", "1", False), ("0", "0", True)]
 )
-def test_a_formula_that_was_never_computed(path, recwarn, value, flag, computed):
+def test_a_formula_that_was_never_computed(path, value, flag, computed):
     workbook(cells=[*COUNTS, ["d", "=B2*B3"]]).save(path)
     with ZipFile(path) as archive:
         members = {name: archive.read(name).decode() for name in archive.namelist()}
@@ -214,15 +192,18 @@ def test_a_formula_that_was_never_computed(path, recwarn, value, flag, computed)
         for name, xml in members.items():
             xml = re.sub("<v ?/>|<v></v>", f"<v>{value}</v>", xml)
             archive.writestr(name, xml.replace('OnLoad="1"', f'OnLoad="{flag}"'))
-    sw.read_counts(path, "n")
-    assert any("no value yet (first in cell B5)" in str(w.message) for w in recwarn) != computed
+    if computed:
+        assert sw.read_counts(path, "n").tolist() == [3, 0, 12, 0]
+    else:
+        with pytest.raises(ValueError, match="line 5: a formula has no value yet"):
+            sw.read_counts(path, "n")
 
 
 @pytest.mark.parametrize(
     ("member", "message"),
     [
-        ("cells.csv", "ZIP archive. Unpack it"),
-        ("content.xml", r"\.ods. Save it as \.xlsx or CSV"),
+        ("cells.csv", "Unpack a ZIP archive"),
+        ("content.xml", r"\.ods.*as \.xlsx or CSV"),
         ("xl/workbook.bin", r"\.xlsb"),
         ("Index/Document.iwa", "Numbers"),
         ("xl/workbook.xml", "damaged"),

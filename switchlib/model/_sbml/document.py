@@ -10,7 +10,7 @@ from xml.parsers import expat
 import libsbml
 
 from switchlib._common.checks import require
-from switchlib._common.table._text import encoding_of
+from switchlib._common.text import decode
 
 #: libSBML recurses once for each level of the XML and each term of a sum, and crashes at 10,000
 #: levels or 200,000 terms. The curated files of BioModels have at most 57 levels and 970 parts.
@@ -30,7 +30,7 @@ def open_document(path: str | os.PathLike[str]) -> Any:
     except OSError as error:
         raise ValueError(f"cannot read it: {error.strerror}. Check the file's name.") from None
     # Ids and numbers are ASCII, so a wrong guess at the encoding can spoil only names and notes.
-    text = data.decode(encoding_of(data), "replace").lstrip("\ufeff \t\r\n")
+    text = decode(data).lstrip()
     text = re.sub(r"\A<\?xml.*?\?>", "", text, flags=re.DOTALL)
     _XMLCheck().check(text)
     document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)

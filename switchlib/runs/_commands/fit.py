@@ -33,11 +33,16 @@ _PICTURES = (".png", ".pdf", ".svg")
     "--where",
     multiple=True,
     metavar="NAME=VALUE",
-    help="Use only the cells with this value, or one of A,B,C, in that column. Repeatable.",
+    help="Use only the cells that have this value there, one of A,B,C, or any (*). Repeatable.",
 )
 @click.option("--time", metavar="NAME", help="Fit a time course, with the times in this column.")
 @click.option("--genes-in-rows", is_flag=True, help="FILE has a row for each gene.")
 @click.option("--sheet", metavar="NAME", help="The sheet to read, if FILE is a workbook.")
+@click.option(
+    "--header/--no-header",
+    default=None,
+    help="Whether the first row holds names.  [default: if it has a word, or a name you ask for]",
+)
 @click.option(
     "--model",
     "model_file",
@@ -90,6 +95,7 @@ def fit(
     time: str | None,
     genes_in_rows: bool,
     sheet: str | None,
+    header: bool | None,
     model_file: Path | None,
     free: tuple[str, ...],
     settings: tuple[str, ...],
@@ -121,22 +127,23 @@ def fit(
         model = (sw.load_model(model_file) if model_file else telegraph()).replace(**values)
         names = _free(model, free, values, timed=time is not None)
         reading: dict[str, Any] = {
-            "where": _conditions(where),
-            "by": time,
+            "where": {_typed(name): values for name, values in _conditions(where).items()},
+            "by": _typed(time),
             "genes_in_rows": genes_in_rows,
             "sheet": sheet,
+            "header": header,
         }
         fixed = [f"{n} = {value:g}" for n, value in model.parameters.items() if n not in names]
         heading = f"{model_file or 'Telegraph gene'}, fixed: {', '.join(fixed) or 'nothing'}"
         if out:
-            from switchlib.counts import read_genes
+            from switchlib.counts._read import read_genes
             from switchlib.runs._commands.fit_table import FitSettings, fit_table
 
             common = FitSettings(model, names, copies, capture, intervals)
-            summary = fit_table(dict(read_genes(file, **reading)), common, out, jobs)
+            summary = fit_table(read_genes(file, **reading), common, out, jobs)
             click.echo(f"{heading}\n{summary}")
             return
-        counts = sw.read_counts(file, column, frequencies=frequencies, **reading)
+        counts = sw.read_counts(file, _typed(column), frequencies=_typed(frequencies), **reading)
         result = sw.fit(model, counts, free=names, copies=copies, capture=capture)
         if intervals:
             _ = result.intervals
@@ -157,6 +164,10 @@ def parse_setting(text: str) -> tuple[str, float]:
         return name, parse_number(value)
     except ValueError:
         raise ValueError(f"--set takes NAME=NUMBER, as in decay=0.5, not {text!r}.") from None
+
+
+def _typed(column: str | None) -> "sw.NameOrPosition | None":
+    return None if column is None else sw.NameOrPosition(column)
 
 
 def _conditions(texts: tuple[str, ...]) -> dict[str, list[str]]:

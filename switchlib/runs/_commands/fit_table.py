@@ -28,7 +28,7 @@ from switchlib._common.computing import side_by_side
 from switchlib._common.files import publish
 from switchlib._common.machine import worker_count
 from switchlib._common.progress import TaskCounter
-from switchlib.counts import GeneCounts, NotAGeneError
+from switchlib.counts._read import GeneCounts, NotAGeneError
 from switchlib.inference import Fit, fit
 from switchlib.inference._display import MISSES, undetermined
 from switchlib.inference._experiment import checked_experiment
@@ -41,6 +41,7 @@ from switchlib.runs._files import csv_encoding, defuse_formulas, only_one
 FitRow = dict[str, Any]
 _FIRST_COLUMNS = ("gene", "status")
 _LAST_COLUMNS = ("log_likelihood", "p_value", "aic", "cells", "mean", "note", "fingerprint")
+_FINGERPRINT = re.compile(r"f[0-9a-f]{12}")
 _ENDS = ("_low", "_high")
 # Names such as SEPT2 and 2310009E13, which a spreadsheet would turn into dates and numbers.
 _MONTH = (
@@ -148,7 +149,7 @@ def fit_table(
     header = _lines(columns, [dict(zip(columns, columns, strict=True))])
 
     def in_order() -> list[FitRow]:
-        return [rows[name] for name in genes if name in rows]
+        return [rows[name] for name in genes | rows if name in rows]
 
     def rewrite() -> None:
         text = header + _lines(columns, in_order())
@@ -156,8 +157,9 @@ def fit_table(
         publish(table, text.encode(encoding), table.with_name(f".{table.name}.partial"))
 
     with only_one("fit", out, table.with_name(f".{table.name}.lock")):
-        rows = _finished_rows(out, columns, fingerprints)
-        kept, waiting = len(rows), {name: genes[name] for name in genes if name not in rows}
+        rows = _saved_rows(out, columns, fingerprints)
+        finished = {name for name, row in rows.items() if row["status"] == "ok"}
+        waiting = {name: genes[name] for name in genes if name not in finished}
         rewrite()
         with (
             out.open("ab") as file,
@@ -165,14 +167,27 @@ def fit_table(
             TaskCounter("genes", len(waiting)) as counter,
         ):
             for name, row in results:
-                note = as_text(row.get("note", ""))
-                rows[name] = row | {"gene": name, "note": note, "fingerprint": fingerprints[name]}
-                file.write(_lines(columns, [rows[name]]).encode())
-                file.flush()
+                earlier = rows.get(name, {})
+                note = _joined_notes(as_text(row.get("note", "")), earlier.get("note", ""))
+                row |= {"gene": name, "note": note, "fingerprint": fingerprints[name]}
+                rows[name] = earlier | row
+                line = _lines(columns, [rows[name]])
+                if line != _lines(columns, [earlier]):
+                    file.write(line.encode())
+                    file.flush()
                 counter.advance()
         with suppress(PermissionError):  # a spreadsheet has it open, and it lacks only the order
             rewrite()
-    return _summary(out, in_order(), kept)
+    return _summary(out, [rows[name] for name in genes], len(finished))
+
+
+def _joined_notes(note: str, earlier: str) -> str:
+    """The note of a gene that was tried again. The earlier one may hold the user's own remark."""
+    if not earlier:
+        return note
+    if note and note in earlier:
+        return earlier
+    return f"{note} Earlier: {earlier.removeprefix('Earlier: ')}".strip()
 
 
 def _summary(out: Path, rows: list[FitRow], kept: int) -> str:
@@ -200,10 +215,8 @@ def _lines(columns: list[str], rows: Iterable[FitRow]) -> str:
     return text.getvalue()
 
 
-def _finished_rows(
-    out: Path, columns: list[str], fingerprints: dict[str, str]
-) -> dict[str, FitRow]:
-    """The fits that `out` holds. It is refused if it holds anything that this run would lose."""
+def _saved_rows(out: Path, columns: list[str], fingerprints: dict[str, str]) -> dict[str, FitRow]:
+    """The rows that `out` holds. It is refused if it holds anything that this run would lose."""
     text = out.read_text("utf-8-sig", "replace") if out.exists() else ""
     if not text:
         return {}
@@ -211,11 +224,27 @@ def _finished_rows(
     header, *lines = text.split("\n")
     if header != ",".join(columns):
         raise ValueError(f"{out} exists, and is not a table of fits with these settings. {advice}")
-    # A row that was cut off lacks all or some of its fingerprint, and is fitted again.
-    whole = [line for line in lines if re.search(r",f[0-9a-f]{12}$", line)]
-    rows = {row["gene"]: row for row in csv.DictReader(whole, columns) if row["status"] == "ok"}
+    rows: dict[str, FitRow] = {}
+    for number, line in enumerate(lines, 2):
+        cells = next(csv.reader([line]))
+        if not any(cells):
+            continue
+        name = cells[0]
+        if len(cells) == len(columns) and _FINGERPRINT.fullmatch(cells[-1]):
+            # A gene that failed is tried again, and its new row follows. A fit comes only once.
+            is_ours = "\ufffd" not in line and rows.get(name, {}).get("status") != "ok"
+            rows[name] = dict(zip(columns, cells, strict=True))
+        else:
+            # An interruption may have cut off the last row, whose gene is then fitted again.
+            is_next = any(gene.startswith(name) for gene in fingerprints.keys() - rows.keys())
+            is_ours = number > len(lines) and is_next and not _FINGERPRINT.search(line)
+        if not is_ours:
+            raise ValueError(
+                f"{out}, line {number}: this was edited, and would be lost. Keep remarks within "
+                f"the column note, and save as UTF-8. {advice}"
+            )
     for name, row in rows.items():
-        if row["fingerprint"] != fingerprints.get(name):
+        if row["status"] == "ok" and row["fingerprint"] != fingerprints.get(name):
             raise ValueError(f"{out} holds a fit of {name} to other counts or settings. {advice}")
     return rows
 

@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from tqdm import tqdm
+import pandas as pd
 
 from switchlib._common import LAST_DIGITS
-from switchlib._common.table import Table, read_table
+from switchlib._common.table.cells import decimal_marks, value_of, with_decimal_point
+from switchlib._common.table.reader import FileTable
+from switchlib._common.text import checked_file, naming
 from switchlib.runs._parameters import Parameter, split_assignment, split_list
 
 _MAX_RUNS = 100_000  # all are planned in memory, and more is likely a mistake
@@ -94,20 +96,22 @@ Known = Callable[[Mapping[str, str]], Mapping[str, Parameter]]
 def read_rows(path: Path, known: Known) -> list[RunValues]:
     """The values in each row. An empty cell leaves the default."""
     names = known({})
-    table = read_table(path, names)
-    if table.header is None:
-        raise ValueError(f"{path} needs a header that names parameters: {', '.join(names)}.")
-    raw, rows = path.expanduser().read_bytes(), []
-    for line, cells in table.rows:
-        place = f"{path}, line {line}: "
-        try:
-            values = _by_name(table.header, cells, path.expanduser().parent, known)
-        except ValueError as error:
-            raise ValueError(f"{place}{error}") from None
-        for cell in values.values():
-            if b"\0" not in raw and cell.encode() not in raw and not cell.isascii():
-                tqdm.write(f"{place}read as {cell!r}. If wrong, save it as UTF-8.")
-        rows.append(RunValues(place, _with_decimal_points(values, known(values), table, line)))
+    with naming(path):
+        file = checked_file(path, "file")
+        table = FileTable(file, names)
+        if not any(table.names):
+            raise ValueError(f"it needs a header that names parameters: {', '.join(names)}.")
+        columns = table.read(list(range(len(table.names))))
+        if len(columns[0]) > _MAX_RUNS:
+            raise ValueError(f"it has {len(columns[0]):,} rows. Keep a sweep to {_MAX_RUNS:,}.")
+    frame = pd.DataFrame(columns, dtype=object).map(str.strip)
+    marks = decimal_marks(table.decimal_mark, frame.to_numpy().flat)
+    rows = []
+    for line, *cells in frame[frame.any(axis=1)].itertuples():
+        place = f"{path}, line {line}"
+        with naming(place):
+            values = _by_name(table.names, cells, file.parent, known)
+            rows.append(RunValues(f"{place}: ", _with_decimal_points(values, known(values), marks)))
     return rows
 
 
@@ -118,6 +122,7 @@ def _by_name(header: list[str], cells: list[str], folder: Path, known: Known) ->
     for heading, cell in zip(header, cells, strict=True):
         name = _spelt_as_in(known({}), heading)
         if name.endswith("_file") and cell:
+            cell = value_of(cell)
             files[name] = str(folder / cell) if (folder / cell).is_file() else cell
     parameters = known(files)
 
@@ -130,7 +135,7 @@ def _by_name(header: list[str], cells: list[str], folder: Path, known: Known) ->
             continue
         if name in values:
             raise ValueError(f"there are two columns called {name!r}. Remove one.")
-        values[name] = files.get(name, cell)
+        values[name] = files.get(name, value_of(cell))
     return {name: cell for name, cell in values.items() if cell}
 
 
@@ -145,11 +150,11 @@ def _spelt_as_in(names: Collection[str], heading: str) -> str:
 
 
 def _with_decimal_points(
-    values: dict[str, str], parameters: Mapping[str, Parameter], table: Table, line: int
+    values: dict[str, str], parameters: Mapping[str, Parameter], marks: set[str]
 ) -> dict[str, str]:
     # Text stays as it is. In a list, 1,5 could be one number or two, and is refused later.
     verbatim = {name for name, p in parameters.items() if p.kind.startswith(("str", "list"))}
     return {
-        name: cell if name in verbatim else table.with_decimal_point(cell, line)
+        name: cell if name in verbatim else with_decimal_point(cell, marks)
         for name, cell in values.items()
     }

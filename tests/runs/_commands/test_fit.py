@@ -45,7 +45,7 @@ def test_own_model(options, expected):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("absent.csv", "Cannot read absent.csv"),
+        ("absent.csv", "absent.csv: there is no such file"),
         ("counts.csv", "'a', 'b'"),
         ("counts.csv --column a --free onn", "Did you mean 'on'"),
         ("counts.csv --column a --set decay", "NAME=NUMBER"),
@@ -56,13 +56,13 @@ def test_own_model(options, expected):
         ("counts.csv --column a --plot link.png", "overwrite"),
         ("counts.csv --column a --plot model.yaml", "ends in .png"),
         ("counts.csv --column a --where b", "NAME=VALUE"),
-        ("counts.csv --column a --where b=7", "no cell has b = '7'"),
+        ("counts.csv --column a --where b=7", "no cell has b = 7"),
         ("counts.csv --column a --capture 30", "probability"),
         ("counts.csv --column a --out fits.csv", "only with --all"),
         ("counts.csv --column a --all", "for one gene"),
         ("counts.csv --all --out counts.csv", "overwrite"),
         ("counts.csv --all --out fits.xlsx", "ends in .csv"),
-        ("counts.csv --all --where b=4 --capture 30", "probability"),
+        ("counts.csv --all --where a=1 --capture 30", "probability"),
         ("counts.csv --all --free onn", "Did you mean 'on'"),
     ],
 )
@@ -75,6 +75,27 @@ def test_errors_take_one_line_and_lose_nothing(arguments, message):
     assert message in done.output
     assert done.output.count("\n") == 1
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "mean"),
+    [
+        ("a,b\n1,4\n3,6\n", "--column 1", 5),
+        ("0,30\n1,4\n3,6\n", "--column 30", 5),
+        ("1,2,3\n4,7,9\n6,7,9\n", "--column name:1", 5),
+        ("1,2,3\n4,6,9\n6,7,9\n", "--column 1 --no-header", 5),
+        ("1000,100\n4,1\n6,1\n", "--column 0 --header", 5),
+        ("1,2,3\n4,7,9\n6,7,9\n", "--column 1", None),
+        ("1,2,3\n4,7,9\n6,7,9\n", "--column 1 --header", None),
+    ],
+)
+def test_digits_are_a_name_or_a_position_but_never_both(text, options, mean):
+    Path("counts.csv").write_text(text)
+    done = run(f"counts.csv --model model.yaml {options}")
+    if mean is None:
+        assert "may be a name or a position" in done.stderr
+    else:
+        assert f"mean count {mean}," in done.stdout
 
 
 def test_a_time_course_of_chosen_cells_with_a_plot():

@@ -76,6 +76,37 @@ def test_other_settings_neither_reuse_nor_destroy_a_table(options):
     assert OUT.read_bytes() == before
 
 
+@pytest.mark.parametrize("gene", ["a", "silent", "broken", "huge"])
+def test_a_remark_in_the_note_is_kept(gene):
+    run()
+    table = pd.read_csv(OUT, dtype=str, na_filter=False, index_col="gene")
+    table.loc[gene, "note"] = "dim, so count again"
+    table.to_csv(OUT)
+    assert run().exit_code == 0
+    once = OUT.read_bytes()
+    assert "dim, so count again" in pd.read_csv(OUT, index_col="gene").note[gene]
+    run()
+    assert OUT.read_bytes() == once
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda lines: [*lines, "check these again"],
+        lambda lines: [*lines[:2], "# the good ones end here", *lines[2:]],
+        lambda lines: [lines[0], lines[1] + ",looks good", *lines[2:]],
+        lambda lines: [*lines[:-1], lines[-1] + " looks good"],
+        lambda lines: [line + ",remark" for line in lines],
+    ],
+)
+def test_a_remark_anywhere_else_is_refused(edit):
+    run()
+    edited = "\n".join(edit(OUT.read_text("utf-8").splitlines()))
+    OUT.write_text(edited, "utf-8")
+    assert "Choose another --out" in run().stderr
+    assert OUT.read_text("utf-8") == edited
+
+
 def test_another_file_is_not_overwritten():
     OUT.write_text("gene,notes\na,mine\n")
     assert run().exit_code == 1

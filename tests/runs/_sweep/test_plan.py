@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -87,12 +88,11 @@ def test_a_table_as_a_spreadsheet_saves_it(encoding):
     assert list(seeds(plan(table=Path("runs.csv")))) == [(50, 0.5), (100, 2)]
 
 
-def test_remarks_are_skipped_and_text_in_a_code_page_is_shown_as_read(write_notebook, capsys):
+def test_remarks_are_skipped_and_text_in_a_code_page_is_read(write_notebook):
     source = write_notebook(Path("a.ipynb"), parameters="x = 1\nlabel = ''")
     Path("runs.csv").write_bytes("x,label,# why\n1,groß,to see\n".encode("cp1252"))
     (only,) = plan(notebook=source, table=Path("runs.csv"))
     assert only.job.parameters == {"x": 1, "label": "groß"}
-    assert "line 2: read as 'groß'" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
@@ -102,6 +102,11 @@ def test_remarks_are_skipped_and_text_in_a_code_page_is_shown_as_read(write_note
         ("omega,dd\n50,1\n", "no parameter 'dd'"),
         ("omega,omega\n50,1\n", "two columns"),
         ("50,1\n60,2\n", "needs a header"),
+        ("omega\td\n1.500\t0,5\n", "line 2: .*'1.500'.*thousands"),
+        ("omega;d\n50;0,5\n1.500;1\n", "line 3: .*'1.500'.*thousands"),
+        ("omega,d\n50,#DIV/0!\n", "line 2: #DIV/0! is a spreadsheet's error"),
+        ("# why,omega,d\nfirst,50,1\n#2 again,60,3\n", "line 3: this # may start a label"),
+        pytest.param("omega\n" + "5\n" * 100_001, "100,001 rows", id="long"),
     ],
 )
 def test_a_faulty_table_is_refused(text, message):
@@ -117,7 +122,7 @@ def test_a_faulty_table_is_refused(text, message):
         "omega,d,# why\n50,1,first\n60,3,\n",
         "omega,# why,d\n50,first,1\n60,#2,3\n",
         "# why,omega,d\nfirst,50,1\n,60,3\n",
-        "# why;Omega;d\nfirst, and best;50;1\n#2 again;60;3\n",
+        "# why;Omega;d\nfirst, and best;50;1\nagain;60;3\n",
         '"# why",omega,d\n7,50,1\n8,60,3\n',
         "#,omega,d\n1,50,1\n2,60,3\n",
         "Remarks,omega,d\nfirst,50,1\nsecond,60,3\n",
@@ -129,6 +134,57 @@ def test_letter_case_and_remarks_make_no_difference_to_a_table(text):
     assert seeds(plan(table=Path("runs.csv"))) == seeds(
         plan(fix=["omega=50", "d=1"]) + plan(fix=["omega=60", "d=3"])
     )
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("omega\td\n1,500\t0,5\n", None),
+        ("omega\td\n50\t1.500\n", (50, 1.5)),
+        ("omega;d\n50;1,500\n", (50, 1.5)),
+        ("omega\td\n50\t0,5\n", (50, 0.5)),
+    ],
+)
+def test_a_mark_before_three_digits_is_decimal_only_if_it_is_the_table_s_own(text, values):
+    Path("runs.csv").write_text(text)
+    if values is None:
+        with pytest.raises(ValueError, match="thousands"):
+            plan(table=Path("runs.csv"))
+    else:
+        assert list(seeds(plan(table=Path("runs.csv")))) == [values]
+
+
+def save_workbook(**sheets):
+    with pd.ExcelWriter("runs.xlsx") as book:
+        for title, rows in sheets.items():
+            pd.DataFrame(rows).to_excel(book, sheet_name=title, header=False, index=False)
+    return Path("runs.xlsx")
+
+
+def test_a_workbook_beside_a_sheet_of_notes():
+    notes = [["Column", "Meaning"], ["omega", "the size"]]
+    table = save_workbook(notes=notes, runs=[["omega", "d"], [50, 0.5], [60, "1/4"]])
+    assert list(seeds(plan(table=table))) == [(50, 0.5), (60, 0.25)]
+
+
+@pytest.mark.parametrize(
+    ("sheets", "message"),
+    [
+        ({"a": [["omega", "d"], [50, "=1+2"]]}, "line 2: a formula has no value"),
+        ({"a": [["omega", "d"], ["1.500", "0,5"]]}, "line 2: .*thousands"),
+        ({"a": [["d"], [2]], "b": [["d", "omega"], [7, 50]]}, r"may be on \['a', 'b'\]"),
+    ],
+)
+def test_a_faulty_workbook_is_refused(sheets, message):
+    with pytest.raises(ValueError, match=message):
+        plan(table=save_workbook(**sheets))
+
+
+def test_cells_stay_text(write_notebook):
+    source = write_notebook(Path("a.ipynb"), parameters="label = ''")
+    Path("runs.csv").write_text("label\n007\n1.500\nmy a\nTRUE\n")
+    runs = plan(notebook=source, table=Path("runs.csv"))
+    assert [run.job.parameters["label"] for run in runs] == ["007", "1.500", "my a", "TRUE"]
 
 
 def test_letter_case_counts_where_it_tells_two_parameters_apart(write_notebook):

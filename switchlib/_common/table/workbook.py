@@ -1,0 +1,112 @@
+"""One sheet of an ``.xlsx`` workbook as text with tabs, with a line for each row."""
+
+import io
+import warnings
+from itertools import chain, dropwhile, zip_longest
+from pathlib import Path
+from typing import Any
+from zipfile import ZipFile
+
+import openpyxl
+import pandas as pd
+from openpyxl.cell.read_only import EMPTY_CELL
+
+from switchlib._common.checks import TooLargeError, require, suggest
+from switchlib._common.table.cells import MERGED, UNCOMPUTED, folded, is_word, mostly_numbers
+from switchlib._common.table.layout import OPENING_ROWS
+
+
+def sheet_as_text(file: Path, wanted: set[str], title: str | None, turned: bool, main: str) -> str:
+    """The sheet of that `title`, or else the one visible sheet that has a `wanted` column."""
+    raw = io.BytesIO(file.read_bytes())
+    try:
+        archive = ZipFile(raw)
+        size = sum(member.file_size for member in archive.filelist)
+        require("workbook", size, "it unpacks to too many bytes", "Save it as CSV.")
+        # A program that writes formulas may leave 0 for their values, and then sets this flag.
+        placeholder = 0 if b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml") else None
+        # openpyxl gives either the formulas or their values, and warns of styles that it ignores.
+        with warnings.catch_warnings(action="ignore"):
+            book = openpyxl.load_workbook(raw)
+            values = openpyxl.load_workbook(raw, data_only=True, read_only=True)
+    except TooLargeError:
+        raise
+    except Exception as error:  # each layer of the format fails in its own way
+        raise ValueError(
+            "it is not an .xlsx workbook, or is damaged. Unpack a ZIP archive. Save an .ods, "
+            ".xlsb or Numbers file as .xlsx or CSV."
+        ) from error
+    for each in values:
+        each.reset_dimensions()  # some programs write them wrongly
+    if title is None:
+        title = _only_sheet(values, {main} if main else set(filter(is_word, wanted)), turned)
+    elif title not in book:
+        raise ValueError(f"there is no sheet {title!r}. {suggest(title, book.sheetnames)}")
+    sheet = book[title]
+
+    entries = {}
+    for cell in chain.from_iterable(values[title].rows):
+        # A formula that came out as empty text has the type "str".
+        no_value = cell.value in (None, placeholder) and cell.data_type != "str"
+        if no_value and cell is not EMPTY_CELL and sheet[cell.coordinate].data_type == "f":
+            entries[cell.row, cell.column] = UNCOMPUTED
+        elif text := _text(cell.value):
+            entries[cell.row, cell.column] = text
+    if not entries:
+        return ""
+    height, width = map(max, zip(*entries, strict=True))
+    require("workbook", height * width, "its sheet spans too many cells", "Save it as CSV.")
+    grid = pd.Series(entries, dtype=object).unstack()  # the rows and the columns that are in use
+    _refuse_hidden(sheet, grid, by_name=bool(main) and not turned)
+    for block in sheet.merged_cells:
+        if value := entries.get((block.min_row, block.min_col)):
+            grid.loc[block.min_row : block.max_row, block.min_col : block.max_col] = value + MERGED
+            # What runs across the whole table is a title or a remark, and no column's entry.
+            if not block.min_col <= grid.columns[0] < width <= block.max_col:
+                grid.loc[block.min_row, block.min_col] = value
+    grid = grid.reindex(index=range(1, height + 1), columns=range(1, width + 1))
+    return grid.to_csv(sep="\t", lineterminator="\n", header=False, index=False)
+
+
+def _text(value: object) -> str:
+    return "" if value is None else " ".join(str(value).split())
+
+
+def _only_sheet(book: Any, names: set[str], turned: bool) -> str:
+    """The visible sheet that has one of the names, or else numbers, or else anything."""
+    named, numeric, filled = [], [], []
+    for sheet in book:
+        texts = (list(map(_text, row)) for row in sheet.values)
+        rows = list(filter(any, texts))
+        if sheet.sheet_state != "visible" or not rows:
+            continue
+        filled.append(sheet.title)
+        if names.issuperset(map(folded, filter(None, rows[0]))):
+            named.append(sheet.title)
+        for column in rows if turned else zip_longest(*rows[:OPENING_ROWS], fillvalue=""):
+            # Notes may well mention a name, but not above numbers.
+            below = list(dropwhile(lambda cell: folded(cell) not in names, column))[1:]
+            if mostly_numbers(below):
+                named.append(sheet.title)
+            if mostly_numbers(column):
+                numeric.append(sheet.title)
+    choices = set(named or numeric or filled)
+    if len(choices) != 1:
+        raise ValueError(
+            f"one visible sheet should hold the table, but it may be on {sorted(choices)} of "
+            f"{book.sheetnames}. Hide the others, or for counts name one as sheet (--sheet)."
+        )
+    return choices.pop()
+
+
+def _refuse_hidden(sheet: Any, grid: pd.DataFrame, by_name: bool) -> None:
+    """Hidden cells may be meant to be left out, or only to be out of sight."""
+    hidden = [f"line {row}" for row in grid.index if sheet.row_dimensions[row].hidden]
+    for letter, span in sheet.column_dimensions.items():
+        if span.hidden and not by_name and grid.loc[:, span.min : span.max].size:
+            hidden.append(f"column {letter}")
+    if hidden:
+        raise ValueError(
+            f"{hidden[0]}: this is hidden, by hand or by a filter. Show all rows and columns. "
+            "Then delete those that should not count, or choose the rows with where (--where)."
+        )
