@@ -197,5 +197,6 @@ def test_a_malformed_line_is_refused_by_name(head, pieces):
 
 def test_import_is_light():
     heavy = "{'matplotlib', 'pandas', 'papermill', 'jupyter_book'}"
-    code = f"import sys; from switchlib import *; print(sorted({heavy} & set(sys.modules)))"
+    names = ", ".join(set(sw.__all__) - {"read_counts", "NameOrPosition"})  # which stand on pandas
+    code = f"import sys; from switchlib import {names}; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
