@@ -8,8 +8,8 @@ from unicodedata import normalize
 MERGED = "\N{INVISIBLE SEPARATOR}"
 #: Stands for a workbook's formula that has no value, in the style of a spreadsheet's errors.
 UNCOMPUTED = "#UNCOMPUTED!"
-#: A spreadsheet's error, such as #DIV/0!.
-ERROR = r"#[A-Z/0]+[!?]"
+#: A spreadsheet's error, such as #DIV/0!, or LibreOffice's Err:502.
+ERROR = r"#[¡¿]?[A-Z/0]+[!?]|Err:\d{3}"
 #: Whether a cell is what spreadsheets, R or pandas write for no value.
 is_missing = re.compile(r"|na|#?n/a|nan|<na>|null", re.IGNORECASE).fullmatch
 #: Whether a cell is meant as a number, valid or not.
