@@ -53,7 +53,7 @@ def text_blocks(file: Path) -> Iterator[str]:
             if "\0" in text or text.startswith(("{\\rtf", "%%MatrixMarket")):
                 raise ValueError(
                     "it is not plain text. Save rich text, Matrix Market, HDF5, .xls, or UTF-16 "
-                    "with no byte-order mark, as UTF-8 text, or read it into a DataFrame."
+                    "with no byte-order mark, as UTF-8 text. Counts may also be a DataFrame."
                 )
             if not stream.peek(1):  # type: ignore[attr-defined]
                 end = "\r\n" if "\r" in text else "\n"

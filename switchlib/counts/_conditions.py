@@ -23,7 +23,8 @@ UNLABELLED = (
 _is_total = re.compile(r"(grand |sub-?)?(totals?|sum|mean|average|median):?", re.I).fullmatch
 #: These may be labels too, such as N for no, but then they come more than once.
 _is_statistic = re.compile(
-    r"(total|sum|mean|average|avg|median|mode|n|count|min(imum)?|max(imum)?|range|var(iance)?|cv2?"
+    r"(total|sum|mean|average|avg|median|number of)[ _]\D+"
+    r"|(all|avg|mode|n|count|min(imum)?|max(imum)?|range|var(iance)?|cv2?"
     r"|s\.?d|s\.?e\.?m?|std|st(d|andard)?\.? ?(dev(iation)?|err(or)?)|fano( factor)?|iqr"
     r"|summe|gesamt|mittelwert|somme|moyenne)[ _]?(of )?(cells|counts?|\(.*\))? ?[.:=]?",
     re.IGNORECASE,
@@ -74,31 +75,38 @@ def _loosely(label: object) -> str:
 
 def keys_of(labels: pd.Series) -> pd.Series:
     """What to group by. Numbers come in rising order, and other labels as they first appear."""
-    refuse(labels[apply(is_missing, labels)], UNLABELLED)
-    if all(map(is_numeral, distinct(labels))):
+    refuse(labels[labels == ""], UNLABELLED)
+    if all(is_numeral(text) or is_missing(text) for text in distinct(labels)):
+        refuse(labels[apply(is_missing, labels)], UNLABELLED)  # among words, null is a genotype
         return labels.astype(pd.CategoricalDtype(pd.Index(sorted(set(labels)), object)))
     return labels.map(str).astype(pd.CategoricalDtype(distinct(labels)))
 
 
 def refuse_pooling(labels: pd.Series, name: str) -> None:
     """Refuse if these cells differ in a condition."""
-    given = labels[~apply(is_missing, labels)]
-    values = given.unique().tolist()
+    values = labels.unique().tolist()
     refuse(
-        given[given.isin(values[1:])],
+        labels[labels.isin(values[1:])],
         f"cells that differ in {name!r} would be pooled: it has {values!r:.200}. Choose among them "
-        "with where (--where), or keep them apart with by (--time). To pool them, give where the "
-        "value '*'. If each row is a gene, give genes_in_rows=True (--genes-in-rows).",
+        "with where (--where), or keep them apart with by (--time). To pool them, or if that is "
+        "no condition, give it the value '*' in where. If each row is a gene, give "
+        "genes_in_rows=True (--genes-in-rows).",
     )
 
 
 def refuse_summaries(head: pd.DataFrame, tail: pd.DataFrame) -> None:
     """Refuse a row of totals or means, which is no cell."""
-    closing = tail.to_numpy().ravel().tolist()
+    closing = tail.to_numpy()
     earlier = head.drop(tail.index, errors="ignore").to_numpy()
-    for text in map(str, dict.fromkeys(closing)):
-        if _is_total(text) or (
-            _is_statistic(text) and closing.count(text) == 1 and text not in earlier
-        ):
-            rows = tail[tail.eq(text).any(axis=1)]
-            refuse(rows, f"{text!r} marks a summary, not a cell. Delete it.")
+    for text in map(str, dict.fromkeys(closing.flat)):
+        if _is_total(text):  # there may be one below each group, but not two in a row
+            found = closing == text
+            is_label = (found[1:] & found[:-1]).any()
+        elif _is_statistic(text):
+            found = closing == text
+            is_label = found.sum() > 1 or text in earlier
+        else:
+            continue
+        if not is_label:
+            problem = f"{text!r} marks a summary. Delete the row, or rename it if it is a cell."
+            refuse(tail[found.any(axis=1)], problem)

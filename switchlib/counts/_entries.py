@@ -33,7 +33,7 @@ def apply(function: Callable[[str], Any], column: pd.Series, dtype: type = bool)
     """The function of each entry's text. It sees each text once, and its error gets the line."""
     codes, entries = pd.factorize(column, use_na_sentinel=False)
     values: np.ndarray = np.empty(len(entries), dtype)
-    for code, entry in enumerate(entries):
+    for code, entry in enumerate(entries.to_numpy()):
         try:
             values[code] = function(text_of(entry))
         except ValueError as fault:

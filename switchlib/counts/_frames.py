@@ -10,12 +10,13 @@ from switchlib._common.table.cells import folded, is_number, is_word
 from switchlib._common.table.layout import OPENING_ROWS
 from switchlib._common.table.reader import CLOSING_ROWS, FileTable
 from switchlib.counts._entries import text_of
-from switchlib.counts._names import is_condition
+from switchlib.counts._names import in_words, is_condition
 
 #: Headings of numbers that describe a gene, such as featureCounts' Start, End and Length.
 _is_annotation = re.compile(
-    r"(\D*[ _.])?(start|end|stop|length|len|width|position|chr|chrom(osome)?|strand|gc|index"
-    r"|(gene|entrez)?ids?|entrez(gene)?|no|nr|base.?mean)([ _.]\D*)?|gene|unnamed: 0|#?",
+    r"(\D*[ _.])?(start|end|stop|length|len|width|pos(ition)?|chr|chrom(osome)?|strand|index"
+    r"|gc( ?content)?|(gene|entrez)?ids?|entrez(gene)?|no|nr|exons?(.count)?|sums|totals?|mean)"
+    r"\.?([ _.(]+bp\)?)?|gene|(n|num).cells\D*|unnamed: 0|\.\.\.1|#?",
     re.IGNORECASE,
 ).fullmatch
 
@@ -34,8 +35,8 @@ class FrameTable:
                 self._frame[len(self.names)] = labels
                 self.names.append(text_of(name))
         self._frame.index.name = "row"
-        self.head = self._frame.head(OPENING_ROWS)
-        self.tail = self._frame.tail(CLOSING_ROWS)
+        self.head = self._frame.head(OPENING_ROWS).map(str)
+        self.tail = self._frame.tail(CLOSING_ROWS).map(str)
 
     def read(self, indices: list[int]) -> dict[int, pd.Series]:
         return {index: self._frame[index] for index in indices}
@@ -54,14 +55,15 @@ class TurnedTable:
             entries = list(map(text_of, table.head[index]))
             if sum(map(is_word, entries)) > len(list(filter(is_number, entries))):
                 words.append(index)
-            elif any(table.names) and _is_annotation(name) and (name or index == 0):
+            elif any(table.names) and _is_annotation(in_words(name)) and (name or index == 0):
                 numbers.append(index)
             elif name or any(entries):
                 cells.append(index)
         labels = words + numbers
-        if not (labels and cells) or any(cells[0] < index < cells[-1] for index in labels):
+        is_split = cells and any(cells[0] < index < cells[-1] for index in words)
+        if not (labels and cells) or is_split or max(numbers, default=-1) > cells[0]:
             raise ValueError(
-                "with genes_in_rows, each row needs a name, and counts in columns that stand side "
+                "with genes_in_rows, each row needs a name, and ends in counts that stand side "
                 f"by side. Delete any column that is no cell. The columns are {table.names!r:.300}"
             )
         wanted = set(map(folded, names))

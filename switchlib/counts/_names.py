@@ -11,16 +11,16 @@ Name = str | int
 AS_NAME = "name:"
 # Whole words, since TIMP1 and TIMELESS are genes. So are T and HR, and Min is ImageJ's least pixel.
 # A heading such as "Day 2" or "24 hours" is one value of a condition, and stands over its counts.
-is_condition = re.compile(
+_names_condition = re.compile(
     r"(?![\d.,]+[ _-]*[a-z]+$|(second|minute|hour|day|week)s?[ _-]*[\d.,]+$)"
     r"(.*(?<![a-z])(time ?(point)?|second|minute|hour|day|week|cond(ition)?|treatment|drug"
     r"|stimulus|dose|conc(entration)?|replica(te)?|rep|batch|sample|group|genotype|strain"
     r"|experiment|cluster|cell.?(type|line))s?(?![a-z\d]).*"
-    r"|.*\((min|hr?)s?\)|(?-i:t|mins?|hrs?)|t[ _/(]+(s|sec|min|hr?|d)\)?|line)",
+    r"|.*[(\[](min|hr?)s?[)\]]|(?-i:t|mins?|hrs?)|t[ _/(\[]+(s|sec|min|hr?|d)[)\]]?|line)",
     re.IGNORECASE,
 ).fullmatch
-_names_genes = re.compile(r"gene[ _.]?(id|name)?|symbol", re.IGNORECASE).fullmatch
-_SERIAL_MARK = re.compile(r"[\d.]+|(?<=[ _-])[A-Z]$")  # as in "rep_1" and "Sample A"
+_names_genes = re.compile(r"gene[ _.]?(id|name|symbol)?|symbol", re.IGNORECASE).fullmatch
+_is_one_of_a_series = re.compile(r"(\d|[ _-][A-Z])$").search  # as "rep_1" and "Sample A" are
 
 
 class NameOrPosition(str):
@@ -66,12 +66,19 @@ def find(names: list[str], name: Name, header: bool | None) -> int:
     return found[0]
 
 
+def in_words(name: str) -> str:
+    """``txStart`` as ``tx Start``."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+
+
+def is_condition(name: str) -> bool:
+    return bool(_names_condition(in_words(name)))
+
+
 def conditions_beside(names: list[str], counts: list[int]) -> list[int]:
     """The columns that are named as conditions. If "Sample A" holds counts, so does "Sample B"."""
-    series = [_SERIAL_MARK.sub("#", name) for name in names]
-    of_counts = {series[index] for index in counts}
-    return [
-        index
-        for index, name in enumerate(names)
-        if (is_condition(name) or _names_genes(name)) and series[index] not in of_counts
-    ]
+    conditions = [i for i, name in enumerate(names) if is_condition(name) or _names_genes(name)]
+    series = {index for index in conditions if _is_one_of_a_series(names[index])}
+    if series.isdisjoint(counts):
+        series = set()
+    return [index for index in conditions if index not in series and index not in counts]

@@ -22,7 +22,7 @@ from switchlib.counts._names import AS_NAME, Name, conditions_beside, find, is_c
 #: The counts of one gene: an array, or with `by` an array for each value of that column.
 GeneCounts = np.ndarray | dict[Any, np.ndarray]
 _numbers_cells = re.compile(
-    r"(cell)?[ _.]?(id|index|number|no\.?|barcode)?|unnamed: 0", re.IGNORECASE
+    r"(cell|object)?[ _.]?(id|index|number|no\.?|barcode|#)?|unnamed: 0", re.IGNORECASE
 ).fullmatch
 
 
@@ -103,6 +103,8 @@ def read_counts(
         choices = [cells.find(column)]
         if column is None:
             choices = [index for index in cells.columns_of_numbers() if index != weights]
+            if weights == 1 and not choices:
+                choices = [0]  # pandas saves the counts of a histogram as the names of its rows
         if len(choices) != 1:
             raise ValueError(
                 f"say which column holds the counts, since {len(choices)} hold numbers. For a "
@@ -111,6 +113,7 @@ def read_counts(
             )
         if choices == [weights]:
             raise ValueError("column and frequencies must be two different columns.")
+        cells.refuse_wide_heading(choices[0])
         cells.load(choices if weights is None else [*choices, weights])
         return cells.counts(source, choices[0], weights)
 
@@ -204,6 +207,21 @@ class _Cells:
                 found.append(index)
         return found
 
+    def refuse_wide_heading(self, index: int) -> None:
+        """In a CSV file, a heading that was merged over several columns names only the first."""
+        name, *following = self.table.names[index : index + 2]
+        is_turned = isinstance(self.table, TurnedTable)
+        if (
+            name
+            and following == [""]
+            and not is_turned
+            and any(map(is_number, distinct(self.table.head[index + 1][:1])))
+        ):
+            raise ValueError(
+                f"the heading {name!r} may also stand over the next column, which has numbers and "
+                "no name. Give each column a name of its own, in one row."
+            )
+
     def load(self, counts: list[int]) -> None:
         """Read these columns, choose the cells, and refuse if unlike ones would be pooled."""
         table = self.table
@@ -213,9 +231,10 @@ class _Cells:
         varied = [index for index in unnamed if len(distinct(columns[index])) > 1]
         if not self._named + varied:
             return
-        labels = pd.DataFrame(
-            {i: _conditions.labels_in(columns[i], table.decimal_mark) for i in self._named + varied}
-        )
+        labels = {
+            index: _conditions.labels_in(columns[index], table.decimal_mark)
+            for index in self._named + varied
+        }
 
         # A row with no count, such as a footnote, needs no labels.
         counted = ~np.all([apply(is_absent, columns[index]) for index in counts], axis=0)
@@ -227,10 +246,10 @@ class _Cells:
             empty = column.eq("").to_numpy() & ~matches
             chosen &= matches | empty
             unlabelled |= empty
-        refuse(labels[unlabelled & chosen & counted], _conditions.UNLABELLED)
+        refuse(columns[counts[0]][unlabelled & chosen & counted], _conditions.UNLABELLED)
         self._columns = {index: columns[index][chosen] for index in counts}
 
-        labels = labels[chosen & counted]
+        labels = {index: column[chosen & counted] for index, column in labels.items()}
         if self._by is not None:
             self._keys = _conditions.keys_of(labels[self._by])
         for index in varied:

@@ -18,6 +18,7 @@ def test_where_and_by(read):
     assert read("kind,n\nwt,1\n3,2\nwt,4\n", "n", by="kind") == {"wt": [1, 4], "3": [2]}
     assert read("time;n\n0,5;1\n1;2\n", by="time") == {0.5: [1], 1: [2]}
     assert read("ok,n\nTRUE,1\nFALSE,-1\n", "n", where={"ok": True}) == [1]
+    assert read("kind,n\nwt,1\nnull,2\n", "n", by="kind") == {"wt": [1], "null": [2]}
     histograms = "time,n,cells\n0,0,2\n0,1,1\n5,0,1\n5,3,2\n"
     assert read(histograms, frequencies="cells", by="time") == {0: [0, 0, 1], 5: [0, 3, 3]}
     assert read(COURSE, "n", where={"Replica": "*"}, by="time") == {
@@ -33,6 +34,9 @@ def test_where_and_by(read):
         (COURSE, {}),
         (COURSE, {"by": "time"}),
         (COURSE, {"where": {"time": 0}}),
+        ("t [min],n\n0,1\n2,5\n", {}),
+        ("SampleID,n\na,1\nb,5\n", {}),
+        ("treatment,n\n,1\ndex,5\n", {}),
         ("Time (h),n\n0,1\n2,5\n", {}),
         ("line,n\n" + "wt,1\nko,5\n" * 3, {}),
         pytest.param("dose,n\n" + "0,1\n" * 900 + "200,5\n" + "0,1\n" * 900, {}, id="one in many"),
@@ -68,6 +72,7 @@ def test_other_genes_and_labels_are_not_conditions(read):
         "time=0,time=5,time=9",
         "2 hr,control,Day 2",
         "Sample A,Sample B,Sample C",
+        "WT rep 1,KO rep 1,KO rep 2",
     ],
 )
 def test_a_column_for_each_time_or_condition_pools_nothing(read, header):

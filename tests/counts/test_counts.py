@@ -47,6 +47,11 @@ pytestmark = pytest.mark.filterwarnings("error")
         ('"b"\n"AAC" 3\n"AAG" 0\n"ACT" 12\n', "b"),
         ("a\tb\n4\t7\t3\n9\t7\t0\n11\t7\t12\n", "b"),
         ("b,a\nc1,3,7\nc2,0,1\nc3,12,7\n", "b"),
+        ("b, smFISH, 3 May\ncell,b\n1,3\n2,0\n3,12\n", "b"),
+        ("b counts\ncell b\n1 3\n2 0\n3 12\n", "b"),
+        ("cell,b\n1,x,3\n2,y,0\n3,z,12\n", "b"),
+        ("Experiment 3\n#,b\n1,3\n2,0\n3,12\n", "b"),
+        (",3\n,0\n,12\n", None),
         ("sep=;\na;b;\n1;3;\n2;0;\n5;12;\n", "b"),
     ],
 )
@@ -87,6 +92,7 @@ def test_missing_is_not_zero(read, text, line):
 def test_histograms_in_either_order(read):
     assert read("2\t0\n0\t1\n1\t5\n", frequencies=0) == [0, 0, 5]
     assert read("0\t2\n1\t0\n5\t1\n", frequencies=1) == [0, 0, 5]
+    assert read(",count\n0,2\n5,1\n", frequencies="count") == [0, 0, 5]
     assert read("n,wt,ko\n0,9,2\n5,9,1\n", "n", frequencies="ko") == [0, 0, 5]
 
 
@@ -113,6 +119,10 @@ def test_histograms_in_either_order(read):
         ("cell,n\na,3\nb,0\nc,6\nn,3\n", {"column": "n"}, "line 5: 'n' marks a summary"),
         ("cell,n\na,3\nb,6\nMax,6\n", {"column": "n"}, "line 4: 'Max' marks a summary"),
         ("n,\n3,\n6,\n2.1,Std. dev.\n", {"column": "n"}, "line 4: 'Std. dev.' marks a summary"),
+        ("cell,n\na,3\nb,6\nSum of n,9\n", {}, "line 4: 'Sum of n' marks a summary"),
+        ("cell,n\nc1,3,120\nc2,0,130\n", {"column": "n"}, "line 2: the row is too long"),
+        ("area,n\n1,5,3\n7,5,0\n", {"column": "n"}, "line 2: the row is too long"),
+        ("n,,m,\n0,30,0,30\n3,1,1,1\n", {"column": "n"}, "also stand over the next column"),
         ("n\n3\n#VALUE!\n", {}, "line 3: #VALUE! is a spreadsheet's error"),
         ("%%MatrixMarket matrix coordinate integer general\n2 2 1\n1 1 5\n", {}, "Matrix Market"),
         (b"\x89HDF\r\n\x1a\n\0\0", {}, "HDF5"),
@@ -156,6 +166,7 @@ def test_text_is_a_name_and_a_number_is_a_position(read):
 
 def test_a_label_that_recurs_is_no_summary(read):
     assert read("budded,n\nN,3\nY,0\nN,12\n", "n") == [3, 0, 12]
+    assert read("part,n\nnuclear,3\ntotal,7\ntotal,9\n", "n", where={"part": "total"}) == [7, 9]
 
 
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress])

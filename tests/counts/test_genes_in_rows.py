@@ -35,6 +35,10 @@ def test_the_names_of_genes_may_come_last(read):
     [
         "# Program:featureCounts\nGeneid\tChr\tStart\tEnd\tStrand\tLength\ta\tb\tc\td\n"
         "Ga\tchr1\t1500\t3700\t+\t2201\t3\t0\t5\t4\n",
+        "gene,txStart,txEnd,GeneLength,a,b,c,d\nGa,1500,3700,2201,3,0,5,4\n",
+        "gene,GC_AAAC,no_dox_AAAT,dox_AAGC,x\nGa,3,0,5,4\n",
+        "#1.2\n2\t4\nName\tNote\ta\tb\tc\td\nGa\tx\t3\t0\t5\t4\nGb\tx\t1\t1\t1\t1\nGc\tx\t1\t1\t1\t1\n",
+        "Ga,3,0,5,4\n",
         "entrez_id,symbol,a,b,c,d\n18999,Ga,3,0,5,4\n",
         "symbol,gene id,a,b,c,d\nGa,18999,3,0,5,4\n",
         ",gene,a,b,c,d\n0,Gb,1,1,1,1\n1,Ga,3,0,5,4\n",
@@ -58,7 +62,10 @@ def test_times_in_a_row(read, head):
     [
         (GENES, "Sox3", "'Sox3'.*mean 'Sox2'"),
         (GENES.replace("12", "1.5"), "Sox2", "line 3, column 3: '1.5'"),
-        ("gene,a,Total\nx,1,1\n", "x", "summary"),
+        ("gene,a,Total\nx,1,1\n", "x", "column that is no cell"),
+        ("gene,a,b,SD\nx,1,1,0\n", "x", "summary"),
+        ("gene,start,mid,end\nx,1,2,3\n", "x", "column that is no cell"),
+        ("gene,a,b\nx,3,0\nbatch,1,2\n", "x", "line 3, column 2: .*pooled"),
         ("a,b\n1,2\n", "a", "needs a name"),
         ("gene,score,kind,a,b\nx,1,coding,2,3\n", "x", "side by side"),
     ],

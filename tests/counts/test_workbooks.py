@@ -34,6 +34,16 @@ def workbook(*merged, **sheets):
     return book
 
 
+def store_value(path, value, flag):
+    """Give each formula this value, and say whether that is yet to be computed."""
+    with ZipFile(path) as archive:
+        members = {name: archive.read(name).decode() for name in archive.namelist()}
+    with ZipFile(path, "w") as archive:
+        for name, xml in members.items():
+            xml = re.sub("<v ?/>|<v></v>", f"<v>{value}</v>", xml)
+            archive.writestr(name, xml.replace('OnLoad="1"', f'OnLoad="{flag}"'))
+
+
 def test_lines_are_the_rows_of_the_sheet(read):
     rows = [["Day 2, dish 1"], [], [None, "note", "b"], [None, 'a "b"\nc', 3], [None, "x", 0.0]]
     assert read(workbook(cells=rows), "b") == [3, 0]
@@ -127,6 +137,11 @@ def test_cells_that_are_merged_for_the_look(read, rows, merged):
         assert read(book, "n") == [3, 0]
 
 
+def test_a_header_of_two_rows(read):
+    rows = [["time", "Counts"], [None, "n", "m"], [0, 3, 1], [5, 12, 1]]
+    assert read(workbook("A1:A2", "B1:C1", cells=rows), "n", by="time") == {0: [3], 5: [12]}
+
+
 def test_a_heading_over_two_columns_does_not_stand_for_the_first(read):
     book = workbook("B1:C1", cells=[["cell", "n"], ["a", 6, 4], ["b", 0, 5]])
     with pytest.raises(ValueError, match=r"columns \[1, 2\] are all called 'n'"):
@@ -171,6 +186,13 @@ def test_hidden_cells_are_refused_unless_they_cannot_matter(read):
         read(book, "n")
 
 
+def test_a_sum_below_the_counts_needs_no_label_to_be_refused(path):
+    workbook(cells=[["n"], [3], [12], ["=SUM(A2:A3)"]]).save(path)
+    store_value(path, "15", "0")
+    with pytest.raises(ValueError, match="line 4: this formula sums up its column"):
+        sw.read_counts(path)
+
+
 def test_a_workbook_past_the_limit(read, monkeypatch):
     book = workbook(cells=COUNTS)
     book["cells"]["XFD1000000"] = 1
@@ -186,12 +208,7 @@ def test_a_workbook_past_the_limit(read, monkeypatch):
 )
 def test_a_formula_that_was_never_computed(path, value, flag, computed):
     workbook(cells=[*COUNTS, ["d", "=B2*B3"]]).save(path)
-    with ZipFile(path) as archive:
-        members = {name: archive.read(name).decode() for name in archive.namelist()}
-    with ZipFile(path, "w") as archive:
-        for name, xml in members.items():
-            xml = re.sub("<v ?/>|<v></v>", f"<v>{value}</v>", xml)
-            archive.writestr(name, xml.replace('OnLoad="1"', f'OnLoad="{flag}"'))
+    store_value(path, value, flag)
     if computed:
         assert sw.read_counts(path, "n").tolist() == [3, 0, 12, 0]
     else:

@@ -8,6 +8,8 @@ from unicodedata import normalize
 MERGED = "\N{INVISIBLE SEPARATOR}"
 #: Stands for a workbook's formula that has no value, in the style of a spreadsheet's errors.
 UNCOMPUTED = "#UNCOMPUTED!"
+#: Stands for a formula that sums or averages the cells of its own column.
+SUMMARY = "#SUMMARY!"
 #: A spreadsheet's error, such as #DIV/0!, or LibreOffice's Err:502.
 ERROR = r"#[¡¿]?[A-Z/0]+[!?]|Err:\d{3}"
 #: Whether a cell is what spreadsheets, R or pandas write for no value.
@@ -43,6 +45,8 @@ def value_of(cell: str) -> str:
     text = cell.removesuffix(MERGED)
     if text == UNCOMPUTED:
         raise ValueError("a formula has no value yet. Open the file in a spreadsheet, and save it.")
+    if text == SUMMARY:
+        raise ValueError("this formula sums up its column, and is no entry of it. Delete it.")
     if re.fullmatch(ERROR, text):
         raise ValueError(f"{text} is a spreadsheet's error, and no value. Correct it.")
     return text

@@ -42,19 +42,20 @@ def find_delimiter(lines: list[str], wanted: set[str]) -> str:
 
 
 def find_header(
-    rows: Rows, wanted: set[str], header: bool | None, row_names: bool, turned: bool
+    rows: Rows, wanted: set[str], header: bool | None, commas: bool, turned: bool
 ) -> tuple[list[str], int]:
-    """The names of the columns, which are empty if there is no header, and the line below them.
-
-    `row_names` says whether the first cells can be R's names of rows, which have no heading.
-    """
+    """The names of the columns, which are empty if there is no header, and the line below them."""
     plain = {line: cells for line, cells in rows.items() if not is_comment(cells)}
     data = list(plain.values())[len(plain) // 2 :]
     width = mode(map(len, reversed(data)))
-    comments = {line: cells for line, cells in rows.items() if line < min(plain)}
+    numeric = [line for line, cells in plain.items() if any(map(is_number, cells))]
+    first_number = min(numeric, default=min(plain))
+    comments = {line: rows[line] for line in rows if line < first_number and line not in plain}
     words = set(filter(is_word, wanted))  # since any row may hold the name "30"
-    line = _row_that_names(words, plain) or _row_that_names(wanted, comments)
+    line = _row_that_names(words, plain, width) or _row_that_names(wanted, comments, width + 1)
     if not line or header is False:
+        if header:  # so a short row above it is a title, even if it is all numbers
+            plain = {line: cells for line, cells in plain.items() if len(cells) >= width - 1}
         line = _row_below_titles(plain, width, median_low(map(_entries, data)), turned)
         if header is None:
             header = _holds(wanted, rows[line]) or _is_header(line, plain)
@@ -68,17 +69,29 @@ def find_header(
         names[0] = names[0].lstrip("# ")
     while len(names) > width and not names[-1]:
         names.pop()
-    all_differ = len({cells[0] for cells in data}) == len(data)
-    last_is_used = any(cells[-1] for cells in data)
-    if len(names) == width - 1 and row_names and all_differ and last_is_used:
+    below = [cells for number, cells in plain.items() if number > line]
+    if len(names) == width - 1 and _start_with_row_names(below, names[0], commas):
         names.insert(0, "")
     return names, line + 1
 
 
-def _row_that_names(wanted: set[str], rows: Rows) -> int | None:
-    """A title may hold a wanted name too, but is shorter than the header."""
+def _start_with_row_names(data: list[list[str]], heading: str, commas: bool) -> bool:
+    """Whether the first cells are R's names of rows, and not the last ones a nameless column."""
+    firsts = [cells[0] for cells in data]
+    if len(set(firsts)) < len(firsts) or not any(cells[-1] for cells in data):
+        return False
+    if is_word(firsts[0]):
+        return not _is_heading(heading)
+    # Between commas, other digits than R's own 1, 2, 3 may be half of a number such as 1,5.
+    return not commas or firsts == [str(row + 1) for row in range(len(firsts))]
+
+
+def _row_that_names(wanted: set[str], rows: Rows, width: int) -> int | None:
+    """A title may hold a wanted name too, but is longer than a row, less full, or above words."""
     naming = [line for line, cells in rows.items() if _holds(wanted, cells)]
-    return max(naming, key=lambda line: _entries(rows[line]), default=None)
+    fitting = [line for line in naming if not any(rows[line][width:])] or naming
+    above_numbers = [line for line in fitting if any(map(is_number, rows.get(line + 1, ())))]
+    return max(above_numbers + fitting, key=lambda line: _entries(rows[line]), default=None)
 
 
 def _row_below_titles(rows: Rows, width: int, entries: int, turned: bool) -> int:
@@ -100,7 +113,7 @@ def _is_header(line: int, rows: Rows) -> bool:
     """A first row is the header if it has a word, unless the next row looks just like it."""
     first = rows[line]
     second = next((cells for below, cells in rows.items() if below > line), first)
-    if first[0] and not any(map(is_word, first)):
+    if (first[0] or not second[0]) and not any(map(is_word, first)):
         return False
     if first[:2] == ["", "0"] or not any(map(is_number, first)):  # pandas numbers its columns
         return True

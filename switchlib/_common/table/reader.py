@@ -71,9 +71,8 @@ class FileTable:
         rows = self._split(lines_in(self._blocks()), 1)
         rows = takewhile(lambda row: row[0] <= max(opening), rows)
         filled = {line: cells for line, cells in rows if any(cells)}
-        # Between commas, digits before the first column may be half of a number such as 1,5.
-        row_names = self._delimiter != "," or not sample[-1][0].isdigit()
-        self.names, self._start = layout.find_header(filled, wanted, header, row_names, turned)
+        commas = self._delimiter == ","
+        self.names, self._start = layout.find_header(filled, wanted, header, commas, turned)
         self.head = self._frame(filled.items())
 
     def read(self, indices: list[int]) -> dict[int, pd.Series]:

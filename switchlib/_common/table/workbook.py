@@ -1,6 +1,7 @@
 """One sheet of an ``.xlsx`` workbook as text with tabs, with a line for each row."""
 
 import io
+import re
 import warnings
 from itertools import chain, dropwhile, zip_longest
 from pathlib import Path
@@ -12,7 +13,14 @@ import pandas as pd
 from openpyxl.cell.read_only import EMPTY_CELL
 
 from switchlib._common.checks import TooLargeError, require, suggest
-from switchlib._common.table.cells import MERGED, UNCOMPUTED, folded, is_word, mostly_numbers
+from switchlib._common.table.cells import (
+    MERGED,
+    SUMMARY,
+    UNCOMPUTED,
+    folded,
+    is_word,
+    mostly_numbers,
+)
 from switchlib._common.table.layout import OPENING_ROWS
 
 
@@ -40,18 +48,12 @@ def sheet_as_text(file: Path, wanted: set[str], title: str | None, turned: bool,
         each.reset_dimensions()  # some programs write them wrongly
     if title is None:
         title = _only_sheet(values, {main} if main else set(filter(is_word, wanted)), turned)
-    elif title not in book:
-        raise ValueError(f"there is no sheet {title!r}. {suggest(title, book.sheetnames)}")
-    sheet = book[title]
+    sheets = {sheet.title: sheet for sheet in book.worksheets}
+    if title not in sheets:
+        raise ValueError(f"there is no sheet of cells called {title!r}. {suggest(title, sheets)}")
+    sheet = sheets[title]
 
-    entries = {}
-    for cell in chain.from_iterable(values[title].rows):
-        # A formula that came out as empty text has the type "str".
-        no_value = cell.value in (None, placeholder) and cell.data_type != "str"
-        if no_value and cell is not EMPTY_CELL and sheet[cell.coordinate].data_type == "f":
-            entries[cell.row, cell.column] = UNCOMPUTED
-        elif text := _text(cell.value):
-            entries[cell.row, cell.column] = text
+    entries = _texts_by_place(sheet, values[title], placeholder)
     if not entries:
         return ""
     height, width = map(max, zip(*entries, strict=True))
@@ -66,6 +68,29 @@ def sheet_as_text(file: Path, wanted: set[str], title: str | None, turned: bool,
                 grid.loc[block.min_row, block.min_col] = value
     grid = grid.reindex(index=range(1, height + 1), columns=range(1, width + 1))
     return grid.to_csv(sep="\t", lineterminator="\n", header=False, index=False)
+
+
+def _texts_by_place(
+    formulas: Any, values: Any, placeholder: int | None
+) -> dict[tuple[int, int], str]:
+    """The text of each cell that has any, by its row and column."""
+    entries = {}
+    for cell in chain.from_iterable(values.rows):
+        if cell is EMPTY_CELL:
+            continue
+        text = _text(cell.value)
+        written = formulas.cell(cell.row, cell.column)
+        if written.data_type == "f":
+            # A formula that came out as empty text has the type "str".
+            if cell.value in (None, placeholder) and cell.data_type != "str":
+                text = UNCOMPUTED
+            elif re.fullmatch(
+                rf"=[\w.]+\((\d+,)?{cell.column_letter}\d+:\w+\)", str(written.value)
+            ):
+                text = SUMMARY
+        if text:
+            entries[cell.row, cell.column] = text
+    return entries
 
 
 def _text(value: object) -> str:

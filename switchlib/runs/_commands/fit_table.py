@@ -42,6 +42,8 @@ FitRow = dict[str, Any]
 _FIRST_COLUMNS = ("gene", "status")
 _LAST_COLUMNS = ("log_likelihood", "p_value", "aic", "cells", "mean", "note", "fingerprint")
 _FINGERPRINT = re.compile(r"f[0-9a-f]{12}")
+#: The cells between the gene and the note, if nobody has written into them.
+_OUTCOME = re.compile(r"(ok|all zeros|unreadable|failed|skipped)(,([-+.\deE]*|-?inf|nan))*")
 _ENDS = ("_low", "_high")
 # Names such as SEPT2 and 2310009E13, which a spreadsheet would turn into dates and numbers.
 _MONTH = (
@@ -196,7 +198,9 @@ def _summary(out: Path, rows: list[FitRow], kept: int) -> str:
     lines = [f"Saved {out}: {tally}." + (f" {kept} were there already." if kept else "")]
     if not statuses["ok"]:
         raise ValueError(f"{lines[0]} No gene could be fitted. {rows[0]['note']}")
-    if missed := sum(float(row["p_value"]) < MISSES for row in rows if row["status"] == "ok"):
+    if missed := sum(
+        float(row["p_value"]) < MISSES for row in rows if row.get("p_value", "") != ""
+    ):
         lines.append(f"The model misses the data of {missed}, whose p_value is below {MISSES}.")
     if guarded := [row["gene"] for row in rows if row["gene"].startswith("'")]:
         lines.append(f"An apostrophe keeps a name such as {guarded[0]} text in a spreadsheet.")
@@ -232,7 +236,9 @@ def _saved_rows(out: Path, columns: list[str], fingerprints: dict[str, str]) -> 
         name = cells[0]
         if len(cells) == len(columns) and _FINGERPRINT.fullmatch(cells[-1]):
             # A gene that failed is tried again, and its new row follows. A fit comes only once.
-            is_ours = "\ufffd" not in line and rows.get(name, {}).get("status") != "ok"
+            is_first_fit = rows.get(name, {}).get("status") != "ok"
+            is_intact = _OUTCOME.fullmatch(",".join(cells[1:-2])) and "\ufffd" not in line
+            is_ours = is_first_fit and bool(is_intact)
             rows[name] = dict(zip(columns, cells, strict=True))
         else:
             # An interruption may have cut off the last row, whose gene is then fitted again.
@@ -241,7 +247,7 @@ def _saved_rows(out: Path, columns: list[str], fingerprints: dict[str, str]) -> 
         if not is_ours:
             raise ValueError(
                 f"{out}, line {number}: this was edited, and would be lost. Keep remarks within "
-                f"the column note, and save as UTF-8. {advice}"
+                f"the column note, on one line, and save as UTF-8. {advice}"
             )
     for name, row in rows.items():
         if row["status"] == "ok" and row["fingerprint"] != fingerprints.get(name):

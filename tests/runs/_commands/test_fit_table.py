@@ -96,6 +96,8 @@ def test_a_remark_in_the_note_is_kept(gene):
         lambda lines: [*lines[:2], "# the good ones end here", *lines[2:]],
         lambda lines: [lines[0], lines[1] + ",looks good", *lines[2:]],
         lambda lines: [*lines[:-1], lines[-1] + " looks good"],
+        lambda lines: [line.replace(",ok,", ",ok but dim,") for line in lines],
+        lambda lines: [line.replace("zeros,,", "zeros,dead,") for line in lines],
         lambda lines: [line + ",remark" for line in lines],
     ],
 )
