@@ -113,7 +113,6 @@ def read_counts(
             )
         if choices == [weights]:
             raise ValueError("column and frequencies must be two different columns.")
-        cells.refuse_wide_heading(choices[0])
         cells.load(choices if weights is None else [*choices, weights])
         return cells.counts(source, choices[0], weights)
 
@@ -206,21 +205,6 @@ class _Cells:
             if has_numbers and not is_row_name and index not in self._named:
                 found.append(index)
         return found
-
-    def refuse_wide_heading(self, index: int) -> None:
-        """In a CSV file, a heading that was merged over several columns names only the first."""
-        name, *following = self.table.names[index : index + 2]
-        is_turned = isinstance(self.table, TurnedTable)
-        if (
-            name
-            and following == [""]
-            and not is_turned
-            and any(map(is_number, distinct(self.table.head[index + 1][:1])))
-        ):
-            raise ValueError(
-                f"the heading {name!r} may also stand over the next column, which has numbers and "
-                "no name. Give each column a name of its own, in one row."
-            )
 
     def load(self, counts: list[int]) -> None:
         """Read these columns, choose the cells, and refuse if unlike ones would be pooled."""

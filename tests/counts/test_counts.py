@@ -49,6 +49,7 @@ pytestmark = pytest.mark.filterwarnings("error")
         ("b,a\nc1,3,7\nc2,0,1\nc3,12,7\n", "b"),
         ("b, smFISH, 3 May\ncell,b\n1,3\n2,0\n3,12\n", "b"),
         ("b counts\ncell b\n1 3\n2 0\n3 12\n", "b"),
+        ('"a","b"\n"4",7,3\n"9",7,0\n"11",7,12\n', "b"),
         ("cell,b\n1,x,3\n2,y,0\n3,z,12\n", "b"),
         ("Experiment 3\n#,b\n1,3\n2,0\n3,12\n", "b"),
         (",3\n,0\n,12\n", None),

@@ -42,9 +42,12 @@ def find_delimiter(lines: list[str], wanted: set[str]) -> str:
 
 
 def find_header(
-    rows: Rows, wanted: set[str], header: bool | None, commas: bool, turned: bool
+    rows: Rows, wanted: set[str], header: bool | None, may_be_halves: bool, turned: bool
 ) -> tuple[list[str], int]:
-    """The names of the columns, which are empty if there is no header, and the line below them."""
+    """The names of the columns, which are empty if there is no header, and the line below them.
+
+    `may_be_halves` says that the first two cells of a row may be one number, such as 1,5.
+    """
     plain = {line: cells for line, cells in rows.items() if not is_comment(cells)}
     data = list(plain.values())[len(plain) // 2 :]
     width = mode(map(len, reversed(data)))
@@ -70,20 +73,27 @@ def find_header(
     while len(names) > width and not names[-1]:
         names.pop()
     below = [cells for number, cells in plain.items() if number > line]
-    if len(names) == width - 1 and _start_with_row_names(below, names[0], commas):
+    if len(names) == width - 1 and _start_with_row_names(below, names[0], may_be_halves):
         names.insert(0, "")
+    for cells in below[:1]:
+        for name, following, cell in zip(names, names[1:], cells[1:], strict=False):
+            if not following and is_number(cell) and _holds(wanted, [name]):
+                raise ValueError(
+                    f"line {line}: the heading {name!r} may also stand over the next column, which "
+                    "has numbers and no name. Give each column a name of its own, in one row."
+                )
     return names, line + 1
 
 
-def _start_with_row_names(data: list[list[str]], heading: str, commas: bool) -> bool:
+def _start_with_row_names(data: list[list[str]], heading: str, may_be_halves: bool) -> bool:
     """Whether the first cells are R's names of rows, and not the last ones a nameless column."""
     firsts = [cells[0] for cells in data]
     if len(set(firsts)) < len(firsts) or not any(cells[-1] for cells in data):
         return False
     if is_word(firsts[0]):
         return not _is_heading(heading)
-    # Between commas, other digits than R's own 1, 2, 3 may be half of a number such as 1,5.
-    return not commas or firsts == [str(row + 1) for row in range(len(firsts))]
+    default_names = [str(row + 1) for row in range(len(firsts))]
+    return not may_be_halves or firsts == default_names
 
 
 def _row_that_names(wanted: set[str], rows: Rows, width: int) -> int | None:

@@ -69,10 +69,11 @@ class FileTable:
         self._delimiter = "\t" if is_zipfile(file) else layout.find_delimiter(sample, wanted)
         self.decimal_mark = "," if self._delimiter == ";" else "."
         rows = self._split(lines_in(self._blocks()), 1)
-        rows = takewhile(lambda row: row[0] <= max(opening), rows)
+        last = max(opening)
+        rows = takewhile(lambda row: row[0] <= last, rows)
         filled = {line: cells for line, cells in rows if any(cells)}
-        commas = self._delimiter == ","
-        self.names, self._start = layout.find_header(filled, wanted, header, commas, turned)
+        may_be_halves = self._delimiter == "," and sample[-1][0].isdigit()
+        self.names, self._start = layout.find_header(filled, wanted, header, may_be_halves, turned)
         self.head = self._frame(filled.items())
 
     def read(self, indices: list[int]) -> dict[int, pd.Series]:
@@ -98,7 +99,7 @@ class FileTable:
                 frames.append(regular)
         if not any(map(len, frames)):
             raise ValueError("there are no rows of data below the header.")
-        if regular is not None:
+        if regular is not None:  # the last rows are wanted whole
             ending = block.rsplit("\n", CLOSING_ROWS + 1)[-CLOSING_ROWS - 1 :]
             lines = list(lines_in(["\n".join(ending)]))
             rows = self._frame(self._split(lines, line - len(lines)))
@@ -162,11 +163,10 @@ class FileTable:
             return None
         end = "\r" if "\r" in text else "\n"
         added = f"{self._delimiter}{_MARK}"
-        words = (
-            f"word{self._delimiter}" * width + f"{_MARK}\n"
-        )  # a first row that keeps pandas from seeing numbers
+        # A first row of words keeps pandas from turning the text into numbers.
+        words = f"word{self._delimiter}" * width + f"{_MARK}\n"
         marked = words + text.replace(end, added + end)
-        lines = range(first, first + (len(marked) - len(words) - len(text)) // len(added))
+        height = (len(marked) - len(words) - len(text)) // len(added)  # sooner than counting
         try:
             frame = pd.read_csv(
                 io.BytesIO(marked.encode()),
@@ -176,7 +176,8 @@ class FileTable:
                 dtype=dict.fromkeys(indices, "category") | {width: int},
                 na_filter=False,
                 skip_blank_lines=False,
-            )[1:].set_axis(lines)
+            )
+            frame = frame[1:].set_axis(range(first, first + height))
         except (ValueError, OverflowError):
             return None
         if frame.pop(width).ne(_MARK).any():
