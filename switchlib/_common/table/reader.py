@@ -159,7 +159,7 @@ class FileTable:
         given one more cell, which must turn up just past the last column.
         """
         width = len(self.names)
-        if '"' in text and f'{self._delimiter} "' in text:  # the space would hide it from pandas
+        if '"' in text and " " in text and f'{self._delimiter} "' in text:  # pandas would keep it
             return None
         end = "\r" if "\r" in text else "\n"
         added = f"{self._delimiter}{_MARK}"
