@@ -81,7 +81,8 @@ def read_counts(
     Warns
     -----
     UserWarning
-        If counts are missing (empty, or ``NA``), and so left out.
+        If counts are missing, and so left out: empty, ``NA``, ``N/A``, ``#N/A``, ``NaN`` or
+        ``null``. In a table of one column, a blank line among the counts is one.
 
     Examples
     --------

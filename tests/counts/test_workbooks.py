@@ -198,6 +198,8 @@ def test_a_workbook_past_the_limit(read, monkeypatch):
     book["cells"]["XFD1000000"] = 1
     with pytest.raises(ValueError, match=r"spans too many cells.*limits\.workbook"):
         read(book, "n")
+    with pytest.raises(ValueError, match="merged cells take too many bytes"):
+        read(workbook("C1:XFD1000000", cells=COUNTS), "n")
     monkeypatch.setattr(sw.limits, "workbook", 10_000)
     with pytest.raises(ValueError, match=r"unpacks to too many bytes.*limits\.workbook"):
         read(workbook(cells=[[0]] * 1000))

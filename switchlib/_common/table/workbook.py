@@ -1,6 +1,7 @@
 """One sheet of an ``.xlsx`` workbook as text with tabs, with a line for each row."""
 
 import io
+import math
 import re
 import warnings
 from itertools import chain, dropwhile, zip_longest
@@ -11,6 +12,7 @@ from zipfile import ZipFile
 import openpyxl
 import pandas as pd
 from openpyxl.cell.read_only import EMPTY_CELL
+from openpyxl.worksheet.cell_range import CellRange
 
 from switchlib._common.checks import TooLargeError, require, suggest
 from switchlib._common.table.cells import (
@@ -23,14 +25,15 @@ from switchlib._common.table.cells import (
 )
 from switchlib._common.table.layout import OPENING_ROWS
 
+_CELL_BYTES = 30  # about what a cell takes in the unpacked file
+
 
 def sheet_as_text(file: Path, wanted: set[str], title: str | None, turned: bool, main: str) -> str:
     """The sheet of that `title`, or else the one visible sheet that has a `wanted` column."""
     raw = io.BytesIO(file.read_bytes())
     try:
         archive = ZipFile(raw)
-        size = sum(member.file_size for member in archive.filelist)
-        require("workbook", size, "it unpacks to too many bytes", "Save it as CSV.")
+        _require_small(archive)
         # A program that writes formulas may leave 0 for their values, and then sets this flag.
         placeholder = 0 if b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml") else None
         # openpyxl gives either the formulas or their values, and warns of styles that it ignores.
@@ -70,6 +73,16 @@ def sheet_as_text(file: Path, wanted: set[str], title: str | None, turned: bool,
     return grid.to_csv(sep="\t", lineterminator="\n", header=False, index=False)
 
 
+def _require_small(archive: ZipFile) -> None:
+    size = sum(member.file_size for member in archive.filelist)
+    require("workbook", size, "it unpacks to too many bytes", "Save it as CSV.")
+    # A few bytes can merge a whole sheet, and openpyxl would then make each of its cells.
+    for member in archive.filelist:
+        for span in re.findall(rb'mergeCell ref="([\w:]+)"', archive.read(member)):
+            size += _CELL_BYTES * math.prod(CellRange(span.decode()).size.values())
+    require("workbook", size, "its merged cells take too many bytes", "Unmerge them.")
+
+
 def _texts_by_place(
     formulas: Any, values: Any, placeholder: int | None
 ) -> dict[tuple[int, int], str]:
@@ -81,12 +94,11 @@ def _texts_by_place(
         text = _text(cell.value)
         written = formulas.cell(cell.row, cell.column)
         if written.data_type == "f":
+            over_own_column = rf"=[\w.]+\((\d+,)?{cell.column_letter}\d+:\w+\)"
             # A formula that came out as empty text has the type "str".
             if cell.value in (None, placeholder) and cell.data_type != "str":
                 text = UNCOMPUTED
-            elif re.fullmatch(
-                rf"=[\w.]+\((\d+,)?{cell.column_letter}\d+:\w+\)", str(written.value)
-            ):
+            elif re.fullmatch(over_own_column, str(written.value)):
                 text = SUMMARY
         if text:
             entries[cell.row, cell.column] = text
