@@ -25,7 +25,7 @@ from switchlib._common.table.cells import (
 )
 from switchlib._common.table.layout import OPENING_ROWS
 
-_CELL_BYTES = 30  # about what a cell takes in the unpacked file
+_XML_PER_CELL = 30  # bytes that a cell takes, roughly, in the unpacked file
 
 
 def sheet_as_text(file: Path, wanted: set[str], title: str | None, turned: bool, main: str) -> str:
@@ -79,7 +79,7 @@ def _require_small(archive: ZipFile) -> None:
     # A few bytes can merge a whole sheet, and openpyxl would then make each of its cells.
     for member in archive.filelist:
         for span in re.findall(rb'mergeCell ref="([\w:]+)"', archive.read(member)):
-            size += _CELL_BYTES * math.prod(CellRange(span.decode()).size.values())
+            size += _XML_PER_CELL * math.prod(CellRange(span.decode()).size.values())
     require("workbook", size, "its merged cells take too many bytes", "Unmerge them.")
 
 
