@@ -4,7 +4,7 @@ channels:
   - conda-forge
 dependencies:
   - python=3.11  # Binder builds from this file too, and wants one version of Python
-  - beautifulsoup4>=4.12
+  - beautifulsoup4>=4.13.1
   - click>=8.2
   - docutils>=0.20
   - filelock>=3.24
@@ -30,7 +30,7 @@ dependencies:
   - sphinx-external-toc>=1.0
   - sympy>=1.13
   - tqdm>=4.66
-  - xopen>=2.0
+  - xopen>=2.0.2
   # For the tests
   - distributed>=2024.1
   - hypothesis
