@@ -1,6 +1,7 @@
 """Which cells belong together, by the labels in the columns that describe them."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
@@ -53,9 +54,12 @@ def matching(labels: pd.Series, name: object, wanted: Any) -> np.ndarray:
     present = labels.unique().tolist()
     if "*" in asked and "*" not in present:
         return np.ones(len(labels), bool)
+    spellings = defaultdict(list)
+    for label in present:
+        spellings[_loosely(label)].append(label)
     chosen = []
     for value in asked:
-        alike = [label for label in present if _loosely(label) == _loosely(value)]
+        alike = spellings[_loosely(value)]
         if not alike:
             raise ValueError(f"no cell has {name} = {value!r}. The values are {present!r:.300}")
         if len(alike) > 1:  # WT and wt are one genotype, but AA and aa are two

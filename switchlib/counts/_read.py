@@ -214,7 +214,7 @@ class _Cells:
         columns = self._columns = table.read(list({*counts, *self._named, *unnamed}))
         _conditions.refuse_summaries(table.head, table.tail)
         varied = [index for index in unnamed if len(distinct(columns[index])) > 1]
-        if not self._named + varied:
+        if not self._named and not varied:
             return
         labels = {
             index: _conditions.labels_in(columns[index], table.decimal_mark)
@@ -261,7 +261,9 @@ class _Cells:
                 f"{source}: left out {len(missing)} missing {entries} (first on {missing.name} "
                 f"{missing[0]}); {sum(map(len, found.values()))} cells remain."
             )
-        return found.get(None, found)
+        if self._by is None:
+            return found[None]
+        return found
 
     def _grouped(self, column: pd.Series) -> dict[Any, pd.Series]:
         if self._by is None:

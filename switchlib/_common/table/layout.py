@@ -75,14 +75,19 @@ def find_header(
     below = [cells for number, cells in plain.items() if number > line]
     if len(names) == width - 1 and _start_with_row_names(below, names[0], may_be_halves):
         names.insert(0, "")
-    for cells in below[:1]:
-        for name, following, cell in zip(names, names[1:], cells[1:], strict=False):
-            if not following and is_number(cell) and _holds(wanted, [name]):
-                raise ValueError(
-                    f"line {line}: the heading {name!r} may also stand over the next column, which "
-                    "has numbers and no name. Give each column a name of its own, in one row."
-                )
+    if below:
+        _refuse_wide_heading(line, names, below[0], wanted)
     return names, line + 1
+
+
+def _refuse_wide_heading(line: int, names: list[str], cells: list[str], wanted: set[str]) -> None:
+    """In a CSV file, a heading that was merged over several columns names only the first."""
+    for name, next_name, next_cell in zip(names, names[1:], cells[1:], strict=False):
+        if not next_name and is_number(next_cell) and _holds(wanted, [name]):
+            raise ValueError(
+                f"line {line}: the heading {name!r} may also stand over the next column, which "
+                "has numbers and no name. Give each column a name of its own, in one row."
+            )
 
 
 def _start_with_row_names(data: list[list[str]], heading: str, may_be_halves: bool) -> bool:

@@ -14,7 +14,6 @@ from pandas.api.types import union_categoricals
 
 from switchlib._common.table import layout
 from switchlib._common.table.cells import folded
-from switchlib._common.table.workbook import sheet_as_text
 from switchlib._common.text import LINE_END, lines_in, text_blocks
 
 CLOSING_ROWS = 10  # as far from the end as totals and means are sought
@@ -52,7 +51,10 @@ class FileTable:
     ) -> None:
         wanted = set(map(folded, names))
         self._blocks = partial(text_blocks, file)
-        if is_zipfile(file):
+        is_workbook = is_zipfile(file)
+        if is_workbook:
+            from switchlib._common.table.workbook import sheet_as_text  # openpyxl is slow to load
+
             text = sheet_as_text(file, wanted, sheet, turned, folded(main))
             self._blocks = partial(iter, [text])
         elif sheet is not None:
@@ -66,7 +68,7 @@ class FileTable:
         if not opening:
             raise ValueError("it holds no data. A line that starts with # is a comment.")
         sample = list(opening.values())
-        self._delimiter = "\t" if is_zipfile(file) else layout.find_delimiter(sample, wanted)
+        self._delimiter = "\t" if is_workbook else layout.find_delimiter(sample, wanted)
         self.decimal_mark = "," if self._delimiter == ";" else "."
         rows = self._split(lines_in(self._blocks()), 1)
         last = max(opening)

@@ -4,7 +4,7 @@ import io
 import math
 import re
 import warnings
-from itertools import chain, dropwhile, zip_longest
+from itertools import chain, dropwhile, islice, zip_longest
 from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
@@ -113,14 +113,17 @@ def _only_sheet(book: Any, names: set[str], turned: bool) -> str:
     """The visible sheet that has one of the names, or else numbers, or else anything."""
     named, numeric, filled = [], [], []
     for sheet in book:
+        if sheet.sheet_state != "visible":
+            continue
         texts = (list(map(_text, row)) for row in sheet.values)
-        rows = list(filter(any, texts))
-        if sheet.sheet_state != "visible" or not rows:
+        height = None if turned else OPENING_ROWS  # a gene may be in any row
+        rows = list(islice(filter(any, texts), height))
+        if not rows:
             continue
         filled.append(sheet.title)
         if names.issuperset(map(folded, filter(None, rows[0]))):
             named.append(sheet.title)
-        for column in rows if turned else zip_longest(*rows[:OPENING_ROWS], fillvalue=""):
+        for column in rows if turned else zip_longest(*rows, fillvalue=""):
             # Notes may well mention a name, but not above numbers.
             below = list(dropwhile(lambda cell: folded(cell) not in names, column))[1:]
             if mostly_numbers(below):

@@ -15,6 +15,7 @@ import sympy
 
 from switchlib._common import WHOLE
 from switchlib._common.checks import limits, number, suggest, warn
+from switchlib._common.text import naming
 from switchlib.model import Model
 from switchlib.model._formulas import step
 from switchlib.model._parsing import environment_names, symbol, tame
@@ -36,21 +37,23 @@ def read(
 ) -> LoadedModel:
     names = environment_names(environments)
     omega = None if omega is None else number("omega", omega, positive=True)
-    try:
-        document = open_document(path)
-        original, marked = read_annotation(document)
-        if original is not None and names in ((), original.model.environments):
-            return original._replace(model=original.model.replace(omega=omega or original.volume))
-        is_stale = not (names or all(map(document.getModel().getSpecies, marked)))
-        symbols = Symbols(document.getModel(), () if is_stale else names or marked)
-        for name in marked if is_stale else ():
-            symbols.remark("Give environments=, since the file no longer has all of these", name)
-        result = _Translation(symbols, omega).result()
-    except RecursionError:
-        raise ValueError(f"{path}: its rules or functions are nested too deeply.") from None
-    except ValueError as error:
-        error.args = (f"{path}: {error}",)
-        raise
+    with naming(path):
+        try:
+            document = open_document(path)
+            original, marked = read_annotation(document)
+            if original is not None and names in ((), original.model.environments):
+                return original._replace(
+                    model=original.model.replace(omega=omega or original.volume)
+                )
+            is_stale = not (names or all(map(document.getModel().getSpecies, marked)))
+            symbols = Symbols(document.getModel(), () if is_stale else names or marked)
+            for name in marked if is_stale else ():
+                symbols.remark(
+                    "Give environments=, since the file no longer has all of these", name
+                )
+            result = _Translation(symbols, omega).result()
+        except RecursionError:
+            raise ValueError("its rules or functions are nested too deeply.") from None
     if remarks := [f"{remark}: {listed(ids)}." for remark, ids in symbols.remarks.items()]:
         warn(f"{path}: {' '.join(remarks)}")
     return result

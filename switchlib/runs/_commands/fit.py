@@ -127,7 +127,7 @@ def fit(
         model = (sw.load_model(model_file) if model_file else telegraph()).replace(**values)
         names = _free(model, free, values, timed=time is not None)
         reading: dict[str, Any] = {
-            "where": {_typed(name): values for name, values in _conditions(where).items()},
+            "where": _conditions(where),
             "by": _typed(time),
             "genes_in_rows": genes_in_rows,
             "sheet": sheet,
@@ -174,7 +174,9 @@ def _conditions(texts: tuple[str, ...]) -> dict[str, list[str]]:
     conditions: dict[str, list[str]] = {}
     for name, values in (split_assignment("--where", text) for text in texts):
         # As in the file itself, quotes protect a comma.
-        conditions.setdefault(name, []).extend(next(csv.reader([values])) or [""])
+        conditions.setdefault(sw.NameOrPosition(name), []).extend(
+            next(csv.reader([values])) or [""]
+        )
     return conditions
 
 

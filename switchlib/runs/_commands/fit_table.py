@@ -198,9 +198,8 @@ def _summary(out: Path, rows: list[FitRow], kept: int) -> str:
     lines = [f"Saved {out}: {tally}." + (f" {kept} were there already." if kept else "")]
     if not statuses["ok"]:
         raise ValueError(f"{lines[0]} No gene could be fitted. {rows[0]['note']}")
-    if missed := sum(
-        float(row["p_value"]) < MISSES for row in rows if row.get("p_value", "") != ""
-    ):
+    p_values = [float(row["p_value"]) for row in rows if row.get("p_value", "") != ""]
+    if missed := sum(p_value < MISSES for p_value in p_values):
         lines.append(f"The model misses the data of {missed}, whose p_value is below {MISSES}.")
     if guarded := [row["gene"] for row in rows if row["gene"].startswith("'")]:
         lines.append(f"An apostrophe keeps a name such as {guarded[0]} text in a spreadsheet.")

@@ -8,11 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from switchlib._common import LAST_DIGITS
 from switchlib._common.table.cells import decimal_marks, value_of, with_decimal_point
-from switchlib._common.table.reader import FileTable
 from switchlib._common.text import checked_file, naming
 from switchlib.runs._parameters import Parameter, split_assignment, split_list
 
@@ -95,6 +93,10 @@ Known = Callable[[Mapping[str, str]], Mapping[str, Parameter]]
 
 def read_rows(path: Path, known: Known) -> list[RunValues]:
     """The values in each row. An empty cell leaves the default."""
+    import pandas as pd  # which a sweep without a table need not wait for
+
+    from switchlib._common.table.reader import FileTable
+
     names = known({})
     with naming(path):
         file = checked_file(path, "file")
