@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,16 @@ def matching(labels: pd.Series, name: object, wanted: Any) -> np.ndarray:
             )
         chosen += alike
     return labels.isin(chosen).to_numpy()
+
+
+def refuse_split_number(column: pd.Series, values: Iterable[str]) -> None:
+    """On a command line ``0,5`` is two values, but in the table it may be one."""
+    for typed in map(",".join, pairwise(map(str, values))):
+        refuse(
+            column[apply(typed.__eq__, column)],
+            f"{typed} is one value here, but --where takes it for two. For the one, write 0,5 as "
+            "0.5. For the two, write it as 0.0,5.",
+        )
 
 
 def _loosely(label: object) -> str:

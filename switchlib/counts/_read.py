@@ -17,7 +17,14 @@ from switchlib._common.text import checked_file, naming
 from switchlib.counts import _conditions
 from switchlib.counts._entries import apply, counts_in, distinct, expand, is_absent, refuse
 from switchlib.counts._frames import FrameTable, TurnedTable
-from switchlib.counts._names import AS_NAME, Name, conditions_beside, find, is_condition
+from switchlib.counts._names import (
+    AS_NAME,
+    Name,
+    NameOrPosition,
+    conditions_beside,
+    find,
+    is_condition,
+)
 
 #: The counts of one gene: an array, or with `by` an array for each value of that column.
 GeneCounts = np.ndarray | dict[Any, np.ndarray]
@@ -226,7 +233,10 @@ class _Cells:
         chosen = np.ones_like(counted)
         unlabelled = np.zeros_like(counted)
         for name, values in self._where.items():
-            column = labels[self.find(name)]
+            index = self.find(name)
+            if isinstance(name, NameOrPosition) and isinstance(values, list):
+                _conditions.refuse_split_number(columns[index], values)
+            column = labels[index]
             matches = _conditions.matching(column, name, values)
             empty = column.eq("").to_numpy() & ~matches
             chosen &= matches | empty

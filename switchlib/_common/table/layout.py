@@ -97,8 +97,7 @@ def _start_with_row_names(data: list[list[str]], heading: str, may_be_halves: bo
         return False
     if is_word(firsts[0]):
         return not _is_heading(heading)
-    default_names = [str(row + 1) for row in range(len(firsts))]
-    return not may_be_halves or firsts == default_names
+    return not may_be_halves
 
 
 def _row_that_names(wanted: set[str], rows: Rows, width: int) -> int | None:

@@ -98,6 +98,14 @@ def test_digits_are_a_name_or_a_position_but_never_both(text, options, mean):
         assert f"mean count {mean}," in done.stdout
 
 
+def test_a_decimal_comma_is_not_taken_for_a_list():
+    Path("counts.csv").write_text("time;n\n0;2\n0,5;9\n5;4\n")
+    command = "counts.csv --model model.yaml --where time="
+    assert "line 3: 0,5 is one value here" in run(command + "0,5").stderr
+    assert "mean count 9," in run(command + "0.5").stdout
+    assert "mean count 3," in run(command + "0.0,5").stdout
+
+
 def test_a_time_course_of_chosen_cells_with_a_plot():
     rows = ["0,a,3", "0,a,5", "9,a,11", "9,a,13", "9,b,500"]
     Path("course.csv").write_text("\n".join(["time,strain,A", *rows]))
