@@ -18,10 +18,13 @@ import numpy as np
 
 from switchlib._analysis import conservation
 from switchlib._common import MAX_COUNT, ROUNDING
+from switchlib._common.checks import TooLargeError
 from switchlib.model._process import Process
 
 #: Enough for some tens of turns of a cycle, and a few tenths of a second at most.
 _MAX_ROUGH_STEPS = 1500
+#: Far more molecules than any model has, and too few for a rate to overflow.
+_MAX_ROUGH_COUNT = 1e40
 #: Longer than any relaxation with rates that span ten decades.
 FOREVER = 1e14
 #: A run that has not settled, and has grown this many times over, is taken to grow for ever.
@@ -38,11 +41,13 @@ class UnboundedError(ValueError):
 
 
 class RoughRun(NamedTuple):
-    """The counts at the end of a run, and the least and greatest on the way."""
+    """The steps of a run, and whether it has come to rest."""
 
-    final: np.ndarray
-    least: np.ndarray
-    greatest: np.ndarray
+    times: np.ndarray
+    counts: np.ndarray  # by (step, species)
+    occupancy: np.ndarray  # by (step, environment)
+    final: np.ndarray  # the last counts, with infinity for any that grows without bound
+    at_rest: bool
 
 
 def unbounded(name: str) -> UnboundedError:
@@ -51,6 +56,18 @@ def unbounded(name: str) -> UnboundedError:
         "removes it, confine it with within=, or follow it in time with simulate or evolve. If "
         "it may die out instead, sw.master.passage_probability gives the chance, with to=0 and a "
         "far before=."
+    )
+
+
+def uncountable(process: Process, counts: np.ndarray) -> ValueError:
+    """The refusal of `counts` that are still rising at `MAX_COUNT`, and may settle further on."""
+    run = follow(process, process.stoichiometry, np.minimum(counts, _MAX_ROUGH_COUNT), 0)
+    name = process.species[int(np.argmax(run.final))]
+    if not run.at_rest:
+        return unbounded(name)
+    return TooLargeError(
+        f"There are too many states: {name} settles near {run.final.max():.3g} molecules. Lower "
+        f"omega, which is {process.omega:g}, or use sw.lna.stationary."
     )
 
 
@@ -70,9 +87,12 @@ def lsoda_steps(
 class _RateEquations:
     """The velocity of a state that holds the amounts, then the occupancy of each environment."""
 
-    def __init__(self, process: Process, stoichiometry: np.ndarray, large: bool) -> None:
+    def __init__(
+        self, process: Process, stoichiometry: np.ndarray, large: bool, phases: np.ndarray | None
+    ) -> None:
         self.process, self.size = process, len(process.species)
         self.formulas = process.network.rates if large else process.network.propensities
+        self.phases = phases
         occupancy = np.eye(process.environment_count)
         switching = occupancy[process.targets] - occupancy[:, None]
         # In the limit of large Ω, a switch moves too few molecules to count.
@@ -81,19 +101,23 @@ class _RateEquations:
 
     def fluxes(self, time: float, state: np.ndarray) -> np.ndarray:
         x, occupancy = np.maximum(state[: self.size], 0), state[self.size :]
-        return (self.process.usable_rates(self.formulas, x, time) * occupancy[:, None]).ravel()
+        if self.phases is None:
+            rates = self.process.usable_rates(self.formulas, x, time)
+        else:
+            rates = self.process.usable_rates(self.formulas, x[:, None], self.phases).mean(axis=-1)
+        return (rates * occupancy[:, None]).ravel()
 
     def velocity(self, time: float, state: np.ndarray) -> np.ndarray:
         return self.fluxes(time, state) @ self.moves
 
     @np.errstate(all="ignore")
     def at_rest(self, time: float, state: np.ndarray) -> bool:
+        if self.process.time_dependent and self.phases is None:
+            return False
         fluxes = self.fluxes(time, state)
         net, gross = fluxes @ self.moves, abs(fluxes) @ abs(self.moves)
         dying = (state < 1e-8) & (net < 0)
-        return not self.process.time_dependent and bool(
-            ((abs(net) <= ROUNDING * gross) | dying).all()
-        )
+        return bool(((abs(net) <= ROUNDING * gross) | dying).all())
 
 
 def follow(
@@ -105,30 +129,34 @@ def follow(
     *,
     ceiling: np.ndarray | float = MAX_COUNT,
     large: bool = False,
+    phases: np.ndarray | None = None,
 ) -> RoughRun:
-    """Follow the rate equations from `counts`, stopping early at `ceiling`.
+    """Follow the rate equations from `counts`, stopping early at a `ceiling` below `MAX_COUNT`.
 
-    `large` takes the rates' limit of large Ω. In a run that lasts `FOREVER`, a count that grows
-    without bound ends as infinity.
+    `large` takes the rates' limit of large Ω, and `phases` are times over which they are averaged.
+    In a run that lasts `FOREVER`, a count that grows without bound ends as infinity.
     """
-    equations = _RateEquations(process, stoichiometry, large)
+    equations = _RateEquations(process, stoichiometry, large, phases)
     size, unit = equations.size, process.omega if large else 1.0
-    state = np.append(counts / unit, np.eye(process.environment_count)[environment])
-    least = greatest = state[:size]
-    steps = lsoda_steps(state, duration, fun=equations.velocity, rtol=1e-4, atol=1e-9)
+    is_free = np.asarray(ceiling) >= MAX_COUNT
+    highest = np.where(is_free, _MAX_ROUGH_COUNT, ceiling) / unit
+    times = [0.0]
+    states = [np.append(counts / unit, np.eye(process.environment_count)[environment])]
+    steps = lsoda_steps(states[0], duration, fun=equations.velocity, rtol=1e-4, atol=1e-9)
     at_rest = False
     for step, (time, reached) in enumerate(islice(steps, _MAX_ROUGH_STEPS)):
         if np.isfinite(reached).all():
-            state = reached
-            least, greatest = np.fmin(least, state[:size]), np.fmax(greatest, state[:size])
-        at_rest = step % 4 == 0 and equations.at_rest(time, state)  # as costly as a step
-        if at_rest or (greatest * unit > ceiling).any():
+            times.append(time)
+            states.append(reached.copy())
+        at_rest = step % 4 == 0 and equations.at_rest(time, states[-1])  # as costly as a step
+        if at_rest or (states[-1][:size] > highest).any():
             break
-    final = np.maximum(state[:size], 0) * unit
+    amounts, occupancy = np.hsplit(np.maximum(states, 0), [size])
+    final = amounts[-1] * unit
     if duration == FOREVER and not at_rest:
         runaway = final > RUNAWAY_FACTOR * (counts + max(process.omega, 1))
-        final[runaway & (ceiling == MAX_COUNT)] = np.inf
-    return RoughRun(final, np.maximum(least, 0) * unit, greatest * unit)
+        final[runaway & is_free] = np.inf
+    return RoughRun(np.array(times), amounts * unit, occupancy, final, at_rest)
 
 
 def attractors(
@@ -143,15 +171,17 @@ def attractors(
 
     Raises `UnboundedError` if it runs away from `origin`.
     """
-    ceiling = np.minimum(allowed[1], MAX_COUNT)
+    ceiling = allowed[1]
 
     def end_of(start: np.ndarray) -> np.ndarray:
         start = np.minimum(start, np.maximum(0.999 * ceiling, origin))
         return follow(process, process.stoichiometry, start, 0, ceiling=ceiling, large=large).final
 
     ends = [end_of(origin)]
-    if (ends[0] > MAX_COUNT).any():
+    if np.isinf(ends[0]).any():
         raise unbounded(process.species[int(np.argmax(ends[0]))])
+    if ends[0].max() > MAX_COUNT and not large:
+        raise uncountable(process, ends[0])
     laws = conservation.basis(process.stoichiometry).laws
     free = np.count_nonzero(laws, axis=0) == 0
     if spread and free.any():

@@ -20,6 +20,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from switchlib._common import MAX_COUNT
+
 Seed = int | np.random.Generator | np.random.SeedSequence | np.random.RandomState | None
 
 #: Just short of the largest float, so that whatever passes `number` can still be rounded up.
@@ -183,7 +185,7 @@ class Limits:
     >>> import switchlib as sw
     >>> sw.Model(["-> A; 1"] * 6000)  # doctest: +ELLIPSIS
     Traceback (most recent call last):
-    switchlib._common.checks.TooLargeError: The model has too many reactions: 6e+03 is past ...
+    switchlib._common.checks.TooLargeError: The model has too many reactions: 6,000 is past ...
     """
 
     states: float = 2e7
@@ -205,6 +207,11 @@ def require(setting: str, needed: float, what: str, advice: str = "") -> None:
     allowed = getattr(limits, setting)
     if needed > allowed:
         raise TooLargeError(
-            f"{what}: {needed:.3g} is past the limit of {allowed:.3g}. "
+            f"{what}: {_in_full(needed)} is past the limit of {_in_full(allowed)}. "
             f"{advice + ' ' if advice else ''}To go on regardless, raise sw.limits.{setting}."
         )
+
+
+def _in_full(size: float) -> str:
+    """Rounded, a size just past a limit would look like the limit itself."""
+    return f"{math.ceil(size):,}" if size < MAX_COUNT else f"{size:.3g}"

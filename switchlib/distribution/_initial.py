@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchlib._common.checks import environment_index
 from switchlib.distribution import Distribution
 from switchlib.distribution._marginals import Counts
 from switchlib.model import Model
-from switchlib.model._arguments import Start, start_counts
+from switchlib.model._arguments import Environment0, Start, start_counts, start_environment
 
 
 class InitialLaw(NamedTuple):
@@ -28,11 +27,10 @@ class InitialLaw(NamedTuple):
         return InitialLaw(counts, environments, weights / weights.sum())
 
 
-def initial_law(model: Model, x0: Start | Distribution, environment0: str | int) -> InitialLaw:
+def initial_law(model: Model, x0: Start | Distribution, environment0: Environment0) -> InitialLaw:
     """The arguments `x0` and `environment0`, checked. A law keeps all its tails."""
-    environment = environment_index(model.environments, environment0)
     if not isinstance(x0, Distribution):
-        return InitialLaw.certain(start_counts(model, x0), environment)
+        return InitialLaw.certain(start_counts(model, x0), start_environment(model, environment0))
     if not x0.discrete:
         raise ValueError(
             f"x0 is a density from {x0.method}, but an exact solver starts from a law on "
@@ -45,9 +43,7 @@ def initial_law(model: Model, x0: Start | Distribution, environment0: str | int)
         )
     points = x0.all_counts() if isinstance(x0, Counts) else x0.likely_counts()
     names = x0.environments or (None,)
-    entered = [
-        environment if n is None else environment_index(model.environments, n) for n in names
-    ]
+    entered = [start_environment(model, name or environment0) for name in names]
     weights = np.array([x0.pmf(points, name) for name in names])
     row, point = np.nonzero(weights > 0)
     order = [x0.species.index(name) for name in model.species]

@@ -31,6 +31,7 @@ from switchlib.inference._uncertainty import (
     quick_ridge_notes,
 )
 from switchlib.model import Model
+from switchlib.model._arguments import Environment0
 
 __all__ = ["Fit", "fit"]
 
@@ -46,7 +47,7 @@ def fit(
     copies: int = 1,
     capture: float = 1.0,
     x0: Any = None,
-    environment0: str | int = 0,
+    environment0: Environment0 = None,
 ) -> "Fit":
     """Fit a one-species model to counts, by maximising ln L = Σ ln P(n) over the cells.
 
@@ -97,11 +98,6 @@ def fit(
     """
     names = free_names(model, free)
     experiment = checked_experiment(model, counts, copies, capture, x0, environment0)
-    if len(experiment.histograms) > 1 and not experiment.evolves(model):
-        warn(
-            "No rate depends on t and there is no x0, so the model has the same stationary law at "
-            "every time. To follow a change, give x0, or a rate such as k*step(t)."
-        )
     return Fit(model, names, experiment)
 
 

@@ -19,6 +19,7 @@ from switchlib._common import MAX_SAFE, ROUNDING
 from switchlib._common.checks import environment_index, number, require, whole_number
 from switchlib.master._log_probabilities import Course, StationaryLogs, course, stationary_logs
 from switchlib.model import Model
+from switchlib.model._arguments import Environment0
 from switchlib.model._process import Process
 
 
@@ -38,7 +39,7 @@ class Experiment:
     copies: int = 1
     capture: float = 1.0
     x0: Any = None
-    environment0: str | int = 0
+    environment0: Environment0 = None
 
     @property
     def largest(self) -> int:
@@ -88,21 +89,30 @@ def checked_experiment(
     copies: int,
     capture: float,
     x0: Any = None,
-    environment0: str | int = 0,
+    environment0: Environment0 = None,
 ) -> Experiment:
     """The arguments of `fit` as an experiment, if they suit each other and the model."""
     histograms, times = _as_histograms(counts)
     if (share := number("capture", capture, positive=True)) > 1:
         raise ValueError(f"capture is a probability, such as 0.3 for 30%, and cannot be {share:g}.")
     _require_room_for_capture(histograms.shape[1] - 1, share)
-    if x0 is None and environment_index(model.environments, environment0):
+    if x0 is None and environment_index(model.environments, environment0 or 0):
         raise ValueError("environment0 counts only together with x0. Give both, or neither.")
     if times is None:
         by_time = "Give the counts by time, as {time: counts}, which read_counts(by=) does."
         Process(model).require_constant("A fit to counts without times", by_time)
         if x0 is not None:
             raise ValueError(f"x0 is the start of a time course. {by_time}")
-    return Experiment(histograms, times, whole_number("copies", copies), share, x0, environment0)
+    experiment = Experiment(
+        histograms, times, whole_number("copies", copies), share, x0, environment0
+    )
+    if len(histograms) > 1 and not experiment.evolves(model):
+        raise ValueError(
+            "No rate depends on t and there is no x0, so the model has the same law at every "
+            "time. To follow a change, give x0, or a rate such as k*step(t). To fit one law, "
+            "pool the counts."
+        )
+    return experiment
 
 
 def _as_histograms(counts: ArrayLike | Mapping[Any, ArrayLike]) -> tuple[np.ndarray, Any]:

@@ -9,7 +9,7 @@ from switchlib.lna._general import general_law
 from switchlib.lna._general.conditioned import conditioned_law
 from switchlib.lna._validity import checked
 from switchlib.model import Model
-from switchlib.model._arguments import Start, Within, read_request, require_method
+from switchlib.model._arguments import Environment0, Start, Within, read_request, require_method
 from switchlib.pdmp._modes import mode_for
 
 
@@ -19,7 +19,7 @@ def stationary(
     within: Within | None = None,
     rng: Seed = None,
     x0: Start | None = None,
-    environment0: str | int = 0,
+    environment0: Environment0 = None,
     method: Literal["auto", "paths", "conditioned"] = "auto",
     duration: float | None = None,
     period: float | None = None,

@@ -12,7 +12,7 @@ from switchlib.master._fsp.state_space import StateSpace
 from switchlib.master._fsp.transient import TransientSolver, first_projection, initial_bulk
 from switchlib.master._integrators import STEP_ERROR, Accuracy
 from switchlib.model import Model
-from switchlib.model._arguments import Start
+from switchlib.model._arguments import Environment0, Start
 from switchlib.model._process import Process
 
 #: About a second of uniformisation, which is worth spending on exact tails.
@@ -28,7 +28,7 @@ _RAREST = 1e-270
 
 
 def evolve(
-    model: Model, times: ArrayLike, *, x0: Start | Distribution, environment0: str | int = 0
+    model: Model, times: ArrayLike, *, x0: Start | Distribution, environment0: Environment0 = None
 ) -> list[Distribution]:
     """The exact law P(n, σ, t) at each of `times`, starting at time 0 from `x0`.
 
@@ -97,7 +97,7 @@ def survival(
     *,
     x0: Start | Distribution,
     to: Start,
-    environment0: str | int = 0,
+    environment0: Environment0 = None,
 ) -> np.ndarray:
     """The exact probability of not yet having reached `to`, at each of `times`.
 

@@ -22,7 +22,7 @@ from switchlib.master._integrators import Accuracy, Integrator, Step
 from switchlib.master._linalg.gth import BandedFactors, eliminate_line
 from switchlib.model import Model
 from switchlib.model import _arguments as arguments
-from switchlib.model._arguments import Start
+from switchlib.model._arguments import Environment0, Start
 from switchlib.model._process import Process
 from switchlib.model._time import breakpoints
 
@@ -128,7 +128,7 @@ def course(
     largest: int,
     max_count: float = math.inf,
     like: Course | None = None,
-    environment0: str | int = 0,
+    environment0: Environment0 = None,
 ) -> Course:
     """ln P(n, t) at increasing `times`, up to n = `largest`.
 

@@ -3,7 +3,7 @@
 from switchlib.distribution import Distribution
 from switchlib.master._fsp.first_passage import chance_of_winning, mean_passage_time, set_up_race
 from switchlib.model import Model
-from switchlib.model._arguments import Start
+from switchlib.model._arguments import Environment0, Start
 from switchlib.model._process import Process
 
 _IN_TIME = "sw.master.survival and sw.master.evolve follow rates that change."
@@ -15,7 +15,7 @@ def passage_time(
     x0: Start | Distribution,
     to: Start,
     before: Start | None = None,
-    environment0: str | int = 0,
+    environment0: Environment0 = None,
 ) -> float:
     """The exact mean time for the concentration to reach or pass `to`, starting from `x0`.
 
@@ -77,7 +77,12 @@ def passage_time(
 
 
 def passage_probability(
-    model: Model, *, x0: Start | Distribution, to: Start, before: Start, environment0: str | int = 0
+    model: Model,
+    *,
+    x0: Start | Distribution,
+    to: Start,
+    before: Start,
+    environment0: Environment0 = None,
 ) -> float:
     """The exact probability of reaching `to` before `before`, such as that of fixation.
 

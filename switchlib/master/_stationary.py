@@ -8,7 +8,7 @@ from switchlib.master._fsp.periodic import periodic_law
 from switchlib.master._fsp.steady_state import SteadyStateSolver
 from switchlib.model import Model
 from switchlib.model import _arguments as arguments
-from switchlib.model._arguments import Start, Within, checked_period
+from switchlib.model._arguments import Environment0, Start, Within, checked_period
 from switchlib.model._process import Process
 
 
@@ -17,7 +17,7 @@ def stationary(
     *,
     within: Within | None = None,
     x0: Start | None = None,
-    environment0: str | int = 0,
+    environment0: Environment0 = None,
     period: float | None = None,
 ) -> Distribution:
     """The exact stationary law P*(n, σ), by linear algebra.

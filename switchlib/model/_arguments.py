@@ -25,11 +25,13 @@ from switchlib._common.checks import (
     whole_number,
 )
 from switchlib.model import Model
+from switchlib.model._intervals import find_closed_sets
 from switchlib.model._process import Process
 from switchlib.model._time import require_periodic
 
 Range = tuple[float, float]
 Start = float | Mapping[str, float] | Any  # the rest: a list, an array or a Series
+Environment0 = str | int | None
 Within = Range | Mapping[str, Range] | Sequence[Range | None] | np.ndarray
 
 #: A concentration may pass an end of a range by this share, since a user types it rounded.
@@ -79,10 +81,16 @@ def start(model: Model, x0: Start) -> np.ndarray:
     if named is None:
         x = np.full(len(model.species), number("x0", x0))
     else:
-        x = np.array([number(f"x0[{name!r}]", named.get(name, 0)) for name in model.species])
+        x = np.array([_amount(name, named.get(name, 0)) for name in model.species])
     if named is not None or len(x) > 1:
         _require_sources(model, named or {})
     return x
+
+
+def _amount(name: str, value: Any) -> float:
+    if isinstance(value, float) and math.isnan(value):  # as from an SBML file that gives none
+        raise ValueError(f"The start of {name!r} is unknown. Give it a number in x0.")
+    return number(f"x0[{name!r}]", value)
 
 
 def _require_sources(model: Model, named: Mapping[str, float]) -> None:
@@ -99,13 +107,43 @@ def _require_sources(model: Model, named: Mapping[str, float]) -> None:
 
 def start_counts(model: Model, x0: Start) -> np.ndarray:
     """The whole counts nearest to the initial concentrations."""
-    counts = np.floor(start(model, x0) * model.omega + 0.5)
+    x = start(model, x0)
+    counts = np.floor(x * model.omega + 0.5)
     if counts.max() > MAX_COUNT:
         raise ValueError(
             f"x0 times omega must be at most {MAX_COUNT:g} molecules. "
             f"Lower omega, which is {model.omega:g}."
         )
+    rounded_away = (x > 0) & (counts == 0)
+    if rounded_away.any():
+        _require_return(model, x, counts, rounded_away)
     return counts.astype(np.int64)
+
+
+def _require_return(model: Model, x: np.ndarray, counts: np.ndarray, lost: np.ndarray) -> None:
+    """Refuse a start without a species that was asked for, and that nothing can then make."""
+    most = find_closed_sets(Process(model), counts, counts, True).high[0]
+    for species in np.flatnonzero(lost & (most == 0)):
+        raise ValueError(
+            f"x0 gives {model.species[species]} the concentration {x[species]:g}, which is no "
+            f"molecule at omega = {model.omega:g}, and none can ever be made. Raise omega to the "
+            "size of the population, or give whole counts."
+        )
+
+
+def start_environment(model: Model, environment0: Environment0) -> int:
+    """The index of the first environment. The default is 0, if every other can follow it."""
+    if environment0 is not None:
+        return environment_index(model.environments, environment0)
+    entered = Process(model).network.follows_first
+    if not entered.all():
+        raise ValueError(
+            f"No switch ever leads from {model.environments[0]} to "
+            f"{model.environments[np.argmin(entered)]}, so say where to start, with environment0=. "
+            "Exactly one environment is present at a time: two genes that switch apart need one "
+            "for each pair of their states."
+        )
+    return 0
 
 
 def thresholds(model: Model, what: str, given: Start) -> dict[str, float]:
@@ -165,11 +203,11 @@ def count_bounds(model: Model, within: Within | None = None) -> np.ndarray:
 
 
 def stationary_start(
-    model: Model, within: Within | None, x0: Start | None, environment0: str | int
+    model: Model, within: Within | None, x0: Start | None, environment0: Environment0
 ) -> tuple[np.ndarray, np.ndarray, int | None]:
     """The allowed counts, the starting counts, and the starting environment if x0 was given."""
     allowed = count_bounds(model, within)
-    environment = environment_index(model.environments, environment0)
+    environment = _stationary_environment(model, x0, environment0)
     if x0 is None:
         if len(model.species) > 1:
             _require_sources(model, {})
@@ -178,6 +216,11 @@ def stationary_start(
     if ((origin < allowed[0]) | (origin > allowed[1])).any():
         raise ValueError(f"x0={x0} lies outside within={within}.")
     return allowed, origin, environment
+
+
+def _stationary_environment(model: Model, x0: Start | None, environment0: Environment0) -> int:
+    """Without `x0` a stationary solver starts everywhere, so the name is only checked."""
+    return start_environment(model, (environment0 or 0) if x0 is None else environment0)
 
 
 def blank_paths(
@@ -230,7 +273,7 @@ def read_request(
     within: Within | None,
     rng: Seed = 0,
     x0: Start | None = None,
-    environment0: str | int = 0,
+    environment0: Environment0 = None,
     duration: float | None = None,
     period: float | None = None,
 ) -> Request:
@@ -241,7 +284,7 @@ def read_request(
         within=within,
         allowed=bounds(model, within),
         x0=None if x0 is None else start(model, x0),
-        environment0=environment_index(model.environments, environment0),
+        environment0=_stationary_environment(model, x0, environment0),
         rng=generator(rng),
         duration=None if duration is None else number("duration", duration, positive=True),
     )

@@ -22,8 +22,17 @@ from numpy.typing import ArrayLike
 from switchlib._common import CACHED_MODELS, HUGE, ROUNDING
 from switchlib._common.checks import require
 from switchlib._common.computing import entry_point
+from switchlib._common.markov import reachable
 from switchlib.model._definitions import resolve, write_out
-from switchlib.model._formulas import Formulas, IfPositive, floor, multiply, reciprocal, step
+from switchlib.model._formulas import (
+    Formulas,
+    IfPositive,
+    floor,
+    is_reciprocal,
+    multiply,
+    reciprocal,
+    step,
+)
 from switchlib.model._parsing import ParsedLine, names_in, parse_rate, split_reaction, symbol
 
 if TYPE_CHECKING:
@@ -108,6 +117,13 @@ class Channel:
             return self.law
         powers = (symbol(name) ** s / math.factorial(s) for name, s in self.reactants.items())
         return sympy.Mul(self.law, *powers)
+
+    @property
+    def unguarded(self) -> list[sympy.Symbol]:
+        """The reactants that are no factor of the rate, which may then go on without them."""
+        factors = sympy.Mul.make_args(self.rate)
+        bases = {factor.as_base_exp()[0] for factor in factors if not is_reciprocal(factor)}
+        return [symbol(name) for name in self.reactants if symbol(name) not in bases]
 
     def propensity(self, species: tuple[str, ...], for_display: bool = False) -> sympy.Expr:
         """Firings in unit time, with each species' symbol standing for its count.
@@ -311,6 +327,12 @@ class Network:
         )
 
     @cached_property
+    def follows_first(self) -> np.ndarray:
+        """Whether the lines have switches that lead from the first environment to each."""
+        leads_to = np.eye(len(self.channels))[self.targets].sum(axis=1)
+        return reachable(leads_to, [0])
+
+    @cached_property
     def steps(self) -> list[sympy.Expr]:
         """The steps in the rates that depend on a species."""
         found = {node for channel in self.all_channels for node in channel.law.atoms(step)}
@@ -474,6 +496,7 @@ class Process:
 
     def require_valid_rates(self, x: np.ndarray, environment: int, time: float = 0.0) -> None:
         """Refuse a rate that is impossible at `x`, by (species, point), and not by rounding."""
+        self._require_reactants(x, environment, time)
         wrong: np.ndarray | bool = True
         for in_amount, in_time in _NUDGES:
             rates = self.rates(x * in_amount, environment, time * in_time)
@@ -482,6 +505,21 @@ class Process:
                 return
         point = x[:, np.argmax(np.any(wrong, axis=0))]
         raise self.bad_rate(point, environment, self.rates(point, environment, time), time)
+
+    def _require_reactants(self, x: np.ndarray, environment: int, time: float) -> None:
+        """Refuse a flow that goes on without a reactant, and so makes something from nothing."""
+        absent = x <= ALMOST_ZERO
+        if not absent.any():
+            return
+        rates = self.rates(np.where(absent, 0, x), environment, time)
+        for channel, rate in zip(self.network.channels[environment], rates, strict=False):
+            for name in channel.reactants:
+                if (absent[self.species.index(name)] & (rate > 0)).any():
+                    raise ReactionError(
+                        channel.line,
+                        f"the flow runs out of {name}, and this rate goes on without it. "
+                        f"Multiply the rate by step({name}).",
+                    )
 
     def bad_propensity(self, counts: np.ndarray, environment: int, time: float = 0.0) -> ValueError:
         """The same error for a state of whole counts."""

@@ -312,7 +312,8 @@ class _PhaseLine:
         joined = reachable(self.possible, [environment])
         signs, wall = self.signs[joined], self._walls(tuple(np.flatnonzero(joined)))
         ends = [*self.cuts, math.inf]
-        left = right = x
+        # Rounding must not decide to which side a start on an unstable point falls.
+        left = right = next((cut for cut in self.cuts if abs(x - cut) <= SAME_ROOT * cut), x)
         for i in range(len(self.cuts)):
             held = right == ends[i] and wall[i]
             if ends[i] <= right < ends[i + 1] and (signs[:, i] > 0).any() and not held:

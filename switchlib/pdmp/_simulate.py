@@ -11,7 +11,7 @@ from switchlib._common.computing import run_jobs
 from switchlib._common.progress import Progress
 from switchlib.model import Model
 from switchlib.model import _arguments as arguments
-from switchlib.model._arguments import Start
+from switchlib.model._arguments import Environment0, Start
 from switchlib.model._process import Process
 from switchlib.pdmp._paths import MAX_SWITCHES, PathIntegrator
 from switchlib.pdmp._paths.equations import flow_equations
@@ -29,7 +29,7 @@ def simulate(
     times: ArrayLike,
     *,
     x0: Start,
-    environment0: str | int = 0,
+    environment0: Environment0 = None,
     runs: int | None = None,
     rng: Seed = None,
     threads: int | None = None,
@@ -68,7 +68,7 @@ def simulate(
     process = Process(model)
     t, environments, phi = arguments.blank_paths(model, times, runs, float)
     x = arguments.start(model, x0)
-    first = checks.environment_index(model.environments, environment0)
+    first = arguments.start_environment(model, environment0)
     process.require_valid_rates(x[:, None], first)
     seeds = checks.generator(rng).integers(0, 2**63, (len(phi), 2))
     integrator = PathIntegrator(process, flow_equations, t[-1])

@@ -10,8 +10,8 @@ from switchlib.distribution import Distribution
 from switchlib.distribution._joint import Cloud, joined
 from switchlib.distribution._marginals import Points
 from switchlib.model import Model
-from switchlib.model._arguments import Start, Within, read_request, require_method
-from switchlib.pdmp._average import confine, sample_paths
+from switchlib.model._arguments import Environment0, Start, Within, read_request, require_method
+from switchlib.pdmp._average import confine, require_stable, sample_paths
 from switchlib.pdmp._density import Axis, Density
 from switchlib.pdmp._modes import closed_form_mode, mode_for, occupancy_at_point
 from switchlib.pdmp._paths.ensemble import Effort, Samples, starts_for
@@ -32,7 +32,7 @@ def stationary(
     within: Within | None = None,
     rng: Seed = None,
     x0: Start | None = None,
-    environment0: str | int = 0,
+    environment0: Environment0 = None,
     method: Literal["auto", "paths"] = "auto",
     duration: float | None = None,
     period: float | None = None,
@@ -67,9 +67,9 @@ def stationary(
     Raises
     ------
     ValueError
-        If the law depends on a start or a mode that is not given; if the flow grows without bound;
-        if paths would need too long to mix; or if the rates depend on the time and do not repeat
-        with `period`.
+        If the law depends on a start or a mode that is not given; if the flow grows without bound,
+        or rests on an unstable point; if paths would need too long to mix; or if the rates depend
+        on the time and do not repeat with `period`.
 
     Examples
     --------
@@ -90,7 +90,7 @@ def stationary(
     starts = starts_for(request, mode)
     if (steady := find_steady_state(request, starts)) is not None:
         return _point_mass(model, steady.x, steady.occupancy)
-    samples = sample_paths(request, starts, flow_equations, Effort())
+    samples = sample_paths(request, starts, flow_equations, Effort(), require_stable)
     confine(request, mode, samples)
     return _law_of(model, samples.cloud(len(model.species)), samples)
 

@@ -20,7 +20,7 @@ from switchlib.distribution import Distribution
 from switchlib.distribution._initial import initial_law
 from switchlib.model import Model
 from switchlib.model import _arguments as arguments
-from switchlib.model._arguments import Start
+from switchlib.model._arguments import Environment0, Start
 from switchlib.model._process import Process
 from switchlib.model._time import require_integrable
 from switchlib.ssa._kernels import EVENTS_PER_CALL, Simulator, new_batch, new_streams
@@ -37,7 +37,7 @@ def simulate(
     times: ArrayLike,
     *,
     x0: Start | Distribution,
-    environment0: str | int = 0,
+    environment0: Environment0 = None,
     runs: int | None = None,
     rng: Seed = None,
     along: Trajectory | None = None,

@@ -17,7 +17,7 @@ from switchlib._common.machine import thread_count
 from switchlib.distribution import Distribution
 from switchlib.model import Model
 from switchlib.model import _arguments as arguments
-from switchlib.model._arguments import Start, Within, checked_period
+from switchlib.model._arguments import Environment0, Start, Within, checked_period
 from switchlib.model._process import Process
 from switchlib.ssa._average import ensemble_average, point_mass, time_average
 from switchlib.ssa._average.burn_in import GROUPS, Chains, ChainSetup
@@ -39,7 +39,7 @@ def stationary(
     within: Within | None = None,
     rng: Seed = None,
     x0: Start | None = None,
-    environment0: str | int = 0,
+    environment0: Environment0 = None,
     threads: int | None = None,
     period: float | None = None,
 ) -> Distribution:

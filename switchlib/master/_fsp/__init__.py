@@ -31,8 +31,8 @@ import numpy as np
 
 from switchlib._analysis import conservation
 from switchlib._analysis.drift import Survey
-from switchlib._analysis.rate_equations import FOREVER, RoughRun, follow, unbounded
-from switchlib._common import TINY, WHOLE
+from switchlib._analysis.rate_equations import FOREVER, RoughRun, follow, unbounded, uncountable
+from switchlib._common import MAX_COUNT, TINY, WHOLE
 from switchlib._common.checks import TooLargeError, limits, require
 from switchlib._common.computing import entry_point
 from switchlib._common.markov import reachable
@@ -218,7 +218,7 @@ def refuse_escape(space: StateSpace, drift: Survey, *, from_anywhere: bool = Fal
         lowest = np.flatnonzero(counts <= counts[0] + process.network.max_reactants)
         leaving = leaving[reachable(space.graph, lowest)[leaving]]
     if drift.escapes[space.environment(leaving)].any():
-        raise unbounded(process.species[0])
+        raise uncountable(process, np.array([MAX_COUNT]))
 
 
 def refuse_runaway(problem: FSPProblem, solution: TruncatedSolution) -> None:
@@ -230,7 +230,7 @@ def refuse_runaway(problem: FSPProblem, solution: TruncatedSolution) -> None:
         merits = flux.bounds * np.vstack([flux.bounds > 0, flux.counts == 0])
         for worst in set(np.argmax(merits, axis=1)[merits.any(axis=1)].tolist()):
             run = problem.rough_run(flux.counts[:, worst], flux.environments[worst])
-            if np.isinf(run.final).any() and (run.least >= problem.allowed[0]).all():
+            if np.isinf(run.final).any() and (run.counts >= problem.allowed[0]).all():
                 raise unbounded(problem.process.species[int(np.argmax(run.final))])
 
 

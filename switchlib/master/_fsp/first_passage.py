@@ -43,7 +43,7 @@ from switchlib.master._fsp.steady_state import transient_times
 from switchlib.master._linalg import TOO_LONG, LinearSystem
 from switchlib.model import Model
 from switchlib.model import _arguments as arguments
-from switchlib.model._arguments import Start
+from switchlib.model._arguments import Environment0, Start
 from switchlib.model._intervals import find_closed_sets
 from switchlib.model._process import Process
 
@@ -88,7 +88,7 @@ class Race(NamedTuple):
 def set_up_race(
     model: Model,
     x0: Start | Distribution,
-    environment0: str | int,
+    environment0: Environment0,
     to: Start,
     before: Start | None = None,
 ) -> Race:

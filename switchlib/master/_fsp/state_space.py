@@ -18,7 +18,7 @@ from switchlib.distribution._joint import Joint
 from switchlib.distribution._marginals import Counts
 from switchlib.model._process import Process
 
-TOO_LARGE = "Use sw.lna.stationary or sw.ssa.simulate, whose cost does not depend on the states."
+TOO_LARGE = "Lower omega, or use sw.lna.stationary or sw.ssa.simulate, which need no states."
 
 # A jump that leaves the state space has one of these in place of its target's index.
 INVALID = -1  # into a state with an impossible rate

@@ -23,7 +23,7 @@ from switchlib.distribution._initial import InitialLaw, initial_law
 from switchlib.master._fsp import BoundaryFlux, FSPProblem, Projection
 from switchlib.master._fsp.state_space import INVALID, StateSpace
 from switchlib.master._integrators import Accuracy, Integrator, Step, StepResult, StepSizeController
-from switchlib.model._arguments import Start
+from switchlib.model._arguments import Environment0, Start
 from switchlib.model._process import ALMOST_ZERO, Process
 from switchlib.model._time import moves_with_counts, time_slices
 
@@ -40,7 +40,9 @@ _IMPLICIT_LOSS = 1e-13
 _MIN_INITIAL_PROBABILITY = 1e-20
 
 
-def initial_bulk(process: Process, x0: Start | Distribution, environment0: str | int) -> InitialLaw:
+def initial_bulk(
+    process: Process, x0: Start | Distribution, environment0: Environment0
+) -> InitialLaw:
     """The `initial_law` without its far tails."""
     initial = initial_law(process.model, x0, environment0)
     least = ROUNDING if process.time_dependent else _MIN_INITIAL_PROBABILITY
@@ -54,7 +56,7 @@ def first_projection(problem: FSPProblem, horizon: float, cover: int = 0) -> Pro
     seeds = [initial.counts.min(axis=1), np.maximum(initial.counts.max(axis=1), cover)]
     if not problem.process.time_dependent:  # otherwise a rough run can cost more than the answer
         run = _look_ahead(problem, initial, horizon)
-        seeds += [run.least, np.minimum(run.greatest, problem.allowed[1])]
+        seeds += [run.counts.min(axis=0), np.minimum(run.counts.max(axis=0), problem.allowed[1])]
     # A law brings its own tails, which need no second margin.
     sigmas = 1.0 if len(initial.weights) > 1 and problem.process.time_dependent else None
     return Projection.around(problem, np.array(seeds), sigmas=sigmas)
@@ -63,15 +65,16 @@ def first_projection(problem: FSPProblem, horizon: float, cover: int = 0) -> Pro
 def _look_ahead(problem: FSPProblem, initial: InitialLaw, horizon: float) -> RoughRun:
     likeliest = np.argmax(initial.weights)
     run = problem.rough_run(initial.counts[:, likeliest], initial.environments[likeliest], horizon)
-    if (run.greatest > MAX_COUNT).any():
-        raise _explosion(problem.process.species[int(np.argmax(run.greatest))], horizon)
+    greatest = run.counts.max(axis=0)
+    if greatest.max() > MAX_COUNT:
+        raise _explosion(problem.process.species[int(np.argmax(greatest))], horizon)
     return run
 
 
 def _explosion(species: str, time: float) -> ValueError:
     return ValueError(
         f"{species} can explode, or pass {MAX_COUNT:g} molecules, before t = {time:g}. "
-        "Add a reaction that limits it, or stop earlier."
+        "Add a reaction that limits it, lower omega, or stop earlier."
     )
 
 

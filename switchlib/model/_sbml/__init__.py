@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 from switchlib._common.checks import require_extra
 from switchlib.model import Model
-from switchlib.model._arguments import Start
+from switchlib.model._arguments import Environment0, Start
 
 SUFFIXES = (".xml", ".sbml")
 
@@ -75,7 +75,7 @@ def read_sbml(
 
 
 def write_sbml(
-    model: Model, path: str | os.PathLike[str], *, x0: Start, environment0: str | int = 0
+    model: Model, path: str | os.PathLike[str], *, x0: Start, environment0: Environment0 = None
 ) -> None:
     """Write a model as SBML of Level 3, so that another simulator runs the same process.
 

@@ -15,10 +15,9 @@ from xml.sax.saxutils import escape
 import libsbml
 import sympy
 
-from switchlib._common.checks import environment_index
 from switchlib._common.files import write_whole
 from switchlib.model import Model
-from switchlib.model._arguments import Start, start_counts
+from switchlib.model._arguments import Environment0, Start, start_counts, start_environment
 from switchlib.model._formulas import IfPositive, gates
 from switchlib.model._parsing import symbol
 from switchlib.model._process import OMEGA, PER_OMEGA, TIME, Channel, Process
@@ -36,8 +35,10 @@ _FORMULA_CALLS = {
 _KEYWORDS = re.compile("time|pi|true|false|avogadro|exponentiale|inf(inity)?|nan|notanumber", re.I)
 
 
-def write(model: Model, path: str | os.PathLike[str], x0: Start, environment0: str | int) -> None:
-    first = environment_index(model.environments, environment0)
+def write(
+    model: Model, path: str | os.PathLike[str], x0: Start, environment0: Environment0
+) -> None:
+    first = start_environment(model, environment0)
     document = _document(model, start_counts(model, x0).tolist(), first)
     try:
         write_whole(Path(path).expanduser(), libsbml.writeSBMLToString(document).encode())

@@ -16,6 +16,7 @@ from switchlib._common import ROUNDING
 from switchlib._common.markov import SNAPSHOTS, NotMixedError, Stage, burn_in
 from switchlib._common.progress import Progress
 from switchlib.model._arguments import Request
+from switchlib.model._process import TRACE
 from switchlib.pdmp._average.diagnostics import invasion, slow_drift, slow_relaxation, slow_spiral
 from switchlib.pdmp._modes import CHOOSE, WHAT_WORKS, Mode
 from switchlib.pdmp._paths import describe_points
@@ -45,6 +46,8 @@ _LONG_RUN_RESOLUTION = 1e-4
 _BATCHES, _VARIANCE_RATIO, _NOTICEABLE = 8, 30, 0.01
 #: They are still drifting if their halves differ by this many standard errors, and this share.
 _TREND_ERRORS, _NOTICEABLE_TREND = 8, 0.05
+#: A push by this share of each concentration shows an instability if it grows by this factor.
+_PUSH, _AMPLIFIED = 1e-5, 1e3
 
 
 def sample_paths(
@@ -52,11 +55,11 @@ def sample_paths(
     starts: Starts,
     theory: Theory,
     effort: Effort,
-    check: Callable[[PathEnsemble, float, float], None] | None = None,
+    check: Callable[[PathEnsemble, Samples, float, float], None] | None = None,
 ) -> Samples:
     """States of a theory, spread evenly in time along paths that have forgotten their start.
 
-    `check` is then given the paths, with the lengths of the burn-in's last stage and of the run.
+    `check` is then given the paths, the samples, and the lengths of the last stage and of the run.
     """
     paths = _BurningIn(request, starts, theory, effort)
     stage, steps = paths.burn_in()
@@ -75,7 +78,7 @@ def sample_paths(
     with Progress("sampling paths", CHAINS) as progress:
         samples = paths.run(times, paths.tolerance, progress)
     if check:
-        check(paths, stage, length)
+        check(paths, samples, stage, length)
     if length >= stage:
         _require_one_law(samples.states[..., : len(request.process.species)])
     return samples
@@ -93,6 +96,30 @@ def confine(request: Request, mode: Mode | None, samples: Samples) -> None:
 def require_inside(request: Request, x: np.ndarray) -> None:
     if not request.allows(x):
         raise ValueError(f"within={request.within} holds no whole mode: the paths leave it.")
+
+
+def require_stable(paths: PathEnsemble, samples: Samples, stage: float, _: float) -> None:
+    """Refuse paths that balance on a saddle or a ridge, as they do from a symmetric start.
+
+    Such paths never move in some direction. So push them a little, and see if that has grown.
+    """
+    x = samples.states.reshape(-1, paths.species)
+    centre = x.mean(axis=0)
+    unit = np.where(centre > TRACE, centre, np.inf)
+    scores = (x - centre) / unit
+    spreads, directions = np.linalg.eigh(scores.T @ scores / len(x))
+    unmoved = directions[:, spreads < _PUSH**2]
+    if not unmoved.size:
+        return
+    paths.states *= 1 + _PUSH * paths.rngs[0].standard_normal(paths.states.shape)
+    with Progress("checking the stability") as progress:
+        later = paths.run(paths.times(stage, SNAPSHOTS), paths.strict_tolerance, progress)
+    if abs((later.states - centre) / unit @ unmoved).max() > _AMPLIFIED * _PUSH:
+        raise ValueError(
+            f"There is no stationary law near {describe_points(paths.process, centre)}: the flow "
+            "balances there on an unstable point or ridge, which any noise would leave. Start to "
+            f"one side of it. {WHAT_WORKS}"
+        )
 
 
 def _require_one_law(x: np.ndarray) -> None:

@@ -21,10 +21,10 @@ import sympy
 
 from switchlib._common import CACHED_MODELS
 from switchlib.model import _formulas
-from switchlib.model._formulas import Formulas
+from switchlib.model._formulas import Formulas, IfPositive
 from switchlib.model._intervals import rate_bounds
 from switchlib.model._parsing import symbol, tidied
-from switchlib.model._process import TIME, Network, Process
+from switchlib.model._process import ALMOST_ZERO, TIME, Channel, Network, Process
 
 
 class Switch(NamedTuple):
@@ -50,8 +50,8 @@ class VectorField(NamedTuple):
     """Compiled equations.
 
     In an environment, `formulas` gives the velocity, the total rate of switching, the sum of any
-    negative rates, each event function, their rates of change, and the rate of each switch. Further
-    rows, beyond those of the environments, give the state after each switch that makes it jump.
+    impossible rates, each event function, their rates of change, and the rate of each switch.
+    Further rows, beyond those of the environments, give the state after each switch that makes it jump.
 
     The first event functions are the arguments of steps. Each of those steps has an entry after
     the parameters, for its value while the flow slides along it.
@@ -122,8 +122,7 @@ def compile_field(
                 jump_rows[environment, index] = len(network.channels) + len(jumps)
                 jumps.append(switch.after)
         rates = [switch.rate for switch in switches]
-        doubtful = {c.law for c in network.channels[environment] if not c.law.is_Atom}
-        negative = sympy.Add(*(_formulas.minimum(0, law) for law in doubtful))
+        negative = _impossible_rates(network.channels[environment])
         moving = dict(zip(network.variables, velocity, strict=False))
         moving |= {symbol(TIME): sympy.S.One} if time_dependent else {}
         trends = [_rate_of_change(event_function, moving) for event_function in event_functions]
@@ -134,6 +133,15 @@ def compile_field(
     sides = sides.reshape(len(steps), len(steps))
     size = len(equations.state)
     return VectorField(formulas, size, len(event_functions), sides, targets, jump_rows)
+
+
+def _impossible_rates(channels: list[Channel]) -> sympy.Expr:
+    """Below zero where a rate is negative, or goes on though a reactant has run out."""
+    doubtful = {channel.law for channel in channels if not channel.law.is_Atom}
+    terms = [_formulas.minimum(0, law) for law in doubtful]
+    for channel in channels:
+        terms += [-IfPositive(ALMOST_ZERO - x, channel.law) for x in channel.unguarded]
+    return sympy.Add(*terms)
 
 
 def _rate_of_change(

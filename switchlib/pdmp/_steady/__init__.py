@@ -178,6 +178,8 @@ _IMMIGRATION = 1e-40
 _ABSOLUTE_ERROR = 1e-20
 #: The integrator stops at this amount, before a rate can overflow, and at this time.
 _MAX_AMOUNT, _MAX_FLOW_TIME = 1e40, 1e90
+#: A species that is this share of the largest one below zero is not there by an error.
+_OVERDRAWN = 1e-3
 #: Newton's method doubles the digits in each pass, unless a species is on its way to zero.
 _NEWTON_PASSES, _FAR_PASSES, _CONVERGED = 3, 30, 1e-3
 #: The sizes at which a spiral must shrink, as shares of its present size. Below, it is near linear.
@@ -283,12 +285,17 @@ class Flow:
         steps = islice(
             lsoda_steps(self.start, _MAX_FLOW_TIME, **self._equations()), MAX_STIFF_STEPS
         )
-        steps_in_range = takewhile(lambda step: abs(step[1]).max() < _MAX_AMOUNT, steps)
+        steps_in_range = takewhile(lambda step: self._in_range(step[1]), steps)
         while batch := list(islice(steps_in_range, _STEPS_PER_TEST)):
             times, path = zip(*batch, strict=True)
             visited = np.maximum(np.transpose(path), ALMOST_ZERO)
             self.process.require_valid_rates(visited, self.environment)
             yield times[-1], np.maximum(path[-1], 0)
+
+    def _in_range(self, x: np.ndarray) -> bool:
+        """Only a step can stop a species that runs out at a steady pace, and paths follow those."""
+        has_run_out = x.min() < -_OVERDRAWN * max(self._peak.max(), x.max())
+        return abs(x).max() < _MAX_AMOUNT and not has_run_out
 
     def _centre_of_spiral(self, points: np.ndarray, time: float) -> Arrival | None:
         """The stable root about which the latest `points` turn, if they close in on it."""

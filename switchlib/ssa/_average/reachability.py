@@ -21,7 +21,8 @@ from typing import NamedTuple
 import numpy as np
 
 from switchlib._analysis.drift import survey
-from switchlib._analysis.rate_equations import UnboundedError, attractors, unbounded
+from switchlib._analysis.rate_equations import UnboundedError, attractors, uncountable
+from switchlib._common import MAX_COUNT
 from switchlib._common.computing import Record, entry_point, inline
 from switchlib.model._intervals import find_closed_sets
 from switchlib.model._process import Process
@@ -162,7 +163,7 @@ class ReachabilitySearch:
         ends = self.send(seeds, goals)
         arrived = ends[:, 0] > 0.9 * goals[:, 0]
         if self.closed_sets(ends[arrived])[:, 1:][:, drift.escapes].any():
-            raise unbounded(self._process.species[0])
+            raise uncountable(self._process, np.array([MAX_COUNT]))
 
 
 def is_absorbing(closed_sets: np.ndarray, species: int) -> np.ndarray:
