@@ -30,7 +30,7 @@ FOREVER = 1e14
 #: A run that has not settled, and has grown this many times over, is taken to grow for ever.
 RUNAWAY_FACTOR = 1e6
 #: Further starts lie this many times further out than the first attractor.
-_FAR_START = 100
+FAR_START = 100
 #: One that does not come in to this share of its distance may be on a neutral orbit, or on a line
 #: of fixed points. It counts only if a start from twice as far ends as near to it as that.
 _DRAWN_IN = 0.05
@@ -185,7 +185,7 @@ def attractors(
     laws = conservation.basis(process.stoichiometry).laws
     free = np.count_nonzero(laws, axis=0) == 0
     if spread and free.any():
-        far = _FAR_START * (ends[0].max() + max(process.omega, 1))
+        far = FAR_START * (ends[0].max() + max(process.omega, 1))
         for step in far * np.array([*np.diag(free)[free], free * np.linspace(1, 2, len(free))]):
             end = end_of(origin + step)
             near = _DRAWN_IN * far

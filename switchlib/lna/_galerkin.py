@@ -23,6 +23,8 @@ from switchlib.model._arguments import Request
 from switchlib.model._process import Process, usable
 from switchlib.pdmp._steady.newton import Coordinates
 
+#: Halfway, by ratio, from a distance of 0.01, which needs no warning, to one of 0.04, which does.
+MAX_DISTANCE = 0.02
 #: The sigmoids for one species alone, for each of several, and in any other direction.
 _SIGMOIDS_ALONE, _SIGMOIDS_EACH, _SIGMOIDS_ACROSS = 24, 16, 6
 #: A large model has fewer, to keep near this many unknowns, and only a few other directions.

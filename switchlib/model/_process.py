@@ -327,6 +327,14 @@ class Network:
         )
 
     @cached_property
+    def is_linear(self) -> bool:
+        """Whether the rate equations are linear, and so have one attractor."""
+        return all(
+            channel.mass_action and channel.reactants.total() + channel.switches <= 1
+            for channel in self.all_channels
+        )
+
+    @cached_property
     def follows_first(self) -> np.ndarray:
         """Whether the lines have switches that lead from the first environment to each."""
         leads_to = np.eye(len(self.channels))[self.targets].sum(axis=1)

@@ -43,8 +43,8 @@ _DECAYED, _SHARE_OF_RUN = 1e-3, 0.1
 Matrix = dict[tuple[int, int], sympy.Expr]
 
 
-def general_law(request: Request, mode: Mode | None) -> tuple[Distribution, Cloud]:
-    """The law, and the Gaussians that it is the average of."""
+def general_law(request: Request, mode: Mode | None) -> tuple[Distribution, Cloud, bool]:
+    """The law, the Gaussians that it is the average of, and whether it forgets how it came."""
     process, starts, samples = request.process, starts_for(request, mode), None
     if (steady := find_steady_state(request, starts)) is not None:
         if not steady.isolated:
@@ -62,7 +62,7 @@ def general_law(request: Request, mode: Mode | None) -> tuple[Distribution, Clou
         samples = sample_paths(request, starts, _noise_equations, Effort(), _require_damping)
         confine(request, mode, samples)
         cloud = cloud_of(process, samples)
-    return law_of(process, cloud, samples), cloud
+    return law_of(process, cloud, samples), cloud, steady is None or steady.isolated
 
 
 def upper_triangle(size: int) -> list[tuple[int, int]]:

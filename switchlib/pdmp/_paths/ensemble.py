@@ -35,7 +35,7 @@ OFF_FACE = 1e-3
 #: Starts lie up to this share below the guessed attractors, so that no two are alike.
 _START_SCATTER = 0.05
 #: Up to this many species, the search also comes in along each axis.
-_FEW_SPECIES = 12
+FEW_SPECIES = 12
 
 
 class Starts(NamedTuple):
@@ -72,7 +72,7 @@ def _guessed_starts(request: Request) -> np.ndarray:
     origin = request.allowed[0] + OFF_FACE * np.linspace(1, 2, size)  # off any line of symmetry
     in_counts = origin * process.omega, request.allowed * process.omega
     try:
-        guesses = attractors(process, *in_counts, spread=size <= _FEW_SPECIES, large=True)
+        guesses = attractors(process, *in_counts, spread=size <= FEW_SPECIES, large=True)
     except UnboundedError:
         empty, anywhere = np.zeros(size), np.ones(process.environment_count, int)
         if (find_closed_sets(process, empty, empty, anywhere).high > 0).all():

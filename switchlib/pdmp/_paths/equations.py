@@ -51,7 +51,8 @@ class VectorField(NamedTuple):
 
     In an environment, `formulas` gives the velocity, the total rate of switching, the sum of any
     impossible rates, each event function, their rates of change, and the rate of each switch.
-    Further rows, beyond those of the environments, give the state after each switch that makes it jump.
+    Further rows, beyond those of the environments, give the state after each switch that makes it
+    jump.
 
     The first event functions are the arguments of steps. Each of those steps has an entry after
     the parameters, for its value while the flow slides along it.

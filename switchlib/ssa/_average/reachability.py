@@ -195,10 +195,7 @@ def _guess_modes(
     elif len(origin) == 1:
         modes = survey(process, allowed).modes[:, None]
     elif len(origin) <= _MAX_SPECIES_TO_GUESS:
-        channels = process.network.all_channels
-        # Linear rate equations have one attractor, so further starts would find no other.
-        linear = all(c.mass_action and c.reactants.total() + c.switches <= 1 for c in channels)
-        modes = np.array(attractors(process, origin, allowed, spread=not linear))
+        modes = np.array(attractors(process, origin, allowed, spread=not process.network.is_linear))
     else:
         modes = origin[None]
     return np.unique(np.clip(modes, *allowed).round().astype(np.int64), axis=0)

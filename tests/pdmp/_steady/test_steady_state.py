@@ -102,7 +102,7 @@ def test_an_enzyme_below_saturation_above_it_and_out_of_substrate():
 
 
 def test_a_slight_advantage_wins_in_the_end():
-    model = sw.Model(["A + B -> 2 A; 1.000001", "A + B -> 2 B; 1"])
+    model = sw.Model(["A + B -> 2 A; 1.000001", "A + B -> 2 B; 1"], omega=1e6)
     assert sw.lna.stationary(model, x0={"A": 30, "B": 70}).mean() == approx([100, 0])
 
 
