@@ -15,17 +15,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._common.checks import number, warn
+from switchlib._common.checks import number
 from switchlib.inference import _display
 from switchlib.inference._experiment import Experiment, checked_counts, checked_experiment
 from switchlib.inference._goodness import Goodness, goodness_of_fit
 from switchlib.inference._likelihood import Likelihood, OutOfWorkError, Point
 from switchlib.inference._roles import burst_values, free_names, unit_of_time
-from switchlib.inference._search import FINE, find_optima
-from switchlib.inference._trust_region import descend
+from switchlib.inference._search import find_optima, resolve_outliers
 from switchlib.inference._uncertainty import (
     LOOSE,
-    BetterOptimumError,
     Uncertainty,
     assess,
     quick_ridge_notes,
@@ -81,8 +79,9 @@ def fit(
     Raises
     ------
     ValueError
-        If the counts are not whole numbers, if a rate depends on ``t`` and the counts have no
-        times, or if the model rules out the counts at all values tried.
+        If the counts are not whole numbers; if a rate depends on ``t`` and the counts have no
+        times, or they have times and the law cannot change; or if the model rules out the counts
+        at all values tried.
 
     Examples
     --------
@@ -119,7 +118,7 @@ class Fit:
     _tried_intervals = False
 
     def __init__(self, model: Model, free: list[str], experiment: Experiment) -> None:
-        self._free, self._experiment = free, experiment
+        self._free = free
         # The times of a course fix the unit of time.
         self._held, self._timed = (
             (None, []) if experiment.evolves(model) else unit_of_time(model, free)
@@ -130,12 +129,8 @@ class Fit:
         self._likelihood = Likelihood(model, names, experiment)
         with self._likelihood.watched("fit"):
             self._best, self._rivals, self._cut_short = find_optima(self._likelihood)
-        if cells := self._likelihood.unresolved(self._best):
-            warn(
-                f"{cells} of the cells have counts so unlikely under the best fit that their "
-                "probabilities are not resolved. The log-likelihood and the estimates are "
-                "approximate. Look for outliers, or use a model with a wider law."
-            )
+        self._likelihood, self._best = resolve_outliers(self._likelihood, self._best)
+        self._experiment = self._likelihood.experiment
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain values only, since what the solver keeps for reuse holds compiled code."""
@@ -192,8 +187,7 @@ class Fit:
     def intervals(self) -> dict[str, tuple[float, float]]:
         """95% profile-likelihood intervals, which end at 0 or ``inf`` where the data set no limit.
 
-        They are computed on first use. If that turns up a higher likelihood, the estimates move
-        there, with a warning.
+        They are computed on first use, which changes no estimate.
         """
         found = self._uncertainty.intervals
         return {name: found[name] for name in self._free}
@@ -267,7 +261,7 @@ class Fit:
         return _display.draw_course(axes, experiment, laws, data, style)
 
     def __repr__(self) -> str:
-        if self._has_intervals():  # first, since they may move the estimates
+        if self._has_intervals():
             intervals, bursts, notes = self.intervals, self.bursts, self.notes
         else:
             intervals, bursts, notes = {}, {}, [*self.notes, _display.NO_INTERVALS]
@@ -298,23 +292,8 @@ class Fit:
 
     @cached_property
     def _uncertainty(self) -> Uncertainty:
-        best, rivals = self._best, list(self._rivals)
         with self._likelihood.watched("intervals"):
-            while True:
-                try:
-                    found = assess(self._likelihood, best, rivals, self._timed)
-                    break
-                except BetterOptimumError as better:
-                    rivals.append(best)
-                    best = descend(self._likelihood, better.args[0], FINE)
-        if best is not self._best:
-            warn(
-                f"The intervals led to a better fit (log-likelihood {-best.cost:.3f}, up from "
-                f"{self.log_likelihood:.3f}). The estimates have changed, so read them again."
-            )
-            self._best = best
-            vars(self).pop("_goodness", None)
-        return found
+            return assess(self._likelihood, self._best, self._rivals, self._timed)
 
 
 def _from_first_release(state: dict[str, Any]) -> dict[str, Any]:

@@ -40,6 +40,8 @@ class Experiment:
     capture: float = 1.0
     x0: Any = None
     environment0: Environment0 = None
+    #: Into how many the solver cuts each of its steps in time, for the sake of an outlying cell.
+    pieces: int = 1
 
     @property
     def largest(self) -> int:
@@ -73,7 +75,7 @@ class Experiment:
         if self.evolves(model):
             assert self.times is not None
             solution = course(
-                model, self.times, self.x0, needed, max_count, like, self.environment0
+                model, self.times, self.x0, needed, max_count, like, self.environment0, self.pieces
             )
         else:
             solution = stationary_logs(model, needed, max_count, like)

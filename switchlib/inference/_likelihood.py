@@ -141,13 +141,6 @@ class Likelihood:
         gradient = -scores[:, self.seen] @ self.experiment.histograms[self.seen]
         return gradient, self.information(point, scores)
 
-    def unresolved(self, point: Point) -> int:
-        """The number of cells whose counts are too unlikely for a time course's solver to say."""
-        if not self.evolves:
-            return 0
-        faint = point.logs < math.log(point.solution.trusted)
-        return int(self.experiment.histograms[faint].sum())
-
     def _count(self, point: Point, solves: int) -> None:
         self.solves += solves
         self.work += solves * point.solution.work if point.solution else 0

@@ -89,7 +89,7 @@ def _go_down(
     axes: np.ndarray,
     borrow: bool,
 ) -> Point:
-    radius, costs = 1.0, [point.cost]
+    radius, costs, earlier = 1.0, [point.cost], point
     while (
         point.cost < math.inf and len(costs) <= _MAX_DESCENT_STEPS and not is_too_slow(costs, goal)
     ):
@@ -99,6 +99,8 @@ def _go_down(
         if lower is point:
             break
         point = lower
+        if len(costs) % _RECENT_STEPS == 0:  # steps that zigzag down a valley add up to its line
+            earlier = point = _stretch(solve, earlier, point)
         costs.append(point.cost)
     return point
 

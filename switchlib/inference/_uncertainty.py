@@ -36,10 +36,6 @@ _ON_EDGE, _WELL_INSIDE = 1e-3, -0.01
 Powers = tuple[float, ...]
 
 
-class BetterOptimumError(Exception):
-    """A profile passed a point that fits better than the supposed optimum."""
-
-
 class End(NamedTuple):
     """The last point of a profile. If it is open, `ridge` is how each logarithm was moving."""
 
@@ -55,6 +51,7 @@ class Profiles:
 
     def __init__(self, likelihood: Likelihood, best: Point) -> None:
         self.likelihood, self.best = likelihood, best
+        self.lowest = best  # of all the points that the profiles pass
         self.ends: dict[Powers, End] = {}
         self._tried: set[tuple[float, ...]] = set()
         information = likelihood.derivatives(best, np.eye(len(best.at)))[1]
@@ -107,8 +104,8 @@ class Profiles:
     def _refit(self, start: Point, powers: np.ndarray, tolerance: float = ROUGH) -> Point:
         across = np.linalg.svd(powers[None])[2][1:]
         point = descend(self.likelihood, start, tolerance, self.best.cost + RISE, across)
-        if point.cost < self.best.cost - TIE:
-            raise BetterOptimumError(point)
+        if point.cost < self.lowest.cost:
+            self.lowest = point
         return point
 
     def _excess(self, point: Point) -> float:
@@ -175,6 +172,11 @@ def assess(
     found = {name: profiles.interval(axis, name) for name, axis in axes.items()}
     notes = [note for name in found if (note := _open_ends(name, *found[name]))] + ridges
     notes += _rival_notes(likelihood, best, rivals, found)
+    if profiles.lowest.cost < best.cost - TIE:
+        notes.append(
+            "The search missed a better fit, which the intervals met "
+            f"{_describe(likelihood, profiles.lowest)} Fit again, starting from those values."
+        )
     intervals = dict.fromkeys(timed, (0.0, math.inf)) | found
     values = burst_values(model)
     spans = {name: _scaled(profiles, powers, values[name]) for name, powers in bursts.items()}
@@ -256,9 +258,14 @@ def _rival_notes(
         values = likelihood.values_at(rival.at)
         outside = any(not low <= values[name] <= high for name, (low, high) in intervals.items())
         if outside and rival.cost < best.cost + RISE - 10 * TIE:
-            listed = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
             return [
-                f"A separate optimum, outside these intervals, fits about as well "
-                f"(log-likelihood {-rival.cost:.3f}): {listed}."
+                "A separate optimum, outside these intervals, fits about as well "
+                + _describe(likelihood, rival)
             ]
     return []
+
+
+def _describe(likelihood: Likelihood, point: Point) -> str:
+    values = likelihood.values_at(point.at)
+    listed = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
+    return f"(log-likelihood {-point.cost:.3f}): {listed}."

@@ -6,7 +6,9 @@ that borrowed nothing has passed the same checks as one from `stationary` or `ev
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -30,8 +32,9 @@ from switchlib.model._time import breakpoints
 #: uniformisation, which keeps the digits of the tails. A product of two of its faintest numbers
 #: does not underflow, which would be slow.
 _FIT_ACCURACY = Accuracy(max_loss=1e-12, error=1e-6, faintest=1e-140, affordable=2e6)
-#: After an implicit step, a probability below this may have no correct digit.
-_FAINTEST_AFTER_IMPLICIT = 1e-12
+#: A probability below the first may be wrong, and below the second too after an implicit step.
+FAINTEST = _FIT_ACCURACY.faintest / _FIT_ACCURACY.max_loss
+FAINTEST_AFTER_IMPLICIT = 1e-12
 #: States are used again while ln P of their last count is below this, which leaves ln L right to
 #: about 10⁻⁶ with ten thousand cells.
 _LOW_TAIL = math.log(1e-12)
@@ -67,14 +70,8 @@ class Course(NamedTuple):
     work: float
 
     @property
-    def trusted(self) -> float:
-        """The least probability that is sure to be about right."""
-        implicit = any(step.implicit for some in self.steps for step in some)
-        return (
-            _FAINTEST_AFTER_IMPLICIT
-            if implicit
-            else _FIT_ACCURACY.faintest / _FIT_ACCURACY.max_loss
-        )
+    def is_implicit(self) -> bool:
+        return any(step.implicit for some in self.steps for step in some)
 
 
 def stationary_logs(
@@ -129,12 +126,14 @@ def course(
     max_count: float = math.inf,
     like: Course | None = None,
     environment0: Environment0 = None,
+    pieces: int = 1,
 ) -> Course:
     """ln P(n, t) at increasing `times`, up to n = `largest`.
 
     With no `start`, it begins in the stationary law of the rates at time 0. A law that spreads
     beyond the count `max_count` is refused. `like` is a result at nearly the same parameters, whose
-    states and steps are then used without a check.
+    states and steps are then used without a check. Each implicit step is cut into `pieces`, which
+    gives its digits to a far tail.
     """
     process, stationary = Process(model), None
     if start is None:
@@ -145,7 +144,7 @@ def course(
     problem, knots = FSPProblem.starting(process, initial), breakpoints(process, times[-1])
     if like is not None and (steps := _moved(like, knots, times)) is not None:
         projection = replace(like.projection, problem=problem)
-        logs = _repeated(projection, initial, steps, largest)
+        logs = _repeated(projection, initial, steps, largest, pieces)
         return Course(logs, projection, steps, knots, stationary, like.work)
     projection = first_projection(problem, times[-1], cover=largest)
     require_short(projection.corner[0] + len(projection.mask), max_count)
@@ -157,7 +156,10 @@ def course(
             require_short(run.space.points[0, -1] + 1, max_count)
         steps.append(run.steps[before:])
         rows.append(_marginal_logs(run.space, run.law, largest))
-    return Course(np.array(rows), run.projection, steps, knots, stationary, _work(run))
+    logs = np.array(rows)
+    if pieces > 1:
+        logs = _repeated(run.projection, initial, steps, largest, pieces)
+    return Course(logs, run.projection, steps, knots, stationary, pieces * _work(run))
 
 
 def _work(run: TransientSolver) -> float:
@@ -193,7 +195,7 @@ def _as_initial_law(space: StateSpace, largest: int) -> InitialLaw:
 
 
 def _repeated(
-    projection: Projection, initial: InitialLaw, steps: list[list[Step]], largest: int
+    projection: Projection, initial: InitialLaw, steps: list[list[Step]], largest: int, pieces: int
 ) -> np.ndarray:
     """ln P by (time, count), after steps that were chosen for other parameters."""
     integrator = Integrator(projection)
@@ -201,9 +203,16 @@ def _repeated(
     inside = (space.points[0, 0] <= counts) & (counts <= space.points[0, -1])
     law = space.place(InitialLaw(*(part[..., inside] for part in initial)))
     for some in steps:
-        law = integrator.repeat(some, law, _FIT_ACCURACY)
+        law = integrator.repeat(_cut(some, pieces), law, _FIT_ACCURACY)
         rows.append(_marginal_logs(space, law, largest))
     return np.array(rows)
+
+
+def _cut(steps: list[Step], pieces: int) -> Iterator[Step]:
+    for step in steps:
+        ends = np.linspace(step.start, step.stop, 1 + (pieces if step.implicit else 1))
+        for start, stop in pairwise(ends.tolist()):
+            yield step._replace(start=start, stop=stop)
 
 
 def _moved(like: Course, breakpoints: np.ndarray, times: np.ndarray) -> list[list[Step]] | None:

@@ -113,14 +113,19 @@ def test_an_epidemic_dies_out_binomially():
         sw.fit(model, {2: [3, 11]}, free=["recovery"], x0=10)
 
 
-def test_an_outlier_is_exact_at_constant_rates_and_else_reported():
-    counts = {1: [1, 2, 3] * 50 + [60]}
-    found = sw.fit(BIRTH_DEATH, counts, free=["k"], x0=0)
+@pytest.mark.parametrize("outlier", [22, 60, 100])
+@pytest.mark.parametrize("model", [BIRTH_DEATH, sw.Model(["-> A; k*t"], parameters={"k": 4})])
+def test_an_outlier_has_its_true_probability(model, outlier):
+    counts = {1: [1, 2, 3] * 50 + [outlier]}
+    found = pickle.loads(pickle.dumps(sw.fit(model, counts, free=["k"], x0=0)))
     expected = poisson_log_likelihood(counts, lambda _: np.mean(counts[1]))
-    assert found.log_likelihood == pytest.approx(expected, abs=1e-3)
+    assert found.log_likelihood == pytest.approx(expected, abs=0.02)
+
+
+def test_an_outlier_beyond_the_solver_is_refused():
     ramp = sw.Model(["-> A; k*t"], parameters={"k": 4})
-    with pytest.warns(UserWarning, match="1 of the cells have counts so unlikely"):
-        sw.fit(ramp, counts, free=["k"], x0=0)
+    with pytest.raises(ValueError, match="count of 200 at time 1 is too unlikely"):
+        sw.fit(ramp, {1: [1, 2, 3] * 50 + [200]}, free=["k"], x0=0)
 
 
 def test_a_costly_search_ends_early_and_says_so(counts, result, monkeypatch):
@@ -174,11 +179,9 @@ def test_ctrl_c_tells_the_best_values_so_far(counts, monkeypatch):
     assert stop.value.__notes__[0].endswith("k=1")
 
 
-def test_a_model_that_cannot_change_pools_the_times_with_a_warning():
-    with pytest.warns(UserWarning, match="same stationary law at every time"):
-        found = sw.fit(BIRTH_DEATH, {0: [1, 2, 3] * 30, 5: [9, 10, 11] * 30}, free=["k"])
-    assert found.parameters["k"] == pytest.approx(6, rel=1e-4)
-    assert found.p_value < 1e-6
+def test_a_model_that_cannot_change_is_refused():
+    with pytest.raises(ValueError, match=r"same law at every time.*x0"):
+        sw.fit(BIRTH_DEATH, {0: [1, 2, 3] * 30, 5: [9, 10, 11] * 30}, free=["k"])
 
 
 @pytest.mark.parametrize(

@@ -159,17 +159,34 @@ def test_a_mirror_image_is_reported():
     assert "separate optimum" in found.notes[-1]
 
 
-def test_profiling_replaces_a_false_optimum(monkeypatch):
+def test_a_better_point_that_the_intervals_meet_is_told_and_changes_nothing(monkeypatch):
     monkeypatch.setattr(
         inference, "find_optima", lambda likelihood: (likelihood(np.zeros(1)), [], False)
     )
     found = sw.fit(BIRTH_DEATH, [4, 5, 6], free=["k"])
-    with pytest.warns(UserWarning, match="better fit"):
-        low, high = found.intervals["k"]
-    assert low < found.model.parameters["k"] == pytest.approx(5, rel=1e-4)
-    assert found.log_likelihood == pytest.approx(stats.poisson.logpmf([4, 5, 6], 5).sum())
-    costs = [-stats.poisson.logpmf([4, 5, 6], end).sum() for end in (low, high)]
-    assert costs == pytest.approx([1.921 - found.log_likelihood] * 2, abs=0.01)
+    assert "The search missed a better fit" in str(found)
+    assert found.parameters == {"k": 1} and found.intervals["k"][1] > 5
+
+
+@pytest.mark.parametrize(
+    "histogram", [[1, 0, 2, 7, 6, 2, 1, 0, 1], [2, 1, 1, 3, 3, 2], [4, 4, 6, 4, 1, 1]]
+)
+def test_a_fit_is_finished_when_it_returns(telegraph, histogram):
+    """These fit best with switching so slow that the law is Poisson's, with extra zeros."""
+    sample = np.repeat(np.arange(len(histogram)), histogram)
+
+    def cost(shares):
+        silent, mean = shares
+        return -np.log(
+            silent * (sample == 0) + (1 - silent) * stats.poisson.pmf(sample, mean)
+        ).sum()
+
+    best = optimize.minimize(cost, [0.1, 3], bounds=[(0, 0.9), (0.1, 9)])
+    found = sw.fit(telegraph(1, 1, 10), sample, free=RATES)
+    before = found.log_likelihood, found.parameters, found.p_value
+    assert before[0] == pytest.approx(-best.fun, abs=1e-3)
+    assert "missed" not in str(found)
+    assert (found.log_likelihood, found.parameters, found.p_value) == before
 
 
 def test_work_does_not_grow_with_the_cells(telegraph, counts, monkeypatch):

@@ -75,4 +75,6 @@ def test_slow_switching_refuses_a_constant_environment_with_no_stable_point():
 
 def test_fast_switching_ignores_an_unstable_point_at_zero():
     logistic = ["A -> 2 A; 1 + 2*b", "A -> ; A^2", "a -> b; 100", "b -> a; 100"]
-    assert sw.lna.fast_switching(sw.Model(logistic, ["a", "b"], omega=50)).mean() == pytest.approx(2)
+    assert sw.lna.fast_switching(sw.Model(logistic, ["a", "b"], omega=50)).mean() == pytest.approx(
+        2
+    )

@@ -119,7 +119,7 @@ class FitSettings:
             try:
                 options: FitRow = {"copies": self.copies, "capture": self.capture}
                 result = fit(self.model, counts, free=self.free, **options)
-                if self.intervals:  # first, since they may move the estimates
+                if self.intervals:  # however long they take, so that the notes go by them
                     _ = result.intervals
                 notes = result.notes if self.intervals else undetermined(result.undetermined)
                 row |= self._estimates(result) | {"status": "ok"}
