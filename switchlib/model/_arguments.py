@@ -89,7 +89,7 @@ def start(model: Model, x0: Start) -> np.ndarray:
 
 def _amount(name: str, value: Any) -> float:
     if isinstance(value, float) and math.isnan(value):  # as from an SBML file that gives none
-        raise ValueError(f"The start of {name!r} is unknown. Give it a number in x0.")
+        raise ValueError(f"x0[{name!r}] must be a finite number, and is unknown. Give its amount.")
     return number(f"x0[{name!r}]", value)
 
 

@@ -15,7 +15,7 @@ from switchlib._common.text import checked_file, lines_in, naming, text_blocks
 from switchlib.model import Model
 from switchlib.model._parsing import NAME, names_in, parse_number
 from switchlib.model._process import TIME, ReactionError
-from switchlib.model._sbml import SUFFIXES, read_sbml
+from switchlib.model._sbml import is_sbml, read_sbml
 
 _EXAMPLES = {
     "reactions": "one on each line, as in '- A -> B; k'",
@@ -73,7 +73,7 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     ...     round(sw.load_model(file).parameters["w"], 4)
     0.2618
     """
-    if str(path).lower().endswith(SUFFIXES):
+    if is_sbml(path):
         return read_sbml(path).model
     with naming(path):
         blocks = text_blocks(checked_file(path, "file"))

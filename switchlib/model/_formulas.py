@@ -139,6 +139,8 @@ def gates(node: sympy.Expr) -> list[sympy.Expr]:
 def _is_made_of_steps(node: sympy.Expr) -> bool:
     if type(node) in SUMS + PRODUCTS:
         return all(map(_is_made_of_steps, node.args))
+    if (node.is_Pow or type(node) is power) and node.args[1].is_Number and node.args[1] > 0:
+        return _is_made_of_steps(node.args[0])
     return node.is_Number or type(node) is step
 
 

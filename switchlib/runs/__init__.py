@@ -25,6 +25,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 import switchlib
 from switchlib._common.checks import output_folder
 from switchlib._common.files import SAVE_CHECKS, write_whole
+from switchlib.model._sbml import LoadedModel, is_sbml
 from switchlib.runs._files import digest, find_input, versions
 from switchlib.runs._parameters import (
     INJECTED_HEADING,
@@ -63,6 +64,8 @@ class Run:
     model : Model or None
         After the check, the model in ``model_file``, with any values that were passed for its
         parameters or for ``omega``.
+    sbml : tuple or None
+        If that file is SBML, what `switchlib.read_sbml` finds at those values, with its start.
 
     Raises
     ------
@@ -95,6 +98,7 @@ class Run:
             raise ValueError("Run works only in a notebook. Use Jupyter or papermill.")
         self._shell = cast(Any, shell)
         self.model: switchlib.Model | None = None
+        self.sbml: LoadedModel | None = None
         self._name = name
         self._session = _session_of(self._shell)
         self._first_cell = len(self._shell.history_manager.input_hist_raw) - 1
@@ -140,6 +144,15 @@ class Run:
 
         changes = {name.removeprefix(MODEL_PREFIX): values[name] for name in of_model}
         self.model = model.replace(**changes) if model else None
+        self.sbml = None
+        if model and is_sbml(files["model_file"]):  # whose start and sizes may follow a parameter
+            omega = changes.pop("omega")
+            self.sbml = switchlib.read_sbml(
+                files["model_file"],
+                omega=None if omega == model.omega else omega,
+                parameters=changes,
+            )
+            self.model = self.sbml.model
         self._variables = own | {name: type(own[name])(path) for name, path in files.items()}
         namespace.update(self._variables)
         self._record = {

@@ -8,7 +8,7 @@ import switchlib as sw
 ENDS = {12: 100, 16: 24, 113: 1, 208: 100, 462: 1e-3, 507: 10, 573: 1000, 591: 1}
 
 
-@pytest.mark.filterwarnings("ignore:.*no initial amount")
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("number", ENDS)
 def test_the_rate_equations_agree(number, outside_data):
     roadrunner = pytest.importorskip("roadrunner")

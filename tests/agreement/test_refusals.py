@@ -84,6 +84,42 @@ def test_a_variance_that_is_not_positive():
     )
 
 
+@pytest.mark.parametrize(
+    "solve",
+    [partial(sw.ssa.simulate, times=[1]), partial(sw.master.evolve, times=[1]), *STATIONARY[:2]],
+)
+def test_a_species_that_is_rounded_away_for_good(solve):
+    with pytest.raises(ValueError, match=r"I the concentration 0\.01.*omega"):
+        solve(sw.Model(["S + I -> 2 I; 2", "I -> R; 1"]), x0={"S": 0.99, "I": 0.01})
+    assert solve(sw.Model(["-> A; 1", "A -> ; 1"]), x0=0.01) is not None
+
+
+@pytest.mark.parametrize("solve", [*(partial(solve, times=[1]) for solve in IN_TIME), *STATIONARY])
+def test_environments_that_never_mix_need_a_start(solve):
+    switches = ["a0 -> a1; k", "a1 -> a0; 1", "b0 -> b1; 1", "b1 -> b0; 1"]
+    reactions = [*switches, "-> X; 1 + a1 + b1", "X -> ; 1"]
+    model = sw.Model(reactions, ["a0", "a1", "b0", "b1"], {"k": 1}, omega=100)
+    with pytest.raises(ValueError, match="from a0 to b0.*environment0="):
+        solve(model, x0=1)
+    assert solve(model, x0=1, environment0="b0") is not None
+    one_way = sw.Model(["a0 -> a1; k", "-> X; 1", "X -> ; 1"], ["a0", "a1"], {"k": 0}, omega=100)
+    assert solve(one_way, x0=1) is not None
+
+
+@pytest.mark.parametrize("solve", STATIONARY[:2])
+@pytest.mark.parametrize("rest", [["A -> ; 1"], ["A -> B; 1", "B -> ; 1"]])
+def test_too_many_molecules_are_not_endless_growth(solve, rest):
+    model = sw.Model(["-> A; 10", *rest], omega=1e16)
+    with pytest.raises(ValueError, match=r"too many states.*1e\+17 molecules.*omega"):
+        solve(model)
+    assert sw.lna.stationary(model).mean("A") == pytest.approx(10)
+
+
+def test_a_limit_gives_both_numbers_in_full():
+    with pytest.raises(ValueError, match="5,001 is past the limit of 5,000"):
+        sw.Model(["-> A; 1"] * 5001)
+
+
 def test_limits_name_their_setting(monkeypatch, two_stage):
     for call, setting in [
         (lambda: sw.master.stationary(sw.paper.linear(omega=1e10)), "states"),

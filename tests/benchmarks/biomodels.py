@@ -37,6 +37,8 @@ def compare(file):
             found = sw.read_sbml(file)
     except ValueError as error:
         return "refused on reading", str(error)
+    if np.isnan(list(found.x0.values())).any():
+        return "the start is unknown", ""
     species, reached = found.model.species, 0
     sw.limits.events = MAX_STEPS
     roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+import switchlib as sw
+
 NOTEBOOK = Path(__file__).parents[2] / "book/beyond/your_model.ipynb"
 
 
@@ -49,6 +51,21 @@ def test_rates_that_repeat_get_the_law_over_a_period_and_the_course_in_time(run_
     assert results["variance_exact_A"] == pytest.approx(35, rel=1e-5)
     mean = 10 + 5 * (math.sin(3) - math.cos(3) - math.exp(-3))
     assert results["final_mean_A"] == pytest.approx(mean, rel=1e-5)
+
+
+def test_the_start_of_an_sbml_file_follows_a_parameter(run_notebook, tmp_path):
+    """N channels start closed, and each is open for the share N/(N + 1) of the time."""
+    import libsbml
+
+    channels = sw.Model(["C -> O; N", "O -> C; 1"], parameters={"N": 1})
+    sw.write_sbml(channels, file := tmp_path / "plain.xml", x0={"C": 1})
+    document = libsbml.readSBMLFromFile(str(file))
+    assignment = document.getModel().createInitialAssignment()
+    assignment.setSymbol("C")
+    assignment.setMath(libsbml.parseL3Formula("N"))
+    text = libsbml.writeSBMLToString(document)
+    results, _ = run_on(run_notebook, text, tmp_path, True, "channels.xml", N=9, effort=0.02)
+    assert results["mean_exact_O"] == pytest.approx(9 * 0.9)
 
 
 def test_an_sbml_file_brings_its_start_and_takes_parameters(run_notebook, tmp_path):

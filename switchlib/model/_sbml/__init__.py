@@ -1,8 +1,9 @@
 """SBML, as a translation to and from `Model`. No solver knows of it.
 
-- `document` opens a file, and refuses what a jump process cannot hold.
+- `document` opens a file, with the help of its `outline`, and refuses what a model cannot hold.
 - `mathml` turns its formulas into SymPy's, and `symbols` says what each id in them means.
 - `reader` makes reaction lines of the kinetic laws, which `directions` splits where they are net.
+- `check` compares the result with what the `evaluator` finds in the file.
 - `writer` does the reverse.
 - `printing` turns expressions into text for both.
 
@@ -12,14 +13,12 @@ Keating and others (2020), Molecular Systems Biology 16, e9110.
 """
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from switchlib._common.checks import require_extra
 from switchlib.model import Model
 from switchlib.model._arguments import Environment0, Start
-
-SUFFIXES = (".xml", ".sbml")
 
 
 class LoadedModel(NamedTuple):
@@ -31,8 +30,16 @@ class LoadedModel(NamedTuple):
     volume: float
 
 
+def is_sbml(path: str | os.PathLike[str]) -> bool:
+    return str(path).lower().endswith((".xml", ".sbml"))
+
+
 def read_sbml(
-    path: str | os.PathLike[str], *, omega: float | None = None, environments: Iterable[str] = ()
+    path: str | os.PathLike[str],
+    *,
+    omega: float | None = None,
+    environments: Iterable[str] = (),
+    parameters: Mapping[str, float] | None = None,
 ) -> LoadedModel:
     """Read a model from SBML of Level 2 or 3. This needs the package python-libsbml.
 
@@ -49,18 +56,23 @@ def read_sbml(
         so a file in items keeps its counts, and one in moles counts real molecules.
     environments
         The ids of species of which exactly one is present, such as the states of a promoter.
+    parameters
+        Other values for some of the model's parameters. Unlike `Model.replace`, this also moves
+        any start, size or stoichiometry that the file computes from them.
 
     Returns
     -------
     tuple
         With the fields ``model``, ``x0`` and ``environment0``, which are the file's start, and
-        ``volume``, the size of the compartment that holds the most reacting species.
+        ``volume``, the size of the compartment that holds the most reacting species. In ``x0``, a
+        species with no initial amount is NaN, which every solver refuses.
 
     Raises
     ------
     ValueError
-        For a file that is not SBML or passes `switchlib.limits`, and for events, rate rules,
-        algebraic rules, delays, required packages and whatever else a `Model` cannot hold.
+        For a file that is not SBML or passes `switchlib.limits`; for events, rate rules, algebraic
+        rules, delays, required packages and whatever else a `Model` cannot hold; and if a
+        reaction's rate in the model is not the one that libSBML finds in the file.
 
     Examples
     --------
@@ -71,7 +83,7 @@ def read_sbml(
     _require_libsbml()
     from switchlib.model._sbml.reader import read
 
-    return read(path, omega, environments)
+    return read(path, omega, environments, parameters or {})
 
 
 def write_sbml(

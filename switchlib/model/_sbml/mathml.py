@@ -13,7 +13,7 @@ from typing import Any
 import libsbml
 import sympy
 
-from switchlib._common import LAST_DIGITS
+from switchlib._common import HUGE, LAST_DIGITS
 from switchlib.model._formulas import (
     absolute,
     add,
@@ -21,23 +21,49 @@ from switchlib.model._formulas import (
     exp,
     floor,
     log,
+    minimum,
+    multiply,
     number,
     power,
+    reciprocal,
+    sqrt,
     step,
 )
 from switchlib.model._parsing import FUNCTIONS, tame
-from switchlib.model._sbml.document import MAX_PARTS
+from switchlib.model._sbml.document import operands
+from switchlib.model._sbml.outline import MAX_PARTS
 
 CLOCK = sympy.Dummy("t")
 AVOGADRO = 6.02214076e23
+_INFINITIES = sympy.oo, -sympy.oo
+_NO_NUMBERS = sympy.nan, sympy.zoo, *_INFINITIES
 
 
 def _greater(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
     """Compared arithmetic ties within rounding, since amounts pass through concentrations here."""
+    if a in _INFINITIES or b in _INFINITIES:
+        return sympy.Integer(a != b and (a == sympy.oo or b == -sympy.oo))
     if (a.is_Atom and b.is_Atom) or (a - b).has(CLOCK):
         return step(a - b)
     sizes = sympy.Add(*map(absolute, sympy.Add.make_args(a - b)))
+    if _may_not_be_finite(sizes):
+        sizes = minimum(sizes, HUGE)
     return step(a - b - LAST_DIGITS * sizes)
+
+
+def _at_least(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
+    """Nothing is at least 0/0, though nothing is less either."""
+    if _may_not_be_finite(a - b):
+        return _all(_not(_greater(b, a)), step(1 + absolute(a - b)))
+    return _not(_greater(b, a))
+
+
+def _equal(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
+    return _all(_at_least(a, b), _at_least(b, a))
+
+
+def _may_not_be_finite(value: sympy.Expr) -> bool:
+    return value.has(log, sqrt, power) or any(part.exp < 0 for part in value.atoms(sympy.Pow))
 
 
 def _chained(compare: Callable[..., sympy.Expr]) -> Callable[..., sympy.Expr]:
@@ -78,6 +104,10 @@ def _piecewise(*parts: sympy.Expr) -> sympy.Expr:
     return total
 
 
+def _divided(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
+    return a / b if a.is_Number and b.is_Number else multiply(a, reciprocal(b))
+
+
 def _truncated(x: sympy.Expr) -> sympy.Expr:
     return step(x) * floor(x) - step(-x) * floor(-x)
 
@@ -91,11 +121,11 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "minus": lambda a, b=None: -a if b is None else a - b,
     "divide": lambda a, b: a / b,
     "power": lambda a, b: a if b == 1 else power(a, b),
-    "root": lambda n, x: FUNCTIONS["sqrt"](x) if n == 2 else power(x, 1 / n),
+    "root": lambda n, x: sqrt(x) if n == 2 else power(x, 1 / n),
     "log": lambda base, x: log(x) / log(base),
     "ceiling": lambda x: -floor(-x),
-    "quotient": lambda a, b: _truncated(a / b),
-    "rem": lambda a, b: a - b * _truncated(a / b),
+    "quotient": lambda a, b: _truncated(_divided(a, b)),
+    "rem": lambda a, b: a - b * _truncated(_divided(a, b)),
     "tan": lambda x: FUNCTIONS["sin"](x) / FUNCTIONS["cos"](x),
     "sinh": lambda x: (exp(x) - exp(-x)) / 2,
     "cosh": lambda x: (exp(x) + exp(-x)) / 2,
@@ -103,10 +133,10 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "piecewise": _piecewise,
     "gt": _chained(_greater),
     "lt": _chained(lambda a, b: _greater(b, a)),
-    "geq": _chained(lambda a, b: _not(_greater(b, a))),
-    "leq": _chained(lambda a, b: _not(_greater(a, b))),
-    "eq": _chained(lambda a, b: _not(_greater(a, b)) * _not(_greater(b, a))),
-    "neq": lambda a, b: _any(_greater(a, b), _greater(b, a)),
+    "geq": _chained(_at_least),
+    "leq": _chained(lambda a, b: _at_least(b, a)),
+    "eq": _chained(_equal),
+    "neq": lambda a, b: _not(_equal(a, b)),
     "and": _all,
     "or": _any,
     "xor": lambda *truths: reduce(_just_one, truths, sympy.S.Zero),
@@ -117,7 +147,15 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "pi": lambda: math.pi,
     "exponentiale": lambda: math.e,
 }
-_NO_NUMBERS = sympy.nan, sympy.zoo, sympy.oo, -sympy.oo
+#: SymPy turns n/49 into n × (1/49), which at n = 49 is just below 1. So what is rounded to a whole
+#: number is computed as it was written.
+_ROUNDED = "floor", "ceiling", "quotient", "rem"
+_AS_WRITTEN: dict[str, Callable[..., Any]] = {
+    "plus": add,
+    "times": multiply,
+    "minus": lambda a, b=None: -a if b is None else add(a, -b),
+    "divide": _divided,
+}
 #: What a file calls these is up to its author.
 _SYMBOLS = {libsbml.AST_FUNCTION_DELAY: "a delay", libsbml.AST_FUNCTION_RATE_OF: "rateOf"}
 
@@ -133,6 +171,7 @@ class MathReader:
     ) -> None:
         self._functions = {each.getId(): each for each in model.getListOfFunctionDefinitions()}
         self._meaning, self._undefined, self._work = meaning, undefined, 0
+        self._written: dict[sympy.Expr, sympy.Expr] = {}  # the file's own form of each result
 
     def read(self, element: Any, local: Mapping[str, sympy.Expr]) -> sympy.Expr:
         """The formula of a rule, an assignment or a kinetic law, with its `local` names."""
@@ -155,14 +194,18 @@ class MathReader:
             return local[name] if name in local else self._meaning(name)
         if kind in _SYMBOLS or (kind != libsbml.AST_FUNCTION and name not in _OPERATIONS):
             raise ValueError(f"it uses {_SYMBOLS.get(kind, name)}, which is not supported.")
-        arguments = [self._translate(operand, local) for operand in _operands(node)]
+        arguments = [self._translate(operand, local) for operand in operands(node)]
         if kind == libsbml.AST_FUNCTION:
             return self._call(name, arguments)
         if not node.hasCorrectNumberArguments():
             raise ValueError(f"{name} has the wrong number of arguments.")
         if name == "piecewise":
             arguments = [self._undefined() if a.has(*_NO_NUMBERS) else a for a in arguments]
-        return sympy.S(_OPERATIONS[name](*arguments))
+        written = [self._written.get(argument, argument) for argument in arguments]
+        result = sympy.S(_OPERATIONS[name](*(written if name in _ROUNDED else arguments)))
+        if name in _AS_WRITTEN and not (result.is_Atom or result in arguments):
+            self._written[result] = _AS_WRITTEN[name](*written)
+        return result
 
     def _call(self, name: str, arguments: list[sympy.Expr]) -> sympy.Expr:
         function = self._functions.get(name)
@@ -172,19 +215,6 @@ class MathReader:
             raise ValueError(f"the function {name!r:.80} has the wrong number of arguments.")
         local = {function.getArgument(i).getName(): value for i, value in enumerate(arguments)}
         return _bounded(self._translate(function.getBody(), local))
-
-
-def _operands(node: Any) -> list[Any]:
-    """libSBML makes a chain of pairs of a long sum or product. This undoes that."""
-    pending, operands = [node], []
-    joins = node.getType() in (libsbml.AST_PLUS, libsbml.AST_TIMES)
-    while pending:
-        part = pending.pop()
-        if part is node or (joins and part.getType() == node.getType()):
-            pending += map(part.getChild, reversed(range(part.getNumChildren())))
-        else:
-            operands.append(part)
-    return operands
 
 
 def _bounded(expression: sympy.Expr) -> sympy.Expr:

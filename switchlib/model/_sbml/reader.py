@@ -4,9 +4,11 @@ A kinetic law is a whole rate in amounts, and a species here is its amount over 
 law is divided by the volume, and its reaction keeps only its net changes.
 """
 
+import math
 import os
+import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import libsbml
@@ -18,10 +20,11 @@ from switchlib._common.checks import limits, number, suggest, warn
 from switchlib._common.text import naming
 from switchlib.model import Model
 from switchlib.model._formulas import step
-from switchlib.model._parsing import environment_names, symbol, tame
-from switchlib.model._process import TIME, ReactionError, reactants_ignored
+from switchlib.model._parsing import NAME, environment_names, symbol, tame
+from switchlib.model._process import ALMOST_ZERO, TIME, TRACE, ReactionError, reactants_ignored
 from switchlib.model._sbml import LoadedModel
-from switchlib.model._sbml.directions import Directions
+from switchlib.model._sbml.check import Translated, require_same_rates, require_same_start
+from switchlib.model._sbml.directions import Directions, Signs
 from switchlib.model._sbml.document import describe, listed, open_document
 from switchlib.model._sbml.mathml import CLOCK
 from switchlib.model._sbml.printing import TextPrinter, unused_name
@@ -33,7 +36,10 @@ _ONE_MOLECULE = 0.01
 
 
 def read(
-    path: str | os.PathLike[str], omega: float | None, environments: Iterable[str]
+    path: str | os.PathLike[str],
+    omega: float | None,
+    environments: Iterable[str],
+    parameters: Mapping[str, float],
 ) -> LoadedModel:
     names = environment_names(environments)
     omega = None if omega is None else number("omega", omega, positive=True)
@@ -42,19 +48,24 @@ def read(
             document = open_document(path)
             original, marked = read_annotation(document)
             if original is not None and names in ((), original.model.environments):
-                return original._replace(
-                    model=original.model.replace(omega=omega or original.volume)
-                )
-            is_stale = not (names or all(map(document.getModel().getSpecies, marked)))
-            symbols = Symbols(document.getModel(), () if is_stale else names or marked)
-            for name in marked if is_stale else ():
-                symbols.remark(
-                    "Give environments=, since the file no longer has all of these", name
-                )
-            result = _Translation(symbols, omega).result()
+                changes = {"omega": omega or original.volume, **parameters}
+                return original._replace(model=original.model.replace(**changes))
+            sbml = document.getModel()
+            is_stale = not (names or all(map(sbml.getSpecies, marked)))
+            names = () if is_stale else names or marked
+            translation = _Translation(Symbols(sbml, names), omega)
+            result = translation.result()
+            changed = result.model.replace(**parameters)
+            if changed != result.model:
+                translation.put_in_file(changed.parameters)
+                translation = _Translation(Symbols(sbml, names), omega)
+                result = translation.result()
         except RecursionError:
             raise ValueError("its rules or functions are nested too deeply.") from None
-    if remarks := [f"{remark}: {listed(ids)}." for remark, ids in symbols.remarks.items()]:
+    remarks = translation.remarks
+    if is_stale:
+        remarks.append(f"Give environments=, since some of these are gone: {listed(marked)}.")
+    if remarks:
         warn(f"{path}: {' '.join(remarks)}")
     return result
 
@@ -65,37 +76,50 @@ class _Jump(NamedTuple):
     reaction: Any
     change: dict[str, int]
     rate: sympy.Expr
+    #: The factor that turns the rate into its part of the file's law.
+    to_law: float
+    #: The species that it needs, each with the amount that it needs more than.
+    needs: dict[str, float]
 
 
 class _Translation:
-    """The reaction lines of one model, with their parameters and definitions."""
+    """The reaction lines of one model. `remarks` are sentences that the user must act on."""
 
     def __init__(self, symbols: Symbols, omega: float | None) -> None:
         self.symbols, self.environments = symbols, symbols.environments
         self.species = [name for name in symbols.changing if name not in self.environments]
         self.volume = number("the volume", symbols.initial(symbols.volume), positive=True)
-        self._omega_given = omega is not None
+        self._omega_given, self.remarks = omega is not None, list[str]()
         self.molecules = self._molecules_in_an_amount()
         self.omega = omega or self.molecules * self.volume
         self.environment0 = self._present_environment() if self.environments else ""
-        for constraint in symbols.model.getListOfConstraints():
-            symbols.remark("Not checked", describe("the constraint", constraint))
+        self._signs = Signs(symbols)
         self.jumps: list[_Jump] = []
         self._unguarded: dict[str, Any] = {}  # species, with a reaction whose law ignores them
         for reaction in symbols.model.getListOfReactions():
             if symbols.changes[reaction.getId()]:
                 with within("reaction", reaction):
                     self._add(reaction)
-        self._refuse_empty_sources()
+        self._judge_sources()
 
     def _molecules_in_an_amount(self) -> float:
         """By the units that most species have."""
-        units = Counter(self.symbols.elements[name].getSubstanceUnits() for name in self.species)
-        sizes = [self.symbols.molecules_in(name) for name, _ in units.most_common()] or [1.0]
-        if not self._omega_given and (None in sizes or len(set(sizes)) > 1):
-            for name in units:
-                remark = "Give omega=, since these units of amount imply no one system size"
-                self.symbols.remark(remark, name or "the model's own")
+        symbols = self.symbols
+        species = [symbols.elements[name] for name in self.species]
+        units = Counter(each.getSubstanceUnits() for each in species)
+        sizes = [symbols.molecules_in(name) for name, _ in units.most_common()] or [1.0]
+        named = listed([name or "the model's own" for name in units])
+        if len(set(sizes)) > 1:
+            if any(each.isSetConversionFactor() for each in [symbols.model, *species]):
+                raise ValueError(
+                    f"it converts between species in different units of amount ({named}), and "
+                    "here one omega counts them all. Give every species the same unit."
+                )
+            self.remarks.append(
+                f"One omega counts all species, so give them the same unit of amount: {named}."
+            )
+        elif None in sizes and not self._omega_given:
+            self.remarks.append(f"Give omega=, since this unit counts no molecules: {named}.")
         return sizes[0] or 1.0
 
     def _present_environment(self) -> str:
@@ -124,15 +148,21 @@ class _Translation:
         for part in reaction.getListOfReactants():
             if part.getSpecies() in self.species:
                 taken[part.getSpecies()] += self.symbols.stoichiometry(part)
-        forward, backward, remarks = Directions(change, taken, self.symbols).of(
-            law, reversible=reaction.getReversible(), in_items=self.molecules == 1
+        in_items = self.molecules == 1
+        directions = Directions(change, taken, self.symbols, self._signs)
+        forward, backward = directions.of(
+            law, reversible=reaction.getReversible(), in_items=in_items
         )
-        for remark in remarks:
-            self.symbols.remark(f"These reactions {remark}", reaction.getId())
+        to_law = self.symbols.initial(size / scale)
+        needs = {name: 0.0 for name in change if change[name] < 0 or backward != 0}
+        needs = {name: least for name, least in needs.items() if name in self.species}
+        if in_items:  # a pair is not there until there is more than one
+            needs |= {name: count - 1 for name, count in taken.items() if count > 1}
         if forward != 0 or backward == 0:
-            self._add_jump(reaction, change, forward / size)
+            self._add_jump(_Jump(reaction, change, forward / size, to_law, needs))
         if backward != 0:
-            self._add_jump(reaction, {name: -n for name, n in change.items()}, backward / size)
+            reverse = {name: -n for name, n in change.items()}
+            self._add_jump(_Jump(reaction, reverse, backward / size, -to_law, needs))
 
     def _whole_change(self, change: dict[str, float]) -> tuple[dict[str, int], sympy.Expr]:
         """The molecules that one firing moves, and the factor that is left over for the law.
@@ -158,9 +188,10 @@ class _Translation:
             "moves whole molecules."
         )
 
-    def _add_jump(self, reaction: Any, change: dict[str, int], rate: sympy.Expr) -> None:
+    def _add_jump(self, jump: _Jump) -> None:
         """Put in the sizes of compartments, and make the rate stop when a reactant runs out."""
-        symbols, reactants = self.symbols, [name for name in change if change[name] < 0]
+        symbols, rate = self.symbols, jump.rate
+        reactants = [name for name, change in jump.change.items() if change < 0]
         constants = {name for name in rate.free_symbols if not symbols.varies(name)}
         values = {name: sympy.Float(symbols.value(name.name)) for name in constants}
         known = {
@@ -168,30 +199,52 @@ class _Translation:
         }
         ignored = reactants_ignored(rate, reactants, symbols.changing)
         for name in reactants_ignored(rate.xreplace(values), ignored, symbols.changing):
-            self._unguarded[name] = reaction
-            remark = "These species stop at zero, though their laws would take them below it"
-            symbols.remark(remark, f"{name} (in {reaction.getId()})")
+            self._unguarded[name] = jump.reaction
         if set(reactants) & set(self.environments):  # a switch, which knows where it starts
             known |= {symbol(name): sympy.Integer(name in reactants) for name in self.environments}
         rate = tame(rate.xreplace(known))
         needed = [name for name in reactants if name not in self.environments]
-        guards = [step(symbol(name)) for name in reactants_ignored(rate, needed, self.species)]
-        self.jumps.append(_Jump(reaction, change, sympy.Mul(rate, *guards)))
+        guarded = set(reactants_ignored(rate, needed, self.species))
+        guarded.update(name for name in needed if self._signs.goes_on_without(rate, name))
+        guards = [step(symbol(name)) for name in guarded]
+        self.jumps.append(jump._replace(rate=sympy.Mul(rate, *guards)))
 
-    def _refuse_empty_sources(self) -> None:
-        """Files use a species with no amount as a source without end. Here nothing would fire."""
+    def _judge_sources(self) -> None:
+        """Files use a species as a source without end, and let it go below zero. Here it stops."""
+        used_up = []
         for name, reaction in self._unguarded.items():
             jumps = [jump for jump in self.jumps if name in jump.change]
             net = sympy.Add(*(jump.change[name] * jump.rate for jump in jumps))
-            unguarded = net.subs(step(symbol(name)), 1)
-            # In items that may be an empty queue, which has to wait for its first arrival.
-            falls = self.molecules != 1 and self.symbols.initial(unguarded) < 0
+            at_zero = net.subs(step(symbol(name)), 1).subs(symbol(name), ALMOST_ZERO)
+            falls = self.symbols.initial(at_zero) < -TRACE
             is_made = any(jump.change[name] > 0 for jump in jumps)
-            if not self.symbols.amount(name) and (falls or not is_made):
+            # In items that may be an empty queue, which has to wait for its first arrival.
+            if not self.symbols.amount(name) and ((falls and self.molecules != 1) or not is_made):
                 raise ValueError(
                     f"{describe('reaction', reaction)} takes {name!r} below zero. If that is a "
                     "source, mark it as a boundary species."
                 )
+            if falls or not is_made:
+                used_up.append(f"{name} (in {reaction.getId()})")
+        if used_up:
+            self.remarks.append(
+                "These species stop at zero, though their laws would take them below it: "
+                f"{listed(used_up)}. If one is a source, mark it as a boundary species."
+            )
+
+    def put_in_file(self, parameters: Mapping[str, float]) -> None:
+        """Give the file the new values of the model's `parameters`, for all that follows them."""
+        for name, value in parameters.items():
+            own = self._ids[name]
+            if value != self.symbols.value(own):
+                element = self.symbols.elements[own]
+                self.symbols.model.removeInitialAssignment(own)
+                if isinstance(element, libsbml.Species):
+                    element.setInitialAmount(value * self.volume)
+                elif isinstance(element, libsbml.SpeciesReference):
+                    element.setStoichiometry(value)
+                else:
+                    element.setValue(value)
 
     def result(self) -> LoadedModel:
         used = {name for jump in self.jumps for name in jump.rate.free_symbols}
@@ -199,6 +252,7 @@ class _Translation:
         # Only these ids cannot be names: the system size, and the time in a model that uses it.
         names = {name: name for name in taken} | {"omega": unused_name("omega", taken)}
         names[TIME] = unused_name(TIME, taken) if CLOCK in used else TIME
+        self._ids = {name: own for own, name in names.items()}
         definitions: dict[str, str] = {}
 
         def respell(node: sympy.Expr, text: str) -> str | None:
@@ -221,14 +275,34 @@ class _Translation:
             lines.append(scheme + rate)
         constants = {name.name for name in used - {CLOCK}} - {*self.species, *self.environments}
         values = {names[name]: self.symbols.value(name) for name in sorted(constants)}
+        for name in [*self.species, *sorted(constants)]:
+            if not re.fullmatch(NAME, name):
+                raise ValueError(f"it is not valid SBML: the id {name!r:.80} is no name.")
+            if name in constants and math.isnan(values[names[name]]):
+                raise ValueError(f"it gives no value for {name!r}, which a rate needs.")
         environments = [names[name] for name in self.environments]
         try:
             model = Model(lines, environments, values, self.omega, definitions)
         except ReactionError as error:
             with within("reaction", self.jumps[lines.index(error.line)].reaction):
                 raise
-        x0 = {names[n]: number(f"the start of {n!r}", self.symbols.value(n)) for n in self.species}
-        if not self._omega_given and 0 < max(x0.values()) * self.omega < 1 / 2:
-            remark = "Give omega=, since the start is less than one molecule with this one"
-            self.symbols.remark(remark, f"{self.omega:g}")
+        self._check(model, lines)
+        x0 = {names[name]: self._start_of(name) for name in self.species}
+        if not self._omega_given and 0 < np.max(list(x0.values())) * self.omega < 1 / 2:
+            self.remarks.append(
+                f"Give omega=, since the start is less than one molecule at {self.omega:g}."
+            )
         return LoadedModel(model, x0, names.get(self.environment0, 0), self.volume)
+
+    def _start_of(self, name: str) -> float:
+        """An unknown start is refused only by a solver that needs it."""
+        value = self.symbols.value(name)
+        return value if math.isnan(value) else number(f"the start of {name!r}", value)
+
+    def _check(self, model: Model, lines: list[str]) -> None:
+        reactions: dict[str, Translated] = {}
+        for jump, line in zip(self.jumps, lines, strict=True):
+            new = Translated(jump.reaction, {}, jump.needs)
+            reactions.setdefault(jump.reaction.getId(), new).lines[line] = jump.to_law
+        require_same_start(self.symbols)
+        require_same_rates(self.symbols, model, self._ids, list(reactions.values()))

@@ -9,7 +9,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import libsbml
 import numpy as np
@@ -18,6 +18,7 @@ import sympy
 from switchlib._common.checks import number
 from switchlib.model._formulas import Formulas, sqrt
 from switchlib.model._parsing import symbol
+from switchlib.model._process import ALMOST_ZERO
 from switchlib.model._sbml.document import describe
 from switchlib.model._sbml.mathml import AVOGADRO, CLOCK, MathReader
 from switchlib.model._sbml.printing import unused_name
@@ -45,6 +46,14 @@ def references(reaction: Any) -> list[tuple[int, Any]]:
     return [(sign, reference) for sign, side in sides.items() for reference in side]
 
 
+class States(NamedTuple):
+    """Some states: the time, the value of each species that changes, and the environment."""
+
+    times: np.ndarray
+    values: dict[str, np.ndarray]
+    environments: np.ndarray
+
+
 class Symbols:
     """The meanings and initial values of a model's ids. Each is worked out when first asked for.
 
@@ -60,14 +69,11 @@ class Symbols:
         The ids of all those species, as keys in the order of the file.
     titles
         The id of each expression that a rule or an initial assignment gives.
-    remarks
-        What the user is to be told, each with the ids that it is about, as keys.
     """
 
     def __init__(self, model: Any, environments: tuple[str, ...]) -> None:
         self.model, self.environments = model, environments
         self.titles: dict[sympy.Expr, str] = {}
-        self.remarks: dict[str, dict[str, None]] = {}
         self._pending: list[str] = []
         self.meaning, self.value = cache(self._meaning), cache(self._value)
         self._math = MathReader(model, self.meaning, self._undefined)
@@ -92,9 +98,6 @@ class Symbols:
         self.changing = dict.fromkeys(name for name in self.changing if name in changed)
         if not changed:
             raise ValueError("no reaction changes a species, so there is no process to solve.")
-
-    def remark(self, text: str, about: str) -> None:
-        self.remarks.setdefault(text, {})[about] = None
 
     def _undefined(self) -> sympy.Expr:
         name = max(self.changing, key=lambda name: name not in self.environments)
@@ -138,10 +141,7 @@ class Symbols:
         return self._stated_stoichiometry(reference)
 
     def _stated_stoichiometry(self, reference: Any) -> float:
-        if math.isnan(reference.getStoichiometry()):  # Level 3 has no default
-            self.remark(
-                "These species lack a stoichiometry, which is taken as 1", reference.getSpecies()
-            )
+        if math.isnan(reference.getStoichiometry()):  # Level 3 has no default, and others take 1
             return 1.0
         return reference.getStoichiometry() / reference.getDenominator()
 
@@ -167,6 +167,21 @@ class Symbols:
             return float(values[0])
         return float(Formulas([[expression]], [], names)(np.empty(0), 0, values)[0])
 
+    def states(self, number: int, decades: float) -> States:
+        """The start, and then `number` random states, with values up to `decades` from theirs."""
+        rng = np.random.default_rng(0)
+        names = [name for name in self.changing if name not in self.environments]
+        start = np.array([self.value(name) for name in names])
+        typical = (
+            np.median(start[start > 0]) if (start > 0).any() else 1 / self.initial(self.volume)
+        )
+        shares = 10 ** rng.uniform(-decades, decades, (len(names), number))
+        shares[:, ::3] *= rng.random(shares[:, ::3].shape) < 0.5  # some species are absent
+        values = np.column_stack([start, np.where(start > 0, start, typical)[:, None] * shares])
+        times = np.append(ALMOST_ZERO, 10 ** rng.uniform(-decades, 2 * decades, number))
+        environments = np.arange(number + 1) % max(len(self.environments), 1)
+        return States(times, dict(zip(names, values, strict=True)), environments)
+
     def law(self, reaction: Any) -> sympy.Expr:
         """A reaction's rate, in amount for each unit of time."""
         if not reaction.isSetKineticLaw():
@@ -189,6 +204,8 @@ class Symbols:
             return symbol(name) * self.environment_amount() / self._size_for(element)
         if isinstance(element, libsbml.Species):
             return symbol(name) * self.volume / self._size_for(element)
+        if formula is None and math.isinf(self.value(name)):  # as for a time that never comes
+            return sympy.S(self.value(name))
         return symbol(name)
 
     def _formula(self, name: str) -> sympy.Expr | None:
@@ -216,8 +233,7 @@ class Symbols:
     def _size_for(self, species: Any) -> sympy.Expr:
         """What its amount is divided by where a formula names it."""
         home = self._compartment_of(species)
-        is_point = self.elements[home].getSpatialDimensionsAsDouble() == 0
-        return sympy.S.One if is_point or species.getHasOnlySubstanceUnits() else self.meaning(home)
+        return sympy.S.One if species.getHasOnlySubstanceUnits() else self.meaning(home)
 
     def _value(self, name: str) -> float:
         """The value of a symbol at the start."""
@@ -239,17 +255,16 @@ class Symbols:
         return element.getValue() if element.isSetValue() else math.nan
 
     def amount(self, name: str) -> float:
-        """The initial amount of a species."""
+        """The initial amount of a species, which is NaN if the file gives none."""
         species, formula = self.elements[name], self._formula(name)
         with self._working_out("species", species):
             if formula is not None:
                 return self.initial(formula * self._size_for(species))
+            if species.isSetInitialConcentration() and species.isSetInitialAmount():
+                raise ValueError("it has both an initial amount and a concentration. Keep one.")
             if species.isSetInitialConcentration():
                 return species.getInitialConcentration() * self.value(self._compartment_of(species))
-            if not species.isSetInitialAmount():
-                self.remark("These species have no initial amount, and start at 0", name)
-                return 0.0
-            return species.getInitialAmount()
+            return species.getInitialAmount() if species.isSetInitialAmount() else math.nan
 
     def environment_amount(self) -> sympy.Expr:
         """The amount that stands for the one environment that is present."""
@@ -264,9 +279,11 @@ class Symbols:
         molecules = 1.0
         for unit in definition.getListOfUnits():
             base = _MOLECULES.get(libsbml.UnitKind_toString(unit.getKind()))
-            if base is None or unit.getExponentAsDouble() != 1:
+            if base is None or (unit.isSetExponent() and unit.getExponentAsDouble() != 1):
                 return None
-            molecules *= base * unit.getMultiplier() * float(f"1e{unit.getScale()}")
+            multiplier = unit.getMultiplier() if unit.isSetMultiplier() else 1
+            scale = unit.getScale() if unit.isSetScale() else 0
+            molecules *= base * multiplier * float(f"1e{scale}")
         return molecules
 
 

@@ -11,34 +11,13 @@ from pytest import approx
 
 import switchlib as sw
 
+from .elements import assignments, functions, rules
+
 pytestmark = pytest.mark.filterwarnings("error")
 MODELS = Path(__file__).parents[3] / "book/models"
 BIRTH_DEATH = ["-> A; 5", "A -> ; A"]
 CONCENTRATION = {"hasOnlySubstanceUnits": "false"}
 BOUNDARY = {"boundaryCondition": "true"}
-
-
-def rules(**formulas):
-    rows = (
-        f'<assignmentRule variable="{n}">{{{{{f}}}}}</assignmentRule>' for n, f in formulas.items()
-    )
-    return f"<listOfRules>{''.join(rows)}</listOfRules>"
-
-
-def assignments(**formulas):
-    rows = (
-        f'<initialAssignment symbol="{n}">{{{{{f}}}}}</initialAssignment>'
-        for n, f in formulas.items()
-    )
-    return f"<listOfInitialAssignments>{''.join(rows)}</listOfInitialAssignments>"
-
-
-def functions(**formulas):
-    rows = (
-        f'<functionDefinition id="{n}">{{{{{f}}}}}</functionDefinition>'
-        for n, f in formulas.items()
-    )
-    return f"<listOfFunctionDefinitions>{''.join(rows)}</listOfFunctionDefinitions>"
 
 
 def test_the_gene_of_the_book_is_that_of_its_model_file():
@@ -91,15 +70,13 @@ def test_pairs_and_caps_are_no_reverse_reaction(read):
     assert pairs.reactions == ("2 A -> B; 0.5*A*max(0, A - 1)",)
     capped = ["-> A; 10 - A", "A -> ; A"]
     assert sw.master.stationary(read(capped, {"A": 0}).model).var() == approx(2.5)
-    with pytest.warns(UserWarning, match="run the other way where they do: r1"):
-        model = read(capped, {"A": 0}, units="mole", omega=1).model
+    model = read(capped, {"A": 0}, units="mole", omega=1).model
     assert sw.master.stationary(model).var() == approx(2.5)
     assert sw.pdmp.simulate(model, [1], x0=20)["A"] == approx(5 + 15 * math.exp(-2), rel=1e-5)
 
 
 def test_a_net_law_that_is_marked_irreversible(read):
-    with pytest.warns(UserWarning, match="marked irreversible.*r1"):
-        found = read(["A -> B; A - B"], {"A": 8, "B": 0})
+    found = read(["A -> B; A - B"], {"A": 8, "B": 0})
     assert sw.master.stationary(found.model, x0=found.x0).var("A") == approx(2)
 
 

@@ -1,5 +1,7 @@
 """A flow that comes to rest is solved for its root, and one that does not is never taken for it."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import example, given, settings
@@ -123,3 +125,52 @@ def test_closed_orbits_need_a_start_at_any_constants(a, b, c, seed):
     assert "without bound" not in str(refusal.value)
     orbit = sw.pdmp.stationary(model, x0=[1.05 * c / b, a / b], rng=seed)
     assert orbit.mean() == approx([c / b, a / b], rel=0.01)
+
+
+def toggle(strength, *more):
+    return [
+        f"-> A; {strength}/(1 + B^2)",
+        f"-> B; {strength}/(1 + A^2)",
+        "A -> ; 1",
+        "B -> ; 1",
+        *more,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (sw.Model(toggle(4)), {"x0": 0}),
+        (sw.Model(toggle("(4 + sin(t))")), {"x0": 0, "period": 2 * np.pi}),
+        (sw.Model(toggle("(3 + 2*a)", "a -> b; 1", "b -> a; 1"), ["a", "b"]), {"x0": 0}),
+        (sw.Model(["A + B -> 2 A; A*A*B", "A + B -> 2 B; A*B*B"]), {"x0": 0.5}),
+    ],
+)
+def test_a_saddle_or_a_ridge_is_no_stationary_law(model, options):
+    with pytest.raises(ValueError, match="unstable point or ridge"):
+        sw.pdmp.stationary(model, rng=1, duration=2e4, **options)
+
+
+def test_a_symmetry_that_is_stable_and_a_start_beside_a_saddle():
+    model = sw.Model(toggle("(1 + a)/2", "a -> b; 1", "b -> a; 1"), ["a", "b"])
+    law = sw.pdmp.stationary(model, x0=0, rng=1, duration=2e4)
+    assert law.mean("A") == approx(law.mean("B"))
+    assert sw.pdmp.stationary(sw.Model(toggle(4)), x0=[1, 0]).mean("A") == approx(2 + 3**0.5)
+
+
+def test_rounding_does_not_choose_the_side_of_an_unstable_point():
+    with pytest.raises(ValueError, match="x0=2 leads to no whole mode"):
+        sw.pdmp.stationary(sw.Model(["-> X; 6 + 6*X^2", "X -> ; 11*X + X^3"]), x0=2)
+
+
+@pytest.mark.parametrize("rate", ["step(B - 3)", "max(0, B - 3)", "A^(n - 1)"])
+def test_a_flow_makes_nothing_from_nothing(rate):
+    def model(rate):
+        return sw.Model([f"A -> C; {rate}", "-> B; n", "B -> ; 0.1"], parameters={"n": 1})
+
+    x0 = {"A": 1, "B": 5}
+    for solve in (partial(sw.pdmp.simulate, times=[3]), sw.pdmp.stationary):
+        with pytest.raises(ValueError, match=r"runs out of A.*step\(A\)"):
+            solve(model(rate), x0=x0)
+    assert sw.pdmp.simulate(model(f"{rate}*step(A)"), [3], x0=x0)["C"] == approx(1)
+    assert sw.pdmp.stationary(model(f"{rate}*step(A)"), x0=x0).mean("C") == approx(1)
