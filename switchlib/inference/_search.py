@@ -64,8 +64,8 @@ def find_optima(likelihood: Likelihood) -> Optima:
     if not optima:
         raise _explain_failure(likelihood, failures)
     cut_short = not agreed and likelihood.work > _SEARCH_BUDGET
-    if likelihood.work < _SEARCH_BUDGET and (start := _slow_start(likelihood, optima[0])):
-        optima.append(descend(likelihood, start, ROUGH, lowest))
+    if likelihood.work < _SEARCH_BUDGET and (slow := _slow_start(likelihood, optima[0])):
+        optima.append(descend(likelihood, slow, ROUGH, lowest))
         lowest = min(lowest, optima[-1].cost)
     ranks = [(max(p.cost, lowest + TIE / 2), np.linalg.norm(p.at - given)) for p in optima]
     best = optima.pop(ranks.index(min(ranks)))

@@ -22,8 +22,9 @@ from switchlib.pdmp._steady.newton import gradients_at, stoichiometry_in
 _PHASES = 30
 #: The entries of all the covariances together. A large model keeps fewer of its steps.
 _MAX_ENTRIES = 2e7
-#: A finite difference moves the counts by this many of their standard deviations.
-_PROBE = 0.01
+#: A finite difference moves the counts by this many of their standard deviations, and by more
+#: above the count at which rounding would show.
+_PROBE, _HIGH_COUNT = 0.01, 1e12
 
 
 def phases_of(request: Request) -> np.ndarray:
@@ -116,11 +117,11 @@ class Approach:
 
     def _along(self, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The propensities and their two derivatives in a direction, by (step, channel)."""
-        process, probe = self.process, _PROBE * direction
-        points = np.array([self.counts - probe, self.counts, self.counts + probe])
+        process, step = self.process, _PROBE * max(self.counts.max() / _HIGH_COUNT, 1) ** 0.5
+        points = self.counts + np.multiply.outer([-step, 0, step], direction)
         rates = process.rates(points.T / process.omega, self.request.environment0)
         below, here, above = process.omega * np.nan_to_num(rates).T
-        return here, (above - below) / (2 * _PROBE), (above - 2 * here + below) / _PROBE**2
+        return here, (above - below) / (2 * step), (above - 2 * here + below) / step**2
 
 
 def _middles(rows: np.ndarray) -> np.ndarray:

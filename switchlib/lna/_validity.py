@@ -79,7 +79,7 @@ def _gathered_error(approach: Approach, law: Distribution) -> tuple[float, str]:
     gaussian = np.exp(-(u**2) / 2)
     distances = np.zeros(len(law.species))
     varies = (law.mean() > 0) & (law.var() * law.omega**2 > MAX_DISTANCE)
-    for species in np.flatnonzero(varies):
+    for species in np.flatnonzero(varies).tolist():
         shift, skewness = approach.next_order(species)
         change = shift * u + skewness * (u**3 - 3 * u) / 6
         distances[species] = min(np.average(abs(change), weights=gaussian) / 2, 1)

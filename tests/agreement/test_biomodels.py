@@ -15,6 +15,8 @@ def test_the_rate_equations_agree(number, outside_data):
     file = outside_data / "biomodels" / f"BIOMD{number:010}.xml"
     found, peer, end = sw.read_sbml(file), roadrunner.RoadRunner(str(file)), ENDS[number]
     species, x0 = list(found.model.species), found.x0
+    if number == 113:  # the file gives no amount, which the peer takes for 0
+        x0 = x0 | {"W_star": 0}
     if number == 462:  # from its own start, the peer makes a negative number of dimers
         x0, end = dict.fromkeys(species, 50), 1e4
         for name in species:

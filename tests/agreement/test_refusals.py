@@ -99,7 +99,7 @@ def test_environments_that_never_mix_need_a_start(solve):
     switches = ["a0 -> a1; k", "a1 -> a0; 1", "b0 -> b1; 1", "b1 -> b0; 1"]
     reactions = [*switches, "-> X; 1 + a1 + b1", "X -> ; 1"]
     model = sw.Model(reactions, ["a0", "a1", "b0", "b1"], {"k": 1}, omega=100)
-    with pytest.raises(ValueError, match="from a0 to b0.*environment0="):
+    with pytest.raises(ValueError, match=r"from a0 to b0.*environment0="):
         solve(model, x0=1)
     assert solve(model, x0=1, environment0="b0") is not None
     one_way = sw.Model(["a0 -> a1; k", "-> X; 1", "X -> ; 1"], ["a0", "a1"], {"k": 0}, omega=100)

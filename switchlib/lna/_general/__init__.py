@@ -116,7 +116,7 @@ def cloud_of(process: Process, samples: Samples) -> Cloud:
     return cloud
 
 
-def _require_damping(paths: PathEnsemble, _: Samples, stage: float, run: float) -> None:
+def _require_damping(paths: PathEnsemble, _samples: Samples, stage: float, run: float) -> None:
     """Refuse a flow whose top Lyapunov exponent is not clearly negative, on the scale of the run.
 
     Σ then has no stationary law, or none that the run can reach: on a cycle it grows for ever, but

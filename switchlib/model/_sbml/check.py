@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from switchlib._common import ROUNDING
 from switchlib.model import Model
 from switchlib.model._process import Process
 from switchlib.model._sbml.document import describe
@@ -17,8 +18,8 @@ from switchlib.model._sbml.symbols import States, Symbols
 
 #: Besides the start, this many states, up to this many decades from it.
 _STATES, _DECADES = 11, 2
-#: Two values agree to the first share of themselves, or to the second of a law's largest value.
-_AGREEMENT, _CANCELLED = 1e-5, 1e-12
+#: Two values agree to this share of themselves, or to the rounding of a law's usual size.
+_AGREEMENT = 1e-5
 #: A real difference changes by less than the second share where the state is moved by the first.
 _MOVED, _STEADY = 1e-5, 0.01
 
@@ -89,7 +90,7 @@ def _differences(
         theirs = file.law(reaction)
         parts = np.array([factor * rates[line] for line, factor in lines.items()])
         counts = np.isfinite(theirs)
-        rounding = _CANCELLED * abs(theirs[counts]).max(initial=0)
+        rounding = ROUNDING * np.median(np.append(abs(theirs[counts]), 0))
         with np.errstate(all="ignore"):
             ours = parts.sum(axis=0)
             agrees = abs(ours - theirs) <= _AGREEMENT * abs(parts).sum(axis=0) + rounding

@@ -13,7 +13,7 @@ import libsbml
 #: levels or 200,000 terms. The curated files of BioModels have at most 57 levels and 970 parts.
 MAX_DEPTH, MAX_PARTS = 300, 10_000
 #: Elements and attributes that have no bearing on the model.
-_REMARKS = "notes", "annotation", "message", "metaid", "sboTerm", "name", "level", "version"
+_IGNORED = "notes", "annotation", "message", "metaid", "sboTerm", "name", "level", "version"
 _PACKAGES = "http://www.sbml.org/sbml/level3/"
 
 
@@ -52,7 +52,7 @@ class Outline:
             raise ValueError(f"one of its formulas is past the limit of {MAX_PARTS} parts.")
         if not self._open:
             self._read_root(namespace, tag, attributes)
-        elif self._open[-1] is None or tag in _REMARKS or namespace in self._optional:
+        elif self._open[-1] is None or tag in _IGNORED or namespace in self._optional:
             self._open.append(None)
             return
         elif not (tag.startswith("listOf") and tag.endswith("s")):  # an empty list says nothing
@@ -68,7 +68,7 @@ class Outline:
             return
         self.lines[f"<{tag}>"].append(line)
         for name, value in attributes.items():
-            if " " not in name and name not in _REMARKS and value != "false":
+            if " " not in name and name not in _IGNORED and value != "false":
                 self.lines[f"{name}= in <{tag}>"].append(line)
 
     def _read_text(self, text: str) -> None:

@@ -6,7 +6,6 @@ law is divided by the volume, and its reaction keeps only its net changes.
 
 import math
 import os
-import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -20,7 +19,7 @@ from switchlib._common.checks import limits, number, suggest, warn
 from switchlib._common.text import naming
 from switchlib.model import Model
 from switchlib.model._formulas import step
-from switchlib.model._parsing import NAME, environment_names, symbol, tame
+from switchlib.model._parsing import environment_names, symbol, tame
 from switchlib.model._process import ALMOST_ZERO, TIME, TRACE, ReactionError, reactants_ignored
 from switchlib.model._sbml import LoadedModel
 from switchlib.model._sbml.check import Translated, require_same_rates, require_same_start
@@ -275,10 +274,8 @@ class _Translation:
             lines.append(scheme + rate)
         constants = {name.name for name in used - {CLOCK}} - {*self.species, *self.environments}
         values = {names[name]: self.symbols.value(name) for name in sorted(constants)}
-        for name in [*self.species, *sorted(constants)]:
-            if not re.fullmatch(NAME, name):
-                raise ValueError(f"it is not valid SBML: the id {name!r:.80} is no name.")
-            if name in constants and math.isnan(values[names[name]]):
+        for name in sorted(constants):
+            if math.isnan(values[names[name]]):
                 raise ValueError(f"it gives no value for {name!r}, which a rate needs.")
         environments = [names[name] for name in self.environments]
         try:

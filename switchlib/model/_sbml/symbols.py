@@ -5,6 +5,7 @@ the parameters and the compartments. The symbol of a species is its amount over 
 """
 
 import math
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,7 +18,7 @@ import sympy
 
 from switchlib._common.checks import number
 from switchlib.model._formulas import Formulas, sqrt
-from switchlib.model._parsing import symbol
+from switchlib.model._parsing import NAME, symbol
 from switchlib.model._process import ALMOST_ZERO
 from switchlib.model._sbml.document import describe
 from switchlib.model._sbml.mathml import AVOGADRO, CLOCK, MathReader
@@ -87,6 +88,9 @@ class Symbols:
         if unknown := {*self._rules, *self._assignments} - self.elements.keys():
             raise ValueError(f"a rule or an assignment sets the unknown id {min(unknown)!r:.80}.")
         self._name_local_parameters()
+        for name, element in self.elements.items():
+            if not (isinstance(element, libsbml.Reaction) or re.fullmatch(NAME, name)):
+                raise ValueError(f"it is not valid SBML: the id {name!r:.80} is no name.")
 
         named = {part.getSpecies() for part in parts}
         reacting = [s for s in species if s.getId() in named and not s.getBoundaryCondition()]

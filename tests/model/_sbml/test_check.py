@@ -148,6 +148,11 @@ def test_parameters_move_whatever_the_file_computes_from_them(sbml_file):
         sw.read_sbml(file, parameters={"n": 7})
 
 
+def test_two_starts_for_one_species(read):
+    with pytest.raises(ValueError, match=r"'A'.*both an initial amount and a concentration"):
+        read(["A -> ; A"], {"A": {"initialAmount": 1, "initialConcentration": 2}})
+
+
 def test_an_unknown_start_is_refused_when_it_is_needed(read):
     found = read(["-> A; 5", "A -> ; A"], {"A": {}})
     assert sw.master.stationary(found.model).mean() == approx(5)
@@ -196,7 +201,7 @@ def test_an_invalid_file_with_one_meaning_is_read(sbml_file, pattern, replacemen
         (r"(</?)reaction\b", r"\1Reaction", "<Reaction>"),
         ("<times/>", "<time/>", "not valid SBML"),
         (r"(?s)<math.*?</math>", r"\g<0>\g<0>", "a formula"),
-        ('initialAmount="0"', r'\g<0> initialConcentration="2"', "both an initial amount"),
+        ('initialAmount="0"', r'\g<0> initialConcentration="2"', "initialConcentration"),
         (r"(?s)( level=.*?)(<listOfCompartments>)", rf"{COMP}\1<comp:submodel/>\2", "'comp'"),
     ],
 )
