@@ -1,8 +1,8 @@
 """The deterministic rate equations, integrated with LSODA.
 
-`follow` and `attractors` make rough runs, to four digits and for a bounded number of steps, that
-tell the solvers where a process goes. No answer rests on them. The environment enters through its
-occupancy, as in a mean-field approximation.
+`follow` makes rough runs, to four digits and for a bounded number of steps, that tell the solvers
+where a process goes. No answer rests on them. The environment enters through its occupancy, as in a
+mean-field approximation.
 
 References
 ----------
@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from switchlib._analysis import conservation
 from switchlib._common import MAX_COUNT, ROUNDING
 from switchlib._common.checks import TooLargeError
 from switchlib.model._process import Process
@@ -25,15 +24,12 @@ from switchlib.model._process import Process
 _MAX_ROUGH_STEPS = 1500
 #: Far more molecules than any model has, and too few for a rate to overflow.
 _MAX_ROUGH_COUNT = 1e40
+#: Rough runs that differ by less than this share are the same.
+ROUGHLY = 0.01
 #: Longer than any relaxation with rates that span ten decades.
 FOREVER = 1e14
 #: A run that has not settled, and has grown this many times over, is taken to grow for ever.
 RUNAWAY_FACTOR = 1e6
-#: Further starts lie this many times further out than the first attractor.
-FAR_START = 100
-#: One that does not come in to this share of its distance may be on a neutral orbit, or on a line
-#: of fixed points. It counts only if a start from twice as far ends as near to it as that.
-_DRAWN_IN = 0.05
 
 
 class UnboundedError(ValueError):
@@ -157,39 +153,3 @@ def follow(
         runaway = final > RUNAWAY_FACTOR * (counts + max(process.omega, 1))
         final[runaway & is_free] = np.inf
     return RoughRun(np.array(times), amounts * unit, occupancy, final, at_rest)
-
-
-def attractors(
-    process: Process,
-    origin: np.ndarray,
-    allowed: np.ndarray,
-    *,
-    spread: bool,
-    large: bool = False,
-) -> list[np.ndarray]:
-    """Where the averaged flow settles from `origin`, and if `spread` from far along each axis.
-
-    Raises `UnboundedError` if it runs away from `origin`.
-    """
-    ceiling = allowed[1]
-
-    def end_of(start: np.ndarray) -> np.ndarray:
-        start = np.minimum(start, np.maximum(0.999 * ceiling, origin))
-        return follow(process, process.stoichiometry, start, 0, ceiling=ceiling, large=large).final
-
-    ends = [end_of(origin)]
-    if np.isinf(ends[0]).any():
-        raise unbounded(process.species[int(np.argmax(ends[0]))])
-    if ends[0].max() > MAX_COUNT and not large:
-        raise uncountable(process, ends[0])
-    laws = conservation.basis(process.stoichiometry).laws
-    free = np.count_nonzero(laws, axis=0) == 0
-    if spread and free.any():
-        far = FAR_START * (ends[0].max() + max(process.omega, 1))
-        for step in far * np.array([*np.diag(free)[free], free * np.linspace(1, 2, len(free))]):
-            end = end_of(origin + step)
-            near = _DRAWN_IN * far
-            if end.max() < near or np.allclose(end, end_of(origin + 2 * step), 0, near):
-                ends.append(end)
-    inside = [end for end in ends if (end == np.clip(end, *allowed)).all()]
-    return inside or [np.clip(ends[0], *allowed)]

@@ -15,6 +15,7 @@ import math
 
 import numpy as np
 
+from switchlib._analysis.rate_equations import ROUGHLY
 from switchlib._common import HUGE
 from switchlib.distribution import Distribution
 from switchlib.lna._approach import Approach, rough_run
@@ -28,8 +29,6 @@ MAX_CHANCE = 0.01
 _DECISIVE_RATIO = -math.log(MAX_CHANCE) / 2
 #: The linear noise needs a higher one. Crowding damps it, but not the paths that are dying out.
 _SAFE_RATIO = 1.4 * _DECISIVE_RATIO
-#: Rough runs that differ by less than this share are the same.
-ROUGHLY = 0.01
 
 
 def absorbed(name: str, remedy: str = "") -> ValueError:

@@ -8,26 +8,22 @@ References
 Assaf and Meerson (2017), Journal of Physics A 50, 263001.
 """
 
+from functools import partial
+
 import numpy as np
 
+from switchlib._analysis.attractors import distant_points
 from switchlib._analysis.drift import survey
-from switchlib._analysis.rate_equations import FAR_START
-from switchlib._common import GOLDEN, HUGE
+from switchlib._analysis.rate_equations import ROUGHLY
+from switchlib._common import GOLDEN
 from switchlib.distribution import Distribution
-from switchlib.lna._absorption import ROUGHLY
 from switchlib.lna._approach import rough_run
 from switchlib.lna._galerkin import MAX_DISTANCE
 from switchlib.model._arguments import Request, count_bounds
-from switchlib.model._intervals import find_closed_sets
 from switchlib.pdmp._paths import describe_points
-from switchlib.pdmp._paths.ensemble import FEW_SPECIES
 
 #: A mode is another one if it lies in a tail of the law with less than this probability.
 _FAR_TAIL = 1e-4
-#: The end of a run is pushed this share of the way to the law's mean, to see if it attracts.
-_PUSH_BACK = 0.02
-#: A start goes this often through the reactions, each time this share of the way that is left.
-_SWEEPS, _NEARLY_ALL = 3, 0.99
 #: A valley parts two modes if the logarithm of the density falls by this much from both.
 _DEEP = 1.0
 #: WKB gives only the exponent of a mode's weight, which may therefore be off by this factor.
@@ -40,28 +36,16 @@ _WKB_RESOLUTION, _STEEPEST = 0.01, 5.0
 
 def other_modes(request: Request, law: Distribution) -> str:
     """In words, the modes that make `law` only a part of the true one, or "" if there are none."""
-    size = len(law.species)
-    if size == 1 and not request.period:
+    if len(law.species) == 1 and not request.period:
         return _misweighted_mode(request, law)
-    has_been_searched = request.x0 is None and size <= FEW_SPECIES  # for the starts of the paths
-    if has_been_searched or request.process.network.is_linear:
+    if request.x0 is None:  # the search for a start has then found no other
         return ""
-    tails = [law.marginal(name).quantile([_FAR_TAIL, 1 - _FAR_TAIL]) for name in law.species]
-    low, high = np.transpose(tails) * law.omega
-    modes = [np.atleast_1d(law.mean()) * law.omega]
-
-    def is_known(end: np.ndarray) -> bool:
-        places = [end.clip(low, high), *modes]
-        return np.isinf(end).any() or any(np.allclose(end, x, ROUGHLY, 1) for x in places)
-
-    for start in _far_starts(request, modes[0]):
-        end = rough_run(request, start).final
-        if is_known(end):
-            continue
-        # Long implicit steps can come to rest on a saddle, which a push does not return to.
-        run = rough_run(request, end + _PUSH_BACK * (modes[0] - end))
-        if run.at_rest and request.allows(run.final / law.omega) and not is_known(run.final):
-            modes.append(run.final)
+    mean = np.atleast_1d(law.mean()) * law.omega
+    run = partial(rough_run, request)
+    modes = [mean]
+    for point in distant_points(request.process, request.x0 * law.omega, mean, run):
+        if request.allows(point / law.omega) and not _covers(law, point):
+            modes.append(point)
     if len(modes) == 1:
         return ""
     places = describe_points(request.process, np.array(modes) / law.omega)
@@ -72,27 +56,11 @@ def other_modes(request: Request, law: Distribution) -> str:
     )
 
 
-def _far_starts(request: Request, mean: np.ndarray) -> list[np.ndarray]:
-    """Counts with much of some species and little of the others, and the same conserved totals."""
-    process, size = request.process, len(mean)
-    origin = mean if request.x0 is None else (mean + request.x0 * process.omega) / 2
-    can_fire = find_closed_sets(process, 0 * origin, HUGE * (origin > 0), True).can_fire[0]
-    jumps = np.unique(process.stoichiometry[can_fire], axis=0)
-    # Unequal heights keep the starts off any line of symmetry.
-    far = FAR_START * (origin.max() + process.omega) * np.linspace(1, 2, size)
-    if size <= FEW_SPECIES:
-        raised = np.eye(size, dtype=bool)
-    else:
-        raised = np.random.default_rng(0).random((FEW_SPECIES, size)) < 0.5
-    starts = []
-    for signs in np.where([*raised, [False] * size, [True] * size], 1, -1):
-        counts = origin
-        for jump in np.tile(jumps, (_SWEEPS, 1)):
-            way = jump * np.sign(signs @ jump)
-            room = np.where(way > 0, far - counts, counts)[way != 0] / abs(way[way != 0])
-            counts = counts + _NEARLY_ALL * room.min(initial=HUGE) * way
-        starts.append(counts)
-    return starts
+def _covers(law: Distribution, counts: np.ndarray) -> bool:
+    """Whether these are among the counts that switching takes the law to."""
+    tails = [law.marginal(name).quantile([_FAR_TAIL, 1 - _FAR_TAIL]) for name in law.species]
+    low, high = np.transpose(tails) * law.omega
+    return np.allclose(counts, counts.clip(low, high), ROUGHLY, 1)
 
 
 def _misweighted_mode(request: Request, law: Distribution) -> str:

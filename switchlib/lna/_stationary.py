@@ -52,14 +52,15 @@ def stationary(
     Raises
     ------
     ValueError
-        Where `switchlib.pdmp.stationary` does, and if the flow does not damp fluctuations, as on a
-        limit cycle.
+        Where `switchlib.pdmp.stationary` does; if the flow does not damp fluctuations, as on a
+        limit cycle; and if the noise reaches a boundary that would end the process elsewhere, as
+        it does from one infected.
 
     Warns
     -----
     AccuracyWarning
-        If the law of a species is more than about 0.02 from the true one, in total variation. Every
-        answer is checked for that; see "How far to trust a result".
+        If the law of a species is more than about 0.02 from the true one, in total variation, or is
+        one mode of several. Every answer is checked for that; see "How far to trust a result".
 
     Examples
     --------

@@ -50,10 +50,7 @@ def checked(
     if request.x0 is not None and (has_traps(request.process) or not forgets):
         approach = Approach(request)
         require_safe_approach(approach, law)
-    problem = _extinction(request, law)
-    if forgets:
-        problem = problem or other_modes(request, law)
-    problem = problem or _parity(request, law)
+    problem = _extinction(request, law) or other_modes(request, law) or _parity(request, law)
     if not problem:
         if approach and not forgets:
             distance, problem = _gathered_error(approach, law)

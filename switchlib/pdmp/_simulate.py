@@ -1,18 +1,21 @@
 """Sample paths of the PDMP. Each run has its own random stream, so threads change nothing."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._common import checks
+from switchlib._common import HUGE, checks
 from switchlib._common.checks import Seed
 from switchlib._common.computing import run_jobs
 from switchlib._common.progress import Progress
 from switchlib.model import Model
 from switchlib.model import _arguments as arguments
 from switchlib.model._arguments import Environment0, Start
-from switchlib.model._process import Process
+from switchlib.model._intervals import find_closed_sets
+from switchlib.model._process import TRACE, Process
+from switchlib.pdmp._average.diagnostics import growth_rate
 from switchlib.pdmp._paths import MAX_SWITCHES, PathIntegrator
 from switchlib.pdmp._paths.equations import flow_equations
 from switchlib.pdmp._paths.runge_kutta import Outputs
@@ -22,6 +25,10 @@ from switchlib.trajectory import Trajectory
 _PATH_TOLERANCE = 1e-10
 #: Runs are dealt among this many jobs, which keeps every thread busy.
 _JOBS = 16
+#: The integrator cannot follow a concentration below this.
+_LOST = 1e-290
+#: What would have become of it is judged on this many stretches of the path.
+_STRETCHES, _SAMPLES_IN_A_STRETCH = 16, 128
 
 
 def simulate(
@@ -56,7 +63,8 @@ def simulate(
     Raises
     ------
     ValueError
-        If a rate is negative or undefined where the path goes, or the flow explodes.
+        If a rate is negative or undefined where the path goes, or goes on without its reactant; if
+        the flow explodes; or if a species would come back from below the smallest float.
 
     Examples
     --------
@@ -82,9 +90,52 @@ def simulate(
 
     with Progress("simulating", len(phi)) as progress:
         run_jobs(map(job, range(min(_JOBS, len(phi)))), progress, threads)
+    complete = integrator.switches <= MAX_SWITCHES
+    if (lost := _underflowed(process, x, phi)).any():
+        run = int(np.argmax(lost.any(axis=1)))
+        _require_no_return(integrator, x, first, t[-1], seeds[run], lost[run])
     if log is None:
         return Trajectory(model, "pdmp", t, environments, phi)
     when, where = np.vstack(log).T
-    complete = integrator.switches <= MAX_SWITCHES
     switches = (when.copy(), where.astype(np.int64)) if complete else None
     return Trajectory(model, "pdmp", t, environments[0], phi[0], switches)
+
+
+def _underflowed(process: Process, x0: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    """By (run, species), those that were there, could be made, and have fallen below the floats."""
+    lost = (phi[:, -1] < _LOST) & (process.stoichiometry > 0).any(axis=(0, 1))
+    if lost.any():
+        lost &= find_closed_sets(process, 0 * x0, HUGE * (x0 > 0), True).high[0] > 0
+    return lost
+
+
+def _require_no_return(
+    integrator: PathIntegrator,
+    x0: np.ndarray,
+    environment0: int,
+    end: float,
+    seed: np.ndarray,
+    lost: np.ndarray,
+) -> None:
+    """Refuse a path on which the `lost` species would have grown back, as an epidemic can.
+
+    It is run again, to find their growth rate all along it.
+    """
+    process, count = integrator.process, _STRETCHES * _SAMPLES_IN_A_STRETCH
+    times = np.linspace(0, end, count)
+    outputs = Outputs(times, np.empty((count, len(x0))), np.empty(count, np.int64))
+    stream = np.random.default_rng(seed)
+    for _ in integrator.run(x0, environment0, outputs, stream, _PATH_TOLERANCE):
+        pass
+    is_below = outputs.states[:, lost].max(axis=1) < _LOST
+    logarithm = math.log(_LOST)
+    for stretch in np.split(np.arange(count), _STRETCHES):
+        if len(rows := stretch[is_below[stretch]]):
+            along = outputs.states[rows], outputs.environments[rows], times[rows]
+            logarithm += growth_rate(process, *along, lost) * len(rows) * end / count
+        if logarithm > math.log(TRACE):
+            raise ValueError(
+                f"{process.species[np.argmax(lost)]} falls below {_LOST:g}, where the path loses "
+                f"it, and would be back by t = {times[stretch[-1]]:.3g}. A real population would "
+                "have died out: give it a small source, or stop earlier."
+            )

@@ -44,27 +44,31 @@ print(min(seconds), peak() - before, total)
 
 
 def closed_form_optimum(counts):
-    """The best ln L of the beta-Poisson law and of its limit in short bursts, by SciPy alone."""
+    """The best ln L of the beta-Poisson law and of its two limits, by SciPy alone."""
     n, cells = np.unique(counts, return_counts=True)
 
     def beta_poisson(on, off, synthesis):
         logs = stats.poisson.logpmf(n, synthesis) + special.betaln(on + n, off)
         return logs - special.betaln(on, off) + np.log(special.hyp1f1(off, on + off + n, synthesis))
 
+    def slow(odds, synthesis):
+        return np.log((odds * (n == 0) + stats.poisson.pmf(n, synthesis)) / (1 + odds))
+
     def bursts(on, size):
         return stats.nbinom.logpmf(n, on, 1 / (1 + size))
 
-    def best(law, start):
+    def best(law, *start):
         def cost(logs):
             value = -cells @ law(*np.exp(logs))
             return value if np.isfinite(value) else np.inf
 
+        bounds = [(-12, 6.5)] * len(start)  # beyond which hyp1f1 overflows
+        start = np.minimum(np.log(start), 6)
         with np.errstate(all="ignore"):
-            bounds = [(-12, 6.5)] * len(start)  # beyond which hyp1f1 overflows
-            start = np.minimum(np.log(start), 6)
             return -optimize.minimize(cost, start, method="Nelder-Mead", bounds=bounds).fun
 
-    return max(best(bursts, [1, counts.mean()]), best(beta_poisson, [0.5, 3, counts.max()]))
+    mean = counts.mean()
+    return max(best(slow, 0.1, mean), best(bursts, 1, mean), best(beta_poisson, 0.5, 3, n.max()))
 
 
 def many_genes(path):

@@ -11,6 +11,7 @@ import switchlib as sw
 from ..agreement.random_models import distance, warned
 
 TOGGLE = ["-> A; 4/(1 + B^2)", "-> B; 4/(1 + A^2)", "A -> ; 1", "B -> ; 1"]
+CHAIN = ["A -> A + X0; 1", *(f"X{i} -> X{i + 1}; 1" for i in range(12)), "X12 -> ; 1"]
 REFUSAL = r"noise reaches .*sw\.master"
 
 
@@ -93,10 +94,7 @@ def test_a_trap_that_changes_nothing_or_that_within_rules_out():
     ("reactions", "options"),
     [
         (TOGGLE, {"x0": {"A": 4}}),
-        (
-            [*TOGGLE, "A -> A + X0; 1", *(f"X{i} -> X{i + 1}; 1" for i in range(12)), "X12 -> ; 1"],
-            {},
-        ),
+        ([*TOGGLE, *CHAIN], {"x0": {"A": 4}}),
         (["A -> B; A*(0.05 + 4*B^4/(1 + B^4))", "B -> A; 2"], {"x0": {"A": 2.2}}),
         (["-> M; 0.05 + 2*P^4/(1 + P^4)", "M -> M + P; 1", "M -> ; 1", "P -> ; 1"], {"x0": 2}),
         (["-> P; 0.05 + (2 + sin(t)/9)*P^4/(1 + P^4)", "P -> ; 1"], {"x0": 2, "period": 2 * np.pi}),
@@ -114,3 +112,9 @@ def test_a_mode_that_is_asked_for_or_is_the_only_one():
     assert law.mean("A") == approx(2 + 3**0.5) and not warning
     weak = sw.Model([line.replace("4/", "1/") for line in TOGGLE], omega=3000)
     assert not warned(sw.lna.stationary, weak, x0={"A": 4})[1]
+
+
+@pytest.mark.parametrize("solver", [sw.pdmp, sw.lna])
+def test_many_species_with_two_modes_need_a_start(solver):
+    with pytest.raises(ValueError, match="several modes"):
+        solver.stationary(sw.Model([*TOGGLE, *CHAIN], omega=300))

@@ -141,3 +141,11 @@ def test_a_very_long_passage_time_keeps_its_digits():
     expected = np.sum(stats.poisson.cdf(n, 3) / stats.poisson.pmf(n, 3)) / 3
     found = sw.master.passage_time(sw.Model(["-> A; 3", "A -> ; 1"]), x0=0, to=100)
     assert expected > 1e100 and found == approx(expected, rel=1e-11)
+
+
+def test_a_distant_mode_with_a_conserved_total():
+    """From either mode, the law is the one that weighs more."""
+    reactions = ["A -> B; A*(0.05 + 4*B^4/(1 + B^4))", "B -> C; 2", "C -> A; 50"]
+    model = sw.Model(reactions, omega=400)
+    low, high = (sw.master.stationary(model, x0={name: 2.25}).mean("B") for name in "AB")
+    assert low == pytest.approx(high, rel=1e-6)

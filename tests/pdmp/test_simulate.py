@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from pytest import approx
 from scipy import stats
 
@@ -28,3 +29,18 @@ def test_paths_sample_the_stationary_density():
 def test_regrowth_from_next_to_nothing():
     model = sw.Model(["A -> 2 A; 1", "2 A -> A; 2"])
     assert sw.pdmp.simulate(model, [60 * np.log(10)], x0=1e-60)["A"] == approx([0.5], rel=1e-6)
+
+
+def test_an_epidemic_that_would_return_from_below_the_floats_is_refused():
+    model = sw.Model(["S + I -> 2 I; 3", "I -> R; 1", "R -> S; w"], parameters={"w": 1e-4})
+    x0 = {"S": 0.99, "I": 0.01}
+    with pytest.raises(ValueError, match="I falls below 1e-290"):
+        sw.pdmp.simulate(model, [2e4], x0=x0)
+    assert sw.pdmp.simulate(model, [5e3], x0=x0)["S"] == pytest.approx(0.429, abs=1e-3)
+    assert sw.pdmp.simulate(model.replace(w=0), [2e4], x0=x0)["I"] < 1e-290
+
+
+def test_a_population_that_dies_out_under_switching_is_not_refused():
+    model = sw.Model(["A -> 2 A; a", "A -> ; 2*b", "a -> b; 1", "b -> a; 1"], ["a", "b"])
+    for seed in range(5):
+        assert sw.pdmp.simulate(model, [1e4], x0=1, rng=seed)["A"] < 1e-290

@@ -11,7 +11,7 @@ still has to meet its error bound.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._analysis.rate_equations import attractors
+from switchlib._analysis.attractors import attractors
 from switchlib._common import MAX_COUNT
 from switchlib.distribution._initial import InitialLaw
 from switchlib.master._fsp import (

@@ -73,15 +73,21 @@ def invasion(
     process: Process, x: np.ndarray, environments: np.ndarray, times: np.ndarray, faint: np.ndarray
 ) -> str:
     """The same, for `faint` species that grow on average, as an epidemic does in its trough."""
-    if not faint.any():
-        return ""
-    points = x.reshape(-1, x.shape[2]).T
-    stoichiometry, gradients = _mean_gradients(process, points, environments.ravel(), times.ravel())
-    growth = stoichiometry[faint] @ gradients[:, faint]
-    gross = abs(stoichiometry[faint]) @ abs(gradients)
-    if np.linalg.eigvals(growth).real.max() <= _CLEARLY * gross[:, faint].max():
+    if not faint.any() or growth_rate(process, x, environments, times, faint) <= 0:
         return ""
     return f"{process.species[int(np.argmax(faint))]} has all but died out, and would grow again"
+
+
+def growth_rate(
+    process: Process, x: np.ndarray, environments: np.ndarray, times: np.ndarray, faint: np.ndarray
+) -> float:
+    """The mean rate at which a trace of the `faint` species would grow. It may be negative."""
+    points = x.reshape(-1, x.shape[-1]).T
+    stoichiometry, gradients = _mean_gradients(process, points, environments.ravel(), times.ravel())
+    growth = stoichiometry[faint] @ gradients[:, faint]
+    gross = abs(stoichiometry[faint]) @ abs(gradients[:, faint])
+    rate = np.linalg.eigvals(growth).real.max()
+    return rate if abs(rate) > _CLEARLY * gross.max() else 0.0
 
 
 def slow_spiral(process: Process, x: np.ndarray, environment: int, length: float) -> str:

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from switchlib._analysis.attractors import attractors
 from switchlib._analysis.conservation import require_no_conservation
 from switchlib._analysis.drift import switching_rates
-from switchlib._analysis.rate_equations import FOREVER, UnboundedError, attractors
+from switchlib._analysis.rate_equations import FOREVER, UnboundedError
 from switchlib._common import GOLDEN, HUGE
 from switchlib._common.computing import run_jobs
 from switchlib._common.markov import NotMixedError
@@ -34,8 +35,6 @@ CHAINS = 16
 OFF_FACE = 1e-3
 #: Starts lie up to this share below the guessed attractors, so that no two are alike.
 _START_SCATTER = 0.05
-#: Up to this many species, the search also comes in along each axis.
-FEW_SPECIES = 12
 
 
 class Starts(NamedTuple):
@@ -72,7 +71,7 @@ def _guessed_starts(request: Request) -> np.ndarray:
     origin = request.allowed[0] + OFF_FACE * np.linspace(1, 2, size)  # off any line of symmetry
     in_counts = origin * process.omega, request.allowed * process.omega
     try:
-        guesses = attractors(process, *in_counts, spread=size <= FEW_SPECIES, large=True)
+        guesses = attractors(process, *in_counts, spread=True, large=True)
     except UnboundedError:
         empty, anywhere = np.zeros(size), np.ones(process.environment_count, int)
         if (find_closed_sets(process, empty, empty, anywhere).high > 0).all():

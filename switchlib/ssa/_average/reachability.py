@@ -20,8 +20,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from switchlib._analysis.attractors import attractors
 from switchlib._analysis.drift import survey
-from switchlib._analysis.rate_equations import UnboundedError, attractors, uncountable
+from switchlib._analysis.rate_equations import UnboundedError, uncountable
 from switchlib._common import MAX_COUNT
 from switchlib._common.computing import Record, entry_point, inline
 from switchlib.model._intervals import find_closed_sets

@@ -1,0 +1,104 @@
+"""The search for modes: rough runs of the rate equations, from the start and from far away."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from switchlib._analysis import conservation
+from switchlib._analysis.rate_equations import ROUGHLY, RoughRun, follow, unbounded, uncountable
+from switchlib._common import HUGE, MAX_COUNT
+from switchlib.model._intervals import find_closed_sets
+from switchlib.model._process import Process
+
+#: Further starts lie this many times further out than the first attractor.
+_FAR_START = 100
+#: One that does not come in to this share of its distance may be on a neutral orbit, or on a line
+#: of fixed points. It counts only if a start from twice as far ends as near to it as that.
+_DRAWN_IN = 0.05
+#: Up to this many species, each has a far start of its own. More share this many at random.
+_FEW_SPECIES = 12
+#: The end of a run is pushed this share of the way to a known mode, to see if it attracts.
+_PUSH_BACK = 0.02
+#: A start goes this often through the reactions, each time this share of the way that is left.
+_SWEEPS, _NEARLY_ALL = 3, 0.99
+
+
+def attractors(
+    process: Process,
+    origin: np.ndarray,
+    allowed: np.ndarray,
+    *,
+    spread: bool,
+    large: bool = False,
+) -> list[np.ndarray]:
+    """Where the averaged flow settles from `origin`, and if `spread` from far away.
+
+    Raises `UnboundedError` if it runs away from `origin`.
+    """
+    ceiling = allowed[1]
+
+    def run(start: np.ndarray) -> RoughRun:
+        start = np.minimum(start, np.maximum(0.999 * ceiling, origin))
+        return follow(process, process.stoichiometry, start, 0, ceiling=ceiling, large=large)
+
+    ends = [run(origin).final]
+    if np.isinf(ends[0]).any():
+        raise unbounded(process.species[int(np.argmax(ends[0]))])
+    if ends[0].max() > MAX_COUNT and not large:
+        raise uncountable(process, ends[0])
+    laws = conservation.basis(process.stoichiometry).laws
+    free = np.count_nonzero(laws, axis=0) == 0
+    is_small = len(origin) <= _FEW_SPECIES
+    if spread and (len(laws) or not is_small):
+        ends += distant_points(process, origin, ends[0], run)
+    if spread and is_small and free.any():  # along each axis, which also finds cycles
+        far = _FAR_START * (ends[0].max() + max(process.omega, 1))
+        for step in far * np.array([*np.diag(free)[free], free * np.linspace(1, 2, len(free))]):
+            end = run(origin + step).final
+            near = _DRAWN_IN * far
+            if end.max() < near or np.allclose(end, run(origin + 2 * step).final, 0, near):
+                ends.append(end)
+    inside = [end for end in ends if (end == np.clip(end, *allowed)).all()]
+    return inside or [np.clip(ends[0], *allowed)]
+
+
+def distant_points(
+    process: Process, origin: np.ndarray, known: np.ndarray, run: Callable[[np.ndarray], RoughRun]
+) -> list[np.ndarray]:
+    """The stable points besides `known` that have the conserved totals of `origin`, in counts."""
+    if process.network.is_linear:
+        return []
+    points = [known]
+    for start in _far_starts(process, (origin + known) / 2):
+        end = run(start).final
+        if np.isinf(end).any() or any(np.allclose(end, point, ROUGHLY, 1) for point in points):
+            continue
+        # Long implicit steps can come to rest on a saddle. A push does not return to that, nor to
+        # the same place on a line of fixed points.
+        push = _PUSH_BACK * (known - end)
+        again = run(end + push)
+        if again.at_rest and abs(again.final - end).max() < abs(push).max() / 4:
+            points.append(again.final)
+    return points[1:]
+
+
+def _far_starts(process: Process, origin: np.ndarray) -> list[np.ndarray]:
+    """Counts with much of some species and little of the others, and the same conserved totals."""
+    size = len(origin)
+    can_fire = find_closed_sets(process, 0 * origin, HUGE * (origin > 0), True).can_fire[0]
+    jumps = np.unique(process.stoichiometry[can_fire], axis=0)
+    # Unequal heights keep the starts off any line of symmetry.
+    far = _FAR_START * (origin.max() + process.omega) * np.linspace(1, 2, size)
+    if size <= _FEW_SPECIES:
+        raised = np.eye(size, dtype=bool)
+    else:
+        raised = np.random.default_rng(0).random((_FEW_SPECIES, size)) < 0.5
+    starts = []
+    for signs in np.where([*raised, [False] * size, [True] * size], 1, -1):
+        counts = origin
+        for jump in np.tile(jumps, (_SWEEPS, 1)):
+            way = jump * np.sign(signs @ jump)
+            room = np.where(way > 0, far - counts, counts)[way != 0] / abs(way[way != 0])
+            counts = counts + _NEARLY_ALL * room.min(initial=HUGE) * way
+        starts.append(counts)
+    return starts
