@@ -50,8 +50,8 @@ def attractors(
     free = np.count_nonzero(laws, axis=0) == 0
     is_small = len(origin) <= _FEW_SPECIES
     if spread and (len(laws) or not is_small):
-        ends += distant_points(process, origin, ends[0], run)
-    if spread and is_small and free.any():  # along each axis, which also finds cycles
+        ends += distant_attractors(process, origin, ends[0], run)
+    if spread and is_small and free.any():  # along each axis, to whatever draws a run in
         far = _FAR_START * (ends[0].max() + max(process.omega, 1))
         for step in far * np.array([*np.diag(free)[free], free * np.linspace(1, 2, len(free))]):
             end = run(origin + step).final
@@ -62,24 +62,32 @@ def attractors(
     return inside or [np.clip(ends[0], *allowed)]
 
 
-def distant_points(
+def distant_attractors(
     process: Process, origin: np.ndarray, known: np.ndarray, run: Callable[[np.ndarray], RoughRun]
 ) -> list[np.ndarray]:
-    """The stable points besides `known` that have the conserved totals of `origin`, in counts."""
+    """A point of each attractor but that of `known`, with the totals of `origin`, in counts."""
     if process.network.is_linear:
         return []
     points = [known]
     for start in _far_starts(process, (origin + known) / 2):
-        end = run(start).final
-        if np.isinf(end).any() or any(np.allclose(end, point, ROUGHLY, 1) for point in points):
+        first = run(start)
+        is_known = (np.allclose(_nearest(first, point), point, ROUGHLY, 1) for point in points)
+        if np.isinf(first.final).any() or any(is_known):
             continue
         # Long implicit steps can come to rest on a saddle. A push does not return to that, nor to
         # the same place on a line of fixed points.
-        push = _PUSH_BACK * (known - end)
-        again = run(end + push)
-        if again.at_rest and abs(again.final - end).max() < abs(push).max() / 4:
+        again = run(first.final + _PUSH_BACK * (known - first.final))
+        gap, gap_again = _nearest(first, known) - known, _nearest(again, known) - known
+        widest = np.argmax(abs(gap))
+        if abs(gap_again[widest] / gap[widest] - 1) < _PUSH_BACK / 4:
             points.append(again.final)
     return points[1:]
+
+
+def _nearest(run: RoughRun, point: np.ndarray) -> np.ndarray:
+    """How near each count comes to a point in the end: at rest, or on the last turns of a cycle."""
+    last = run.counts[-1:] if run.at_rest else run.counts[len(run.counts) // 2 :]
+    return point.clip(last.min(axis=0), last.max(axis=0))
 
 
 def _far_starts(process: Process, origin: np.ndarray) -> list[np.ndarray]:

@@ -1,6 +1,6 @@
 """Refuse the theory where noise can end the process somewhere else than the flow does.
 
-A *trap* is a set of species that only make each other, such as the infected of an epidemic. Once
+A *trap* is a set of species that nothing else makes, such as the infected of an epidemic. Once
 all are absent, they stay so. A branching process whose total has the mean m and the variance v has
 died out with a chance of about exp(−2m²/v). The linear noise gives m and v all along the way from
 the start. A trap that it reaches does no harm if the flow ends in the same place without it, as
@@ -12,16 +12,21 @@ Feller (1951), Proceedings of the Second Berkeley Symposium, 227.
 """
 
 import math
+from collections.abc import Iterator
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
 from switchlib._analysis.rate_equations import ROUGHLY
-from switchlib._common import HUGE
+from switchlib._common import HUGE, ROUNDING
 from switchlib.distribution import Distribution
 from switchlib.lna._approach import Approach, rough_run
+from switchlib.lna._other_modes import wkb_slopes
 from switchlib.model._arguments import Request
 from switchlib.model._intervals import find_closed_sets
 from switchlib.model._process import Process
+from switchlib.pdmp._modes import fixed_points
 
 #: A smaller chance of dying out moves the law by less than is worth a warning.
 MAX_CHANCE = 0.01
@@ -29,13 +34,22 @@ MAX_CHANCE = 0.01
 _DECISIVE_RATIO = -math.log(MAX_CHANCE) / 2
 #: The linear noise needs a higher one. Crowding damps it, but not the paths that are dying out.
 _SAFE_RATIO = 1.4 * _DECISIVE_RATIO
+_RUIN_POINTS = 512
 
 
-def absorbed(name: str, remedy: str = "") -> ValueError:
+class Trap(NamedTuple):
+    """A species, with a mask of those that could bring it back, and whether it makes itself."""
+
+    name: str
+    members: np.ndarray
+    grows: bool
+
+
+def absorbed(name: str, remedy: str = "", level: float = 0) -> ValueError:
     return ValueError(
-        f"The theory does not apply: its noise reaches {name} = 0, from where the process ends "
-        f"elsewhere than the flow does. {remedy}sw.master.stationary gives every outcome with its "
-        "chance, and so does sw.ssa.stationary where that has too many states."
+        f"The theory does not apply: its noise reaches {name} = {level:g}, from where the process "
+        f"ends elsewhere than the flow does. {remedy}sw.master.stationary gives every outcome with "
+        "its chance, and so does sw.ssa.stationary where that has too many states."
     )
 
 
@@ -51,10 +65,10 @@ def require_safe_approach(approach: Approach, law: Distribution) -> None:
     request = approach.request
     scarce = _reaches_zero(approach, np.eye(len(law.species)))
     for mask in np.unique(scarce, axis=0):
-        for name, trap in _traps(request, mask).items():
-            reached = _reaches_zero(approach, trap[None])[:, 0]
-            if _matters(request, law, trap, approach.counts, reached):
-                raise absorbed(name, "It needs a start with more of them, or a larger omega. ")
+        for trap in _traps(request, mask):
+            reached = _reaches_zero(approach, trap.members[None])[:, 0]
+            if reached.any() and _matters(request, law, trap, approach.counts, reached):
+                raise absorbed(trap.name, "It needs a start with more of them, or a larger omega. ")
     _require_decisive(approach)
 
 
@@ -67,42 +81,52 @@ def _reaches_zero(approach: Approach, weights: np.ndarray) -> np.ndarray:
 
 
 def _matters(
-    request: Request, law: Distribution, trap: np.ndarray, counts: np.ndarray, reached: np.ndarray
+    request: Request, law: Distribution, trap: Trap, counts: np.ndarray, reached: np.ndarray
 ) -> bool:
     """Whether the process ends elsewhere if it falls into a trap, at a step where it can."""
-    if np.atleast_1d(law.mean()) @ trap * law.omega > MAX_CHANCE:
-        return bool(reached.any())
+    mean = np.atleast_1d(law.mean()) * law.omega
+    survives = mean @ trap.members > MAX_CHANCE
+    if survives and trap.grows:
+        return True
+    if survives:  # the last of what is only used up matters if a rival then outlives it
+        without = rough_run(request, counts[np.argmax(reached)] * ~trap.members).final
+        return bool((without[mean == 0] > 1).any())
     # The flow loses them too, so only a wave that is still to come can be missed.
-    total = counts @ trap
+    total = counts @ trap.members
     highest_later = np.maximum.accumulate(total[::-1])[::-1]
     early = reached & (highest_later > np.maximum((1 + ROUGHLY) * total, MAX_CHANCE))
-    if not early.any():
+    if not (trap.grows and early.any()):
         return False
     first = counts[np.argmax(early)]
     with_them = rough_run(request, first).final
-    without = rough_run(request, first * ~trap).final
-    return not np.allclose(without, with_them, ROUGHLY, 1 + first @ trap)
+    without = rough_run(request, first * ~trap.members).final
+    return not np.allclose(without, with_them, ROUGHLY, 1 + first @ trap.members)
 
 
-def _traps(request: Request, scarce: np.ndarray) -> dict[str, np.ndarray]:
-    """For each species that makes itself, a mask of those that could bring it back.
-
-    It is left out unless all of them are `scarce`, and neither `within` nor a total keeps one.
-    """
+def _traps(request: Request, scarce: np.ndarray) -> Iterator[Trap]:
+    """Those among the `scarce` species that can be emptied, within the range that was asked for."""
     process, size = request.process, len(scarce)
     # The first box has none of the scarce species, and each other one has one of them.
     boxes = HUGE * (~scarce | np.eye(size + 1, size, -1, bool))
     sets = find_closed_sets(process, 0 * boxes, boxes, True)
     lost, revived = sets.high[0] == 0, sets.high[1:] > 0
-    traps = {}
     for species in np.flatnonzero(lost):
-        trap = revived[:, species]
-        makes_itself = (process.stoichiometry[sets.can_fire[1 + species], species] > 0).any()
-        if makes_itself and not request.allowed[0, trap].any():
-            jumps = process.stoichiometry[..., trap].reshape(-1, trap.sum())
-            if np.linalg.matrix_rank(jumps) == trap.sum():
-                traps[process.species[species]] = trap
-    return traps
+        members = revived[:, species]
+        if _can_be_emptied(process, members) and not request.allowed[0, members].any():
+            grows = (process.stoichiometry[sets.can_fire[1 + species], species] > 0).any()
+            yield Trap(process.species[species], members, bool(grows))
+
+
+def _can_be_emptied(process: Process, members: np.ndarray) -> bool:
+    """Whether no total keeps one, and reactions can take the last of each and the last of all."""
+    jumps = process.stoichiometry[..., members].reshape(-1, members.sum())
+    if np.linalg.matrix_rank(jumps) < members.sum():
+        return False
+    channels, names = process.network.all_channels, list(compress(process.species, members))
+    taken = np.array([[channel.reactants[name] for name in names] for channel in channels])
+    left = taken + np.array([channel.change for channel in channels])[:, members]
+    takes_last = (taken > 0) & (left == 0)  # as 2 A → A does not
+    return bool(takes_last.any(axis=0).all() and takes_last[~left.any(axis=1)].any())
 
 
 def _require_decisive(approach: Approach) -> None:
@@ -116,9 +140,33 @@ def _require_decisive(approach: Approach) -> None:
     changing = process.stoichiometry[rates > 0].any(axis=0)
     gain = final - approach.start
     for species in np.flatnonzero(~changing & (gain > 1)):
-        name, alone = process.species[species], np.arange(len(final)) == species
-        if name in _traps(request, alone):
+        for trap in _traps(request, np.arange(len(final)) == species):
             under_way = abs(approach.counts[:, species] - final[species]) > 0.5
             variance = approach.noise.gains[under_way, species, species].sum()
             if approach.start[species] * gain[species] < _DECISIVE_RATIO * variance:
-                raise absorbed(name, "Its advantage is too slight for so few. ")
+                raise absorbed(trap.name, "Its advantage is too slight for so few. ")
+
+
+def require_no_other_end(request: Request, law: Distribution) -> None:
+    """Refuse one species that noise can carry against the flow, up to a count where it stops.
+
+    That is a trap of what the species leaves free, as in a Moran process that is written with one
+    type. On a line the chance is the gambler's ruin, ∫ψ up to the start over ∫ψ up to that count,
+    where 1/ψ is the WKB law.
+    """
+    process = request.process
+    assert request.x0 is not None
+    start, end = request.x0[0], law.mean()
+    rests = [point.phi for point in next(iter(fixed_points(process.model).values()))]
+    for rest in (phi for phi in rests if end < start < phi and request.allows([phi])):
+        rates = process.usable_rates(process.network.rates, np.array([[start, rest]]))
+        at_start, at_rest = rates[~process.switches].sum(axis=0)
+        if at_rest > ROUNDING * at_start:
+            continue
+        edges = np.linspace(end, rest, _RUIN_POINTS + 1)
+        n = (edges[1:] + edges[:-1]) / 2 * law.omega
+        logs = -np.cumsum(wkb_slopes(request, n)) * (n[1] - n[0])
+        ruin = np.append(0, np.cumsum(np.exp(logs - logs.max())))
+        if np.interp(start, edges, ruin) > MAX_CHANCE * ruin[-1]:
+            raise absorbed(law.species[0], level=rest)
+        return

@@ -22,6 +22,8 @@ from switchlib.pdmp._steady.newton import gradients_at, stoichiometry_in
 _PHASES = 30
 #: The entries of all the covariances together. A large model keeps fewer of its steps.
 _MAX_ENTRIES = 2e7
+#: The first steps, which give this share of a final variance, have no say in the next order.
+_EARLY_SHARE = 0.02
 #: A finite difference moves the counts by this many of their standard deviations, and by more
 #: above the count at which rounding would show.
 _PROBE, _HIGH_COUNT = 0.01, 1e12
@@ -65,18 +67,12 @@ class Approach:
     def noise(self) -> Noise:
         from scipy.linalg import expm
 
-        size = len(self.start)
-        noise = Noise(*np.zeros((3, len(self.lengths), size, size)))
-        sigma = np.zeros((size, size))
+        half_maps, gains = np.zeros((2, len(self.lengths), len(self.start), len(self.start)))
         for step, length in enumerate(self.lengths):
             jacobian, strength = self._linearised(step)
-            half_map = expm(jacobian * length / 2)
-            gain = strength * length
-            before, sigma = sigma, half_map @ (half_map @ sigma @ half_map.T + gain) @ half_map.T
-            noise.half_maps[step] = half_map
-            noise.gains[step] = gain
-            noise.covariances[step] = (before + sigma) / 2
-        return noise
+            half_maps[step] = expm(jacobian * length / 2)
+            gains[step] = strength * length
+        return Noise(half_maps, gains, _gathered(half_maps, gains))
 
     def _linearised(self, step: int) -> tuple[np.ndarray, np.ndarray]:
         """The averages of J and W."""
@@ -99,19 +95,24 @@ class Approach:
 
             shift = ∫ m ½ ∇²a:Σ dt,    skewness = ∫ (m³ a + 3 m² ∇a·y + 3 m y·∇²a·y) dt.
         """
-        half_maps, gains, covariances = self.noise
+        half_maps, gains, _ = self.noise
         pull = np.empty_like(self.counts)  # λ
         later = np.eye(len(self.start))[species]
         for step in reversed(range(len(pull))):
             pull[step] = later @ half_maps[step]
             later = pull[step] @ half_maps[step]
-        pull /= np.sqrt(np.einsum("ti,tij,tj", pull, gains, pull))
+        variances = np.cumsum(np.einsum("ti,tij,tj->t", pull, gains, pull))
+        pull /= np.sqrt(variances[-1])
+        # The noise of a few founders only shifts the whole path in time. Its huge terms cancel in
+        # the integrals, but not to the precision of these steps, so it is left out.
+        matters = variances > _EARLY_SHARE * variances[-1]
+        covariances = _gathered(half_maps, gains * matters[:, None, None])
         moves = pull @ stoichiometry_in(self.process, self.request.environment0)
 
         rates, slopes, curvatures = self._along(np.einsum("tij,tj->ti", covariances, pull))
         skewness = moves**3 * rates + 3 * moves**2 * slopes + 3 * moves * curvatures
-        variances, axes = np.linalg.eigh(covariances)
-        deviations = axes * np.sqrt(variances.clip(0))[:, None]
+        spreads, axes = np.linalg.eigh(covariances)
+        deviations = axes * np.sqrt(spreads.clip(0))[:, None]
         bending = sum(self._along(deviation)[2] for deviation in np.moveaxis(deviations, 2, 0))
         return self.lengths @ (moves * bending / 2).sum(axis=1), self.lengths @ skewness.sum(axis=1)
 
@@ -122,6 +123,14 @@ class Approach:
         rates = process.rates(points.T / process.omega, self.request.environment0)
         below, here, above = process.omega * np.nan_to_num(rates).T
         return here, (above - below) / (2 * step), (above - 2 * here + below) / step**2
+
+
+def _gathered(half_maps: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """Σ at the middle of each step."""
+    sigmas = [np.zeros(gains.shape[1:])]
+    for half_map, gain in zip(half_maps, gains, strict=True):
+        sigmas.append(half_map @ (half_map @ sigmas[-1] @ half_map.T + gain) @ half_map.T)
+    return _middles(np.array(sigmas))
 
 
 def _middles(rows: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from switchlib._analysis.attractors import distant_points
+from switchlib._analysis.attractors import distant_attractors
 from switchlib._analysis.drift import survey
 from switchlib._analysis.rate_equations import ROUGHLY
 from switchlib._common import GOLDEN
@@ -43,16 +43,16 @@ def other_modes(request: Request, law: Distribution) -> str:
     mean = np.atleast_1d(law.mean()) * law.omega
     run = partial(rough_run, request)
     modes = [mean]
-    for point in distant_points(request.process, request.x0 * law.omega, mean, run):
+    for point in distant_attractors(request.process, request.x0 * law.omega, mean, run):
         if request.allows(point / law.omega) and not _covers(law, point):
             modes.append(point)
     if len(modes) == 1:
         return ""
     places = describe_points(request.process, np.array(modes) / law.omega)
     return (
-        f"The theory gives one mode of {len(modes)}, since it leaves out the noise that carries "
-        f"the population between them. They are near {places}. To ask for the first alone, give "
-        "within=."
+        f"The theory gives one mode of {len(modes)} or more, since it leaves out the noise that "
+        f"carries the population between them. They are near {places}. To ask for the first "
+        "alone, give within=."
     )
 
 
@@ -72,7 +72,7 @@ def _misweighted_mode(request: Request, law: Distribution) -> str:
     if len(modes) < 2:
         return ""
     n = np.linspace(modes[0], modes[-1], _WKB_POINTS)
-    slopes = _wkb_slopes(request, n)
+    slopes = wkb_slopes(request, n)
     logs = np.append(0, np.cumsum(slopes[1:] + slopes[:-1])) * (n[1] - n[0]) / 2
     rims = np.minimum(np.maximum.accumulate(logs), np.maximum.accumulate(logs[::-1])[::-1])
     valleys = np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] > 0) & (rims - logs > _DEEP)[:-1])
@@ -88,7 +88,7 @@ def _misweighted_mode(request: Request, law: Distribution) -> str:
     )
 
 
-def _wkb_slopes(request: Request, n: np.ndarray) -> np.ndarray:
+def wkb_slopes(request: Request, n: np.ndarray) -> np.ndarray:
     """d ln P/dn = −p, where p ≠ 0 makes the top eigenvalue H of the tilted generator vanish.
 
     H is convex and H(0) = 0, so H/p rises with p, and bisection finds the root.

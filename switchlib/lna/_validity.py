@@ -13,7 +13,13 @@ from switchlib._common.checks import warn
 from switchlib.distribution import Distribution
 from switchlib.distribution._joint import Cloud
 from switchlib.distribution._marginals import components_of
-from switchlib.lna._absorption import MAX_CHANCE, absorbed, has_traps, require_safe_approach
+from switchlib.lna._absorption import (
+    MAX_CHANCE,
+    absorbed,
+    has_traps,
+    require_no_other_end,
+    require_safe_approach,
+)
 from switchlib.lna._approach import Approach, phases_of
 from switchlib.lna._galerkin import MAX_DISTANCE, Correction, corrections
 from switchlib.lna._other_modes import other_modes
@@ -50,6 +56,8 @@ def checked(
     if request.x0 is not None and (has_traps(request.process) or not forgets):
         approach = Approach(request)
         require_safe_approach(approach, law)
+    if request.x0 is not None and len(law.species) == 1 and not (request.period or law.var()):
+        require_no_other_end(request, law)
     problem = _extinction(request, law) or other_modes(request, law) or _parity(request, law)
     if not problem:
         if approach and not forgets:

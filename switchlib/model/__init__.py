@@ -89,8 +89,8 @@ class Model:
         definitions: Mapping[str, str] | None = None,
     ) -> None:
         lines, names = strings("reactions", reactions), environment_names(environments)
-        values = _by_name("parameters", parameters, "{'d': 1}")
-        defined = _by_name("definitions", definitions, "{'free': '1/(1 + A/K)'}")
+        values = by_name("parameters", parameters, "{'d': 1}")
+        defined = by_name("definitions", definitions, "{'free': '1/(1 + A/K)'}")
         texts = {str(name): str(text) for name, text in defined.items()}
         network = network_for(lines, names, tuple(texts.items()))
         vars(self).update(reactions=lines, environments=names, species=network.species)
@@ -250,7 +250,7 @@ class Model:
         return as_latex(Process(self))
 
 
-def _by_name(what: str, given: Mapping[str, Any] | None, example: str) -> dict[str, Any]:
+def by_name(what: str, given: Mapping[str, Any] | None, example: str) -> dict[str, Any]:
     if given is None:
         return {}
     if not hasattr(given, "items"):  # a pandas Series has them, but is no Mapping

@@ -26,9 +26,9 @@ _PATH_TOLERANCE = 1e-10
 #: Runs are dealt among this many jobs, which keeps every thread busy.
 _JOBS = 16
 #: The integrator cannot follow a concentration below this.
-_LOST = 1e-290
-#: What would have become of it is judged on this many stretches of the path.
-_STRETCHES, _SAMPLES_IN_A_STRETCH = 16, 128
+_UNDERFLOW = 1e-290
+#: What would have become of it is judged on this many legs of the path.
+_LEGS, _SAMPLES_IN_A_LEG = 16, 128
 
 
 def simulate(
@@ -103,7 +103,7 @@ def simulate(
 
 def _underflowed(process: Process, x0: np.ndarray, phi: np.ndarray) -> np.ndarray:
     """By (run, species), those that were there, could be made, and have fallen below the floats."""
-    lost = (phi[:, -1] < _LOST) & (process.stoichiometry > 0).any(axis=(0, 1))
+    lost = (phi[:, -1] < _UNDERFLOW) & (process.stoichiometry > 0).any(axis=(0, 1))
     if lost.any():
         lost &= find_closed_sets(process, 0 * x0, HUGE * (x0 > 0), True).high[0] > 0
     return lost
@@ -121,21 +121,21 @@ def _require_no_return(
 
     It is run again, to find their growth rate all along it.
     """
-    process, count = integrator.process, _STRETCHES * _SAMPLES_IN_A_STRETCH
+    process, count = integrator.process, _LEGS * _SAMPLES_IN_A_LEG
     times = np.linspace(0, end, count)
     outputs = Outputs(times, np.empty((count, len(x0))), np.empty(count, np.int64))
     stream = np.random.default_rng(seed)
     for _ in integrator.run(x0, environment0, outputs, stream, _PATH_TOLERANCE):
         pass
-    is_below = outputs.states[:, lost].max(axis=1) < _LOST
-    logarithm = math.log(_LOST)
-    for stretch in np.split(np.arange(count), _STRETCHES):
-        if len(rows := stretch[is_below[stretch]]):
+    is_below = outputs.states[:, lost].max(axis=1) < _UNDERFLOW
+    logarithm = math.log(_UNDERFLOW)
+    for leg in np.split(np.arange(count), _LEGS):
+        if len(rows := leg[is_below[leg]]):
             along = outputs.states[rows], outputs.environments[rows], times[rows]
             logarithm += growth_rate(process, *along, lost) * len(rows) * end / count
         if logarithm > math.log(TRACE):
             raise ValueError(
-                f"{process.species[np.argmax(lost)]} falls below {_LOST:g}, where the path loses "
-                f"it, and would be back by t = {times[stretch[-1]]:.3g}. A real population would "
+                f"{process.species[np.argmax(lost)]} falls below {_UNDERFLOW:g}, where the path loses "
+                f"it, and would be back by t = {times[leg[-1]]:.3g}. A real population would "
                 "have died out: give it a small source, or stop earlier."
             )

@@ -146,12 +146,10 @@ class Run:
         self.model = model.replace(**changes) if model else None
         self.sbml = None
         if model and is_sbml(files["model_file"]):  # whose start and sizes may follow a parameter
-            omega = changes.pop("omega")
-            self.sbml = switchlib.read_sbml(
-                files["model_file"],
-                omega=None if omega == model.omega else omega,
-                parameters=changes,
-            )
+            stated = {**model.parameters, "omega": model.omega}
+            changes = {name: value for name, value in changes.items() if value != stated[name]}
+            omega = changes.pop("omega", None)
+            self.sbml = switchlib.read_sbml(files["model_file"], omega=omega, parameters=changes)
             self.model = self.sbml.model
         self._variables = own | {name: type(own[name])(path) for name, path in files.items()}
         namespace.update(self._variables)

@@ -12,6 +12,7 @@ from ..agreement.random_models import distance, warned
 
 TOGGLE = ["-> A; 4/(1 + B^2)", "-> B; 4/(1 + A^2)", "A -> ; 1", "B -> ; 1"]
 CHAIN = ["A -> A + X0; 1", *(f"X{i} -> X{i + 1}; 1" for i in range(12)), "X12 -> ; 1"]
+BRUSSELATOR = ["-> X; 1", "2 X + Y -> 3 X; 2", "X -> Y; 2*A*X", "X -> ; 1"]
 REFUSAL = r"noise reaches .*sw\.master"
 
 
@@ -48,8 +49,10 @@ def test_a_few_founders_are_left_to_the_master_equation(model, x0, species, exac
         (["S + I -> 2 I; 3", "I -> R; 1", "R -> S; 0.003"], 1e5, {"S": 0.9, "I": 0.1}),
         (["A -> 2 A; 2", "A -> ; A*(1 + A)"], 1000, 0.001),
         (["A -> 2 A; 2", "A -> ; A*(1 + A)"], 5, None),
+        (["-> A; A*(1 - A)", "A -> ; 1.1*A*(1 - A)"], 100, 0.9),
+        (["A + B -> A; 1", "A + B -> B; 1"], 1e4, {"A": 1, "B": 0.995}),
     ],
-    ids=["latency", "a trough", "one colonist", "a small colony"],
+    ids=["latency", "a trough", "one colonist", "a small colony", "one type", "a duel"],
 )
 def test_other_ways_to_reach_a_trap(reactions, omega, x0):
     with pytest.raises(ValueError, match=REFUSAL):
@@ -75,11 +78,18 @@ def test_a_process_that_stops_is_right_or_says_how_far_off(model, x0):
     assert stated == approx(error, abs=0.015)
 
 
-@pytest.mark.parametrize("size", [1e6, 6e23])
-def test_a_large_epidemic_gets_no_warning(size):
-    model, x0 = epidemic(2, size / 100, size)
+@pytest.mark.parametrize(("infected", "size"), [(20, 1e6), (50, 1e8), (6e17, 6e23)])
+def test_a_large_epidemic_gets_no_warning(infected, size):
+    model, x0 = epidemic(2, infected, size)
     law, warning = warned(sw.lna.stationary, model, x0=x0)
-    assert law.mean("R") == approx(0.8002, abs=1e-4) and not warning
+    assert law.mean("R") == approx(0.7968, abs=1e-4) and not warning
+
+
+def test_founders_that_cannot_die_and_one_type_that_is_sure_to_lose():
+    immortal = sw.Model(["S + I -> 2 I; 1", "I -> I + P; 1", "P -> ; 1"], omega=1000)
+    assert sw.lna.stationary(immortal, x0={"S": 0.999, "I": 0.001}).mean("I") == approx(1)
+    loser = sw.Model(["-> A; A*(1 - A)", "A -> ; 1.1*A*(1 - A)"], omega=100)
+    assert sw.lna.stationary(loser, x0=0.4).mean() == 0
 
 
 def test_a_trap_that_changes_nothing_or_that_within_rules_out():
@@ -98,8 +108,9 @@ def test_a_trap_that_changes_nothing_or_that_within_rules_out():
         (["A -> B; A*(0.05 + 4*B^4/(1 + B^4))", "B -> A; 2"], {"x0": {"A": 2.2}}),
         (["-> M; 0.05 + 2*P^4/(1 + P^4)", "M -> M + P; 1", "M -> ; 1", "P -> ; 1"], {"x0": 2}),
         (["-> P; 0.05 + (2 + sin(t)/9)*P^4/(1 + P^4)", "P -> ; 1"], {"x0": 2, "period": 2 * np.pi}),
+        (["-> A; 0.3 + 2*A^4/(1 + A^4)", "A -> ; 1", *BRUSSELATOR], {"x0": 0}),
     ],
-    ids=["a toggle", "many species", "a conserved total", "a low mode", "a period"],
+    ids=["a toggle", "many species", "a conserved total", "a low mode", "a period", "a cycle"],
 )
 def test_one_mode_of_two(reactions, options):
     warning = warned(sw.lna.stationary, sw.Model(reactions, omega=300), rng=1, **options)[1]

@@ -3,7 +3,7 @@
 - `document` opens a file, with the help of its `outline`, and refuses what a model cannot hold.
 - `mathml` turns its formulas into SymPy's, and `symbols` says what each id in them means.
 - `reader` makes reaction lines of the kinetic laws, which `directions` splits where they are net.
-- `check` compares the result with what the `evaluator` finds in the file.
+- `check` compares the result with what the `evaluator` finds in the file, at some `trials`.
 - `writer` does the reverse.
 - `printing` turns expressions into text for both.
 
@@ -17,7 +17,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from switchlib._common.checks import require_extra
-from switchlib.model import Model
+from switchlib.model import Model, by_name
 from switchlib.model._arguments import Environment0, Start
 
 
@@ -57,8 +57,8 @@ def read_sbml(
     environments
         The ids of species of which exactly one is present, such as the states of a promoter.
     parameters
-        Other values for some of the model's parameters. Unlike `Model.replace`, this also moves
-        any start, size or stoichiometry that the file computes from them.
+        Other values for some of the file's parameters. Unlike `Model.replace`, this also moves any
+        start, size or stoichiometry that the file computes from them.
 
     Returns
     -------
@@ -83,7 +83,7 @@ def read_sbml(
     _require_libsbml()
     from switchlib.model._sbml.reader import read
 
-    return read(path, omega, environments, parameters or {})
+    return read(path, omega, environments, by_name("parameters", parameters, "{'N': 10}"))
 
 
 def write_sbml(

@@ -8,17 +8,18 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import sympy
 
-from switchlib._common import ROUNDING
 from switchlib.model import Model
 from switchlib.model._process import Process
 from switchlib.model._sbml.document import describe
 from switchlib.model._sbml.evaluator import Evaluator
-from switchlib.model._sbml.symbols import States, Symbols
+from switchlib.model._sbml.symbols import Symbols
+from switchlib.model._sbml.trials import Trials
 
-#: Besides the start, this many states, up to this many decades from it.
-_STATES, _DECADES = 11, 2
-#: Two values agree to this share of themselves, or to the rounding of a law's usual size.
+#: Besides the start, there is a state within each of these decades of it.
+_DECADES = np.full(11, 2)
+#: Two values agree to this share of themselves, apart from rounding.
 _AGREEMENT = 1e-5
 #: A real difference changes by less than the second share where the state is moved by the first.
 _MOVED, _STEADY = 1e-5, 0.01
@@ -28,8 +29,8 @@ class Translated(NamedTuple):
     """What became of one reaction."""
 
     reaction: Any
-    #: Its lines, each with the factor that turns that line's rate into a part of the file's law.
-    lines: dict[str, float]
+    #: Its lines, each with its rate, and the factor that turns that into a part of the file's law.
+    parts: list[tuple[str, sympy.Expr, float]]
     #: The least amount of each species that it needs.
     needs: dict[str, float]
 
@@ -46,25 +47,26 @@ def require_same_start(symbols: Symbols) -> None:
 
 
 def require_same_rates(
-    symbols: Symbols, model: Model, ids: Mapping[str, str], reactions: list[Translated]
+    symbols: Symbols, model: Model, names: Mapping[str, str], reactions: list[Translated]
 ) -> None:
-    """`ids` has the file's id for each name in the model."""
-    states = symbols.states(_STATES, _DECADES)
-    faults = _differences(symbols, model, ids, reactions, states)
+    """`names` has the model's name for each id in the file."""
+    trials = Trials(symbols, _DECADES)
+    faults = _differences(symbols, model, names, reactions, trials)
     if not faults:
         return
-    # At a threshold, or where terms cancel, the two may round differently, but not alike close by.
-    shares = np.random.default_rng(0).uniform(1, 1 + _MOVED, len(states.values))
-    moved = {n: v * share for (n, v), share in zip(states.values.items(), shares, strict=True)}
-    nearby = states._replace(times=states.times * (1 + _MOVED), values=moved)
-    again = _differences(symbols, model, ids, reactions, nearby)
+    # At a threshold, or deep in a formula, the two may round differently, but not alike close by.
+    rng = np.random.default_rng(0)
+    moved = {name: x * rng.uniform(1, 1 + _MOVED) for name, x in trials.values.items()}
+    nearby = trials.with_values(moved)
+    nearby.times = trials.times * (1 + _MOVED)
+    again = _differences(symbols, model, names, reactions, nearby)
     for (index, state), (ours, theirs) in faults.items():
-        ours_nearby, theirs_nearby = again.get((index, state), (0.0, 0.0))
+        if (index, state) not in again:
+            continue
+        ours_nearby, theirs_nearby = again[index, state]
         change = (ours_nearby - theirs_nearby) / (ours - theirs) - 1
-        if (index, state) in again and not abs(change) > _STEADY:
-            place = (
-                "at the start" if state == 0 else f"at one state, at t = {states.times[state]:g}"
-            )
+        if not abs(change) > _STEADY:
+            place = f"at one state, at t = {trials.times[state]:g}" if state else "at the start"
             raise ValueError(
                 f"{describe('reaction', reactions[index].reaction)}: its law is {theirs:g} "
                 f"{place}, and would here be {ours:g}. Write that law in a plainer form."
@@ -74,40 +76,41 @@ def require_same_rates(
 def _differences(
     symbols: Symbols,
     model: Model,
-    ids: Mapping[str, str],
+    names: Mapping[str, str],
     reactions: list[Translated],
-    states: States,
+    trials: Trials,
 ) -> dict[tuple[int, int], tuple[float, float]]:
     """Our net rate and the file's, by the (reaction, state) at which they differ."""
     volume = symbols.initial(symbols.volume)
-    amounts = {name: values * volume for name, values in states.values.items()}
+    amounts = {name: values * volume for name, values in trials.values.items()}
     for index, name in enumerate(symbols.environments):
-        amounts[name] = (states.environments == index) * float(symbols.environment_amount())
-    file = Evaluator(symbols.model, states.times, amounts)
-    rates = _rates_by_line(model, ids, states)
+        amounts[name] = (trials.environments == index) * float(symbols.environment_amount())
+    file = Evaluator(symbols.model, trials.times, amounts)
+    rates = _rates_by_line(model, names, trials)
     faults = {}
-    for index, (reaction, lines, needs) in enumerate(reactions):
+    for index, (reaction, parts, needs) in enumerate(reactions):
         theirs = file.law(reaction)
-        parts = np.array([factor * rates[line] for line, factor in lines.items()])
-        counts = np.isfinite(theirs)
-        rounding = ROUNDING * np.median(np.append(abs(theirs[counts]), 0))
         with np.errstate(all="ignore"):
-            ours = parts.sum(axis=0)
-            agrees = abs(ours - theirs) <= _AGREEMENT * abs(parts).sum(axis=0) + rounding
+            ours = sum(factor * rates[line] for line, _, factor in parts)
+            error = abs(ours - theirs) - _AGREEMENT * abs(theirs)
+            differs = np.isfinite(theirs) & ~(error <= 0)
         for name, least in needs.items():
-            counts &= amounts[name] > least
-        for state in np.flatnonzero(counts & ~agrees).tolist():
-            faults[index, state] = float(ours[state]), float(theirs[state])
+            differs &= amounts[name] > least
+        if differs.any():
+            rounding = sum(abs(factor) * trials.rounding(rate) for _, rate, factor in parts)
+            for state in np.flatnonzero(differs & ~(error <= rounding)).tolist():
+                faults[index, state] = float(np.take(ours, state)), float(theirs[state])
     return faults
 
 
-def _rates_by_line(model: Model, ids: Mapping[str, str], states: States) -> dict[str, np.ndarray]:
+def _rates_by_line(model: Model, names: Mapping[str, str], trials: Trials) -> dict[str, np.ndarray]:
     process = Process(model)
-    x = np.array([states.values[ids[name]] for name in model.species])
-    rates = {line: np.zeros(len(states.times)) for line in model.reactions}
+    values = {names[own]: x for own, x in trials.values.items()}
+    x = np.array([values[name] for name in model.species])
+    rates = {line: np.zeros(len(trials.times)) for line in model.reactions}
     for environment, channels in enumerate(process.network.channels):
-        here = states.environments == environment
-        found = process.rates(x[:, here], environment, states.times[here])
+        here = trials.environments == environment
+        found = process.rates(x[:, here], environment, trials.times[here])
         for channel, rate in zip(channels, found, strict=False):
             rates[channel.line][here] = rate
     return rates

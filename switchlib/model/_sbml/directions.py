@@ -6,92 +6,78 @@ multiplied out. An irreversible law stays whole, so that a capped birth k(1 − 
 So does one that is never negative, since many programs mark every reaction as reversible.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 import numpy as np
 import sympy
 
-from switchlib._common import ROUNDING
-from switchlib.model._formulas import Formulas, absolute, gates, maximum
+from switchlib.model._formulas import gates, maximum
 from switchlib.model._parsing import symbol
 from switchlib.model._process import reactants_ignored
-from switchlib.model._sbml.mathml import CLOCK
 from switchlib.model._sbml.symbols import Symbols
+from switchlib.model._sbml.trials import Trials
 
 _ZERO = sympy.S.Zero
-#: A law's sign is tried at this many states, up to this many decades from the start.
-_SIGN_STATES, _SIGN_DECADES = 2000, 6
 Rates = tuple[sympy.Expr, sympy.Expr]
-
-
-class Signs:
-    """Finds the signs that formulas can take, by trying them at many states."""
-
-    def __init__(self, symbols: Symbols) -> None:
-        self._symbols = symbols
-        states = symbols.states(_SIGN_STATES, _SIGN_DECADES)
-        self._values = {symbol(name): values for name, values in states.values.items()}
-        for index, name in enumerate(symbols.environments):
-            self._values[symbol(name)] = 1.0 * (states.environments == index)
-        self._values[CLOCK] = states.times
-        self._halves = np.arange(len(states.times)) % 2
-
-    def can_be_negative(self, part: sympy.Expr) -> bool:
-        """By more than the rounding of its terms."""
-        gross = part.replace(sympy.Add, lambda *terms: sympy.Add(*map(absolute, terms)))
-        values, sizes = self._evaluate([part, gross])
-        return bool((values < -ROUNDING * abs(sizes)).any())
-
-    def goes_on_without(self, rate: sympy.Expr, species: str) -> bool:
-        return bool((self._evaluate([rate], absent=species) > 0).any())
-
-    def _evaluate(self, parts: list[sympy.Expr], absent: str = "") -> np.ndarray:
-        names = list(parts[0].free_symbols)
-        points = [self._tried(name) * (name != symbol(absent)) for name in names]
-        return Formulas([parts], names, [])(np.reshape(points, (-1, len(self._halves))), 0, [])
-
-    def _tried(self, name: sympy.Symbol) -> np.ndarray:
-        """A parameter of 0 may hide a reverse reaction that `replace` brings back, so try 1 too."""
-        if name in self._values:
-            return self._values[name]
-        value = self._symbols.value(name.name)
-        return np.full(len(self._halves), value) if value else self._halves
 
 
 class Directions:
     """The forward and the backward rate of a reaction with this net `change`.
 
-    `taken` is its left side as the file has it, catalysts included.
+    `taken` is its left side as the file has it, catalysts included. The signs of its law are found
+    by `trials`.
     """
 
     def __init__(
-        self, change: Mapping[str, int], taken: Mapping[str, float], symbols: Symbols, signs: Signs
+        self,
+        change: Mapping[str, int],
+        taken: Mapping[str, float],
+        symbols: Symbols,
+        trials: Trials,
     ) -> None:
         self._change, self._taken, self._symbols = change, taken, symbols
-        self._can_be_negative = signs.can_be_negative
+        self._trials = trials
 
-    def of(self, law: sympy.Expr, *, reversible: bool, in_items: bool) -> Rates:
-        """Two rates whose difference is `law`."""
+    def of(
+        self, law: sympy.Expr, *, reversible: bool, in_items: bool, possible: Callable[[], Trials]
+    ) -> Rates:
+        """Two rates whose difference is `law`. `possible` gives trials within conserved totals."""
         if in_items:  # n(n − 1) is negative between 0 and 1, where no count lies but a flow passes
             factors = sympy.Mul.make_args(law)
             law = sympy.Mul(*(maximum(0, f) if self._counts_pairs(f) else f for f in factors))
-        if not self._can_be_negative(law):
+        if not self._trials.can_be_negative(law):
             return law, _ZERO
-        forward, backward = self._split(law) if reversible else (law, _ZERO)
-        if not reversible and not self._vanishes(law, -1):
+        forward, backward = law, _ZERO
+        if reversible and self._counted(possible(), in_items).can_be_negative(law):
+            forward, backward = self._split(law)
+        elif not self._vanishes(law, -1):
             with suppress(ValueError):
                 ahead, back = self._split(law)
                 if back != 0 and self._vanishes(ahead, -1) and self._vanishes(back, 1):
                     forward, backward = ahead, back
-        # A file in items is meant for simulation, where a negative rate is a mistake.
+        if in_items:  # such a file is meant for simulation, where a negative rate is a mistake
+            return self._between_counts(forward), backward
+        (ahead, lost), (back, gained) = map(self._positive_and_negative, (forward, backward))
+        return ahead + gained, back + lost
+
+    def _counted(self, trials: Trials, in_items: bool) -> Trials:
+        """In items, the same with whole counts of what is taken more than once."""
         if not in_items:
-            (ahead, lost), (back, gained) = map(self._positive_and_negative, (forward, backward))
-            forward, backward = ahead + gained, back + lost
-        return forward, backward
+            return trials
+        volume = self._symbols.initial(self._symbols.volume)
+        names = [name for name, count in self._taken.items() if count > 1]
+        return trials.with_values({n: np.floor(trials.values[n] * volume) / volume for n in names})
+
+    def _between_counts(self, rate: sympy.Expr) -> sympy.Expr:
+        """A rate that is negative only between counts, as n² − n is, is zero there."""
+        trials = self._trials
+        if trials.can_be_negative(rate) and not self._counted(trials, True).can_be_negative(rate):
+            return maximum(0, rate)
+        return rate
 
     def _positive_and_negative(self, rate: sympy.Expr) -> Rates:
-        if self._can_be_negative(rate):
+        if self._trials.can_be_negative(rate):
             return maximum(0, rate), maximum(0, -rate)
         return rate, _ZERO
 
@@ -118,7 +104,7 @@ class Directions:
                 forward, backward = [-p for p in parts[::-1]] if self._is_negated(rest) else parts
                 return rest * forward, rest * backward
         functions = [factor for factor in factors if factor.is_Function and factor.has(*own)]
-        if any(map(self._can_be_negative, functions)):
+        if any(map(self._trials.can_be_negative, functions)):
             raise ValueError(
                 "it is reversible, and its law does not split into a forward and a backward rate "
                 "by the signs of its terms. Write it as two reactions, or mark it irreversible."

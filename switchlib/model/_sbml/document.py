@@ -42,6 +42,9 @@ def open_document(path: str | os.PathLike[str]) -> Any:
             f"it has {listed(found)}. Here an amount changes only when a reaction fires, at a "
             "rate that the present amounts and the time decide. Rewrite each in those terms."
         )
+    for number, reaction in enumerate(model.getListOfReactions(), 1):
+        if not reaction.isSetId():
+            reaction.setId(f"_reaction{number}")
     _remove_empty(model.getListOfRules())
     _remove_empty(model.getListOfInitialAssignments())
     return document

@@ -8,6 +8,7 @@ import math
 import os
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import libsbml
@@ -23,15 +24,18 @@ from switchlib.model._parsing import environment_names, symbol, tame
 from switchlib.model._process import ALMOST_ZERO, TIME, TRACE, ReactionError, reactants_ignored
 from switchlib.model._sbml import LoadedModel
 from switchlib.model._sbml.check import Translated, require_same_rates, require_same_start
-from switchlib.model._sbml.directions import Directions, Signs
+from switchlib.model._sbml.directions import Directions
 from switchlib.model._sbml.document import describe, listed, open_document
 from switchlib.model._sbml.mathml import CLOCK
 from switchlib.model._sbml.printing import TextPrinter, unused_name
 from switchlib.model._sbml.symbols import Symbols, exactly, within
+from switchlib.model._sbml.trials import Trials
 from switchlib.model._sbml.writer import read_annotation
 
 #: The concentration of one molecule is typed with few digits, as 1.66 nM is in a femtolitre.
 _ONE_MOLECULE = 0.01
+#: A law's sign is tried at a thousand states within each of these decades of the start.
+_SIGN_DECADES = np.repeat([2, 6, 24], 1000)
 
 
 def read(
@@ -47,18 +51,12 @@ def read(
             document = open_document(path)
             original, marked = read_annotation(document)
             if original is not None and names in ((), original.model.environments):
-                changes = {"omega": omega or original.volume, **parameters}
-                return original._replace(model=original.model.replace(**changes))
+                return _as_written(original, omega, parameters)
             sbml = document.getModel()
             is_stale = not (names or all(map(sbml.getSpecies, marked)))
-            names = () if is_stale else names or marked
-            translation = _Translation(Symbols(sbml, names), omega)
+            symbols = Symbols(sbml, () if is_stale else names or marked, parameters)
+            translation = _Translation(symbols, omega)
             result = translation.result()
-            changed = result.model.replace(**parameters)
-            if changed != result.model:
-                translation.put_in_file(changed.parameters)
-                translation = _Translation(Symbols(sbml, names), omega)
-                result = translation.result()
         except RecursionError:
             raise ValueError("its rules or functions are nested too deeply.") from None
     remarks = translation.remarks
@@ -67,6 +65,16 @@ def read(
     if remarks:
         warn(f"{path}: {' '.join(remarks)}")
     return result
+
+
+def _as_written(
+    original: LoadedModel, omega: float | None, parameters: Mapping[str, float]
+) -> LoadedModel:
+    """The model that `write_sbml` was given. Its start and sizes are plain numbers."""
+    if "omega" in parameters:
+        raise ValueError("it has no parameter 'omega'. For the system size, give omega=.")
+    model = original.model.replace(omega=omega or original.volume, **parameters)
+    return original._replace(model=model)
 
 
 class _Jump(NamedTuple):
@@ -92,9 +100,9 @@ class _Translation:
         self.molecules = self._molecules_in_an_amount()
         self.omega = omega or self.molecules * self.volume
         self.environment0 = self._present_environment() if self.environments else ""
-        self._signs = Signs(symbols)
+        self._trials = Trials(symbols, _SIGN_DECADES)
         self.jumps: list[_Jump] = []
-        self._unguarded: dict[str, Any] = {}  # species, with a reaction whose law ignores them
+        self._unguarded: dict[str, _Jump] = {}  # species, with a jump whose law ignores them
         for reaction in symbols.model.getListOfReactions():
             if symbols.changes[reaction.getId()]:
                 with within("reaction", reaction):
@@ -148,9 +156,12 @@ class _Translation:
             if part.getSpecies() in self.species:
                 taken[part.getSpecies()] += self.symbols.stoichiometry(part)
         in_items = self.molecules == 1
-        directions = Directions(change, taken, self.symbols, self._signs)
+        directions = Directions(change, taken, self.symbols, self._trials)
         forward, backward = directions.of(
-            law, reversible=reaction.getReversible(), in_items=in_items
+            law,
+            reversible=reaction.getReversible(),
+            in_items=in_items,
+            possible=lambda: self._possible,
         )
         to_law = self.symbols.initial(size / scale)
         needs = {name: 0.0 for name in change if change[name] < 0 or backward != 0}
@@ -162,6 +173,11 @@ class _Translation:
         if backward != 0:
             reverse = {name: -n for name, n in change.items()}
             self._add_jump(_Jump(reaction, reverse, backward / size, -to_law, needs))
+
+    @cached_property
+    def _possible(self) -> Trials:
+        changes = filter(None, self.symbols.changes.values())
+        return self._trials.within_totals([self._whole_change(change)[0] for change in changes])
 
     def _whole_change(self, change: dict[str, float]) -> tuple[dict[str, int], sympy.Expr]:
         """The molecules that one firing moves, and the factor that is left over for the law.
@@ -198,23 +214,24 @@ class _Translation:
         }
         ignored = reactants_ignored(rate, reactants, symbols.changing)
         for name in reactants_ignored(rate.xreplace(values), ignored, symbols.changing):
-            self._unguarded[name] = jump.reaction
+            self._unguarded[name] = jump
         if set(reactants) & set(self.environments):  # a switch, which knows where it starts
             known |= {symbol(name): sympy.Integer(name in reactants) for name in self.environments}
         rate = tame(rate.xreplace(known))
         needed = [name for name in reactants if name not in self.environments]
         guarded = set(reactants_ignored(rate, needed, self.species))
-        guarded.update(name for name in needed if self._signs.goes_on_without(rate, name))
+        guarded.update(name for name in needed if self._trials.goes_on_without(rate, name))
         guards = [step(symbol(name)) for name in guarded]
         self.jumps.append(jump._replace(rate=sympy.Mul(rate, *guards)))
 
     def _judge_sources(self) -> None:
         """Files use a species as a source without end, and let it go below zero. Here it stops."""
         used_up = []
-        for name, reaction in self._unguarded.items():
+        for name, drain in self._unguarded.items():
+            reaction = drain.reaction
             jumps = [jump for jump in self.jumps if name in jump.change]
             net = sympy.Add(*(jump.change[name] * jump.rate for jump in jumps))
-            at_zero = net.subs(step(symbol(name)), 1).subs(symbol(name), ALMOST_ZERO)
+            at_zero = net.subs(step(symbol(name)), 1).xreplace(self._drained(drain, name))
             falls = self.symbols.initial(at_zero) < -TRACE
             is_made = any(jump.change[name] > 0 for jump in jumps)
             # In items that may be an empty queue, which has to wait for its first arrival.
@@ -231,19 +248,11 @@ class _Translation:
                 f"{listed(used_up)}. If one is a source, mark it as a boundary species."
             )
 
-    def put_in_file(self, parameters: Mapping[str, float]) -> None:
-        """Give the file the new values of the model's `parameters`, for all that follows them."""
-        for name, value in parameters.items():
-            own = self._ids[name]
-            if value != self.symbols.value(own):
-                element = self.symbols.elements[own]
-                self.symbols.model.removeInitialAssignment(own)
-                if isinstance(element, libsbml.Species):
-                    element.setInitialAmount(value * self.volume)
-                elif isinstance(element, libsbml.SpeciesReference):
-                    element.setStoichiometry(value)
-                else:
-                    element.setValue(value)
+    def _drained(self, jump: _Jump, name: str) -> dict[sympy.Symbol, sympy.Expr]:
+        """The values of its species once a jump alone has used up the one called `name`."""
+        firings = self.symbols.value(name) / -jump.change[name]
+        values = {n: self.symbols.value(n) + firings * change for n, change in jump.change.items()}
+        return {symbol(n): sympy.Float(max(value, ALMOST_ZERO)) for n, value in values.items()}
 
     def result(self) -> LoadedModel:
         used = {name for jump in self.jumps for name in jump.rate.free_symbols}
@@ -251,7 +260,6 @@ class _Translation:
         # Only these ids cannot be names: the system size, and the time in a model that uses it.
         names = {name: name for name in taken} | {"omega": unused_name("omega", taken)}
         names[TIME] = unused_name(TIME, taken) if CLOCK in used else TIME
-        self._ids = {name: own for own, name in names.items()}
         definitions: dict[str, str] = {}
 
         def respell(node: sympy.Expr, text: str) -> str | None:
@@ -283,7 +291,7 @@ class _Translation:
         except ReactionError as error:
             with within("reaction", self.jumps[lines.index(error.line)].reaction):
                 raise
-        self._check(model, lines)
+        self._check(model, lines, names)
         x0 = {names[name]: self._start_of(name) for name in self.species}
         if not self._omega_given and 0 < np.max(list(x0.values())) * self.omega < 1 / 2:
             self.remarks.append(
@@ -296,10 +304,12 @@ class _Translation:
         value = self.symbols.value(name)
         return value if math.isnan(value) else number(f"the start of {name!r}", value)
 
-    def _check(self, model: Model, lines: list[str]) -> None:
+    def _check(self, model: Model, lines: list[str], names: dict[str, str]) -> None:
         reactions: dict[str, Translated] = {}
         for jump, line in zip(self.jumps, lines, strict=True):
-            new = Translated(jump.reaction, {}, jump.needs)
-            reactions.setdefault(jump.reaction.getId(), new).lines[line] = jump.to_law
+            new = Translated(jump.reaction, [], jump.needs)
+            reactions.setdefault(jump.reaction.getId(), new).parts.append(
+                (line, jump.rate, jump.to_law)
+            )
         require_same_start(self.symbols)
-        require_same_rates(self.symbols, model, self._ids, list(reactions.values()))
+        require_same_rates(self.symbols, model, names, list(reactions.values()))

@@ -7,19 +7,18 @@ the parameters and the compartments. The symbol of a species is its amount over 
 import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import libsbml
 import numpy as np
 import sympy
 
-from switchlib._common.checks import number
+from switchlib._common.checks import number, suggest
 from switchlib.model._formulas import Formulas, sqrt
 from switchlib.model._parsing import NAME, symbol
-from switchlib.model._process import ALMOST_ZERO
 from switchlib.model._sbml.document import describe
 from switchlib.model._sbml.mathml import AVOGADRO, CLOCK, MathReader
 from switchlib.model._sbml.printing import unused_name
@@ -47,14 +46,6 @@ def references(reaction: Any) -> list[tuple[int, Any]]:
     return [(sign, reference) for sign, side in sides.items() for reference in side]
 
 
-class States(NamedTuple):
-    """Some states: the time, the value of each species that changes, and the environment."""
-
-    times: np.ndarray
-    values: dict[str, np.ndarray]
-    environments: np.ndarray
-
-
 class Symbols:
     """The meanings and initial values of a model's ids. Each is worked out when first asked for.
 
@@ -72,7 +63,9 @@ class Symbols:
         The id of each expression that a rule or an initial assignment gives.
     """
 
-    def __init__(self, model: Any, environments: tuple[str, ...]) -> None:
+    def __init__(
+        self, model: Any, environments: tuple[str, ...], parameters: Mapping[str, float]
+    ) -> None:
         self.model, self.environments = model, environments
         self.titles: dict[sympy.Expr, str] = {}
         self._pending: list[str] = []
@@ -92,16 +85,36 @@ class Symbols:
             if not (isinstance(element, libsbml.Reaction) or re.fullmatch(NAME, name)):
                 raise ValueError(f"it is not valid SBML: the id {name!r:.80} is no name.")
 
+        given = dict(self._id_and_value(*pair) for pair in parameters.items())
+        # Whatever is given is no longer computed, but a species needs the volume first.
+        for name, value in given.items():
+            self._assignments.pop(name, None)
+            model.removeInitialAssignment(name)
+            _set_value(self.elements[name], value)
+
         named = {part.getSpecies() for part in parts}
         reacting = [s for s in species if s.getId() in named and not s.getBoundaryCondition()]
         self.changing = dict.fromkeys(each.getId() for each in reacting)
         homes = Counter(map(self._compartment_of, reacting))
         self.volume = self.meaning(homes.most_common(1)[0][0]) if homes else sympy.S.One
+        for name, value in given.items():
+            if isinstance(element := self.elements[name], libsbml.Species):
+                element.setInitialAmount(value * self.initial(self.volume))
         self.changes = {reaction.getId(): self._net_change(reaction) for reaction in reactions}
         changed = {name for change in self.changes.values() for name in change}
         self.changing = dict.fromkeys(name for name in self.changing if name in changed)
         if not changed:
             raise ValueError("no reaction changes a species, so there is no process to solve.")
+
+    def _id_and_value(self, name: str, value: float) -> tuple[str, float]:
+        """Of an entry in `parameters`, which may have the name that the model gives it."""
+        own = name if name in self.elements else str(name).rstrip("_")
+        element = self.elements.get(own)
+        if element is None or isinstance(element, libsbml.Reaction):
+            raise ValueError(f"it has no parameter {name!r}. {suggest(name, self.elements)}")
+        if own in self._rules:
+            raise ValueError(f"{name!r} has an assignment rule, and follows from that.")
+        return own, number(f"Parameter {name!r}", value, signed=True)
 
     def _undefined(self) -> sympy.Expr:
         name = max(self.changing, key=lambda name: name not in self.environments)
@@ -170,21 +183,6 @@ class Symbols:
         if expression.is_Symbol:
             return float(values[0])
         return float(Formulas([[expression]], [], names)(np.empty(0), 0, values)[0])
-
-    def states(self, number: int, decades: float) -> States:
-        """The start, and then `number` random states, with values up to `decades` from theirs."""
-        rng = np.random.default_rng(0)
-        names = [name for name in self.changing if name not in self.environments]
-        start = np.array([self.value(name) for name in names])
-        typical = (
-            np.median(start[start > 0]) if (start > 0).any() else 1 / self.initial(self.volume)
-        )
-        shares = 10 ** rng.uniform(-decades, decades, (len(names), number))
-        shares[:, ::3] *= rng.random(shares[:, ::3].shape) < 0.5  # some species are absent
-        values = np.column_stack([start, np.where(start > 0, start, typical)[:, None] * shares])
-        times = np.append(ALMOST_ZERO, 10 ** rng.uniform(-decades, 2 * decades, number))
-        environments = np.arange(number + 1) % max(len(self.environments), 1)
-        return States(times, dict(zip(names, values, strict=True)), environments)
 
     def law(self, reaction: Any) -> sympy.Expr:
         """A reaction's rate, in amount for each unit of time."""
@@ -289,6 +287,15 @@ class Symbols:
             scale = unit.getScale() if unit.isSetScale() else 0
             molecules *= base * multiplier * float(f"1e{scale}")
         return molecules
+
+
+def _set_value(element: Any, value: float) -> None:
+    if isinstance(element, libsbml.Compartment):
+        element.setSize(value)
+    elif isinstance(element, libsbml.SpeciesReference):
+        element.setStoichiometry(value)
+    elif isinstance(element, libsbml.Parameter):
+        element.setValue(value)
 
 
 def _by_id(elements: Any) -> dict[str, Any]:

@@ -113,8 +113,8 @@ def require_stable(paths: PathEnsemble, samples: Samples, stage: float, _: float
         return
     paths.states *= 1 + _PUSH * paths.rngs[0].standard_normal(paths.states.shape)
     with Progress("checking the stability") as progress:
-        later = paths.run(paths.times(stage, SNAPSHOTS), paths.strict_tolerance, progress)
-    if abs((later.states - centre) / unit @ unmoved).max() > _AMPLIFIED * _PUSH:
+        paths.run(paths.times(stage, SNAPSHOTS), paths.strict_tolerance, progress)
+    if abs((paths.states - centre) / unit @ unmoved).max() > _AMPLIFIED * _PUSH:
         raise ValueError(
             f"There is no stationary law near {describe_points(paths.process, centre)}: the flow "
             "balances there on an unstable point or ridge, which any noise would leave. Start to "

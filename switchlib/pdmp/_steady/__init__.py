@@ -23,6 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from switchlib._analysis.conservation import basis, ceilings
 from switchlib._analysis.drift import switching_generator, switching_rates_at
 from switchlib._analysis.rate_equations import RUNAWAY_FACTOR, lsoda_steps, unbounded
 from switchlib._common import LAST_DIGITS
@@ -256,7 +257,10 @@ class Flow:
             if ((root > 0) == (x > 0)).all():  # an unstable point, and no species waits to invade
                 return None
         if x.max() == self._peak.max() > RUNAWAY_FACTOR * max(self.start.max(), 1):
-            raise unbounded(self.process.species[int(np.argmax(x))])
+            largest, laws = int(np.argmax(x)), basis(self.stoichiometry.T).laws
+            if ceilings(laws, self.start)[largest] < np.inf:  # only our own immigration has grown
+                return None
+            raise unbounded(self.process.species[largest])
         return self._centre_of_spiral(np.array(points[len(points) // 2 :]), time)
 
     def root_near(self, x: np.ndarray) -> np.ndarray | None:

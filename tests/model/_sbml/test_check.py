@@ -125,6 +125,32 @@ def test_a_law_that_is_never_negative_has_one_direction(read, law, units):
     assert sw.master.stationary(model).var() == approx(6.06, abs=0.005)
 
 
+@pytest.mark.parametrize(
+    ("lines", "species"),
+    [
+        (["C -> O; 30 - O", "O -> C; 2*O"], {"C": 30, "O": 0}),
+        (["C -> O; C*(1 - O/30)", "O -> C; 2*O"], {"C": 30, "O": 0}),
+        (["2 A -> B; (A^2 - A)/2", "B -> 2 A; B"], {"A": 10, "B": 0}),
+    ],
+)
+def test_so_has_one_that_totals_or_whole_counts_keep_positive(read, lines, species):
+    flagged = [line.replace("->", "<->") for line in lines]
+    assert read(flagged, species) == read(lines, species)
+
+
+def test_a_law_that_turns_negative_far_from_the_start_has_two(read):
+    assert read(["<-> B; 1e12 - B"], {"B": 0}).model.reactions == (
+        "-> B; 1000000000000",
+        "B -> ; B",
+    )
+
+
+@pytest.mark.parametrize("law", ["1 - A^8/(1 + A^8)", "1 - tanh(A)", "1 - 1/(1 + exp(-A))"])
+@pytest.mark.parametrize("start", [5, 10, 20, 50])
+def test_rounding_is_no_difference(read, law, start):
+    assert len(read([f"-> A; 10*({law})", "A -> ; A"], {"A": start}).model.reactions) == 2
+
+
 def test_a_reverse_rate_of_zero_can_be_replaced(read):
     found = read(["A <-> B; A - back*B"], {"A": 8, "B": 0}, {"back": 0})
     assert sw.master.stationary(found.model.replace(back=1), x0=found.x0).var("A") == approx(2)
@@ -146,6 +172,14 @@ def test_parameters_move_whatever_the_file_computes_from_them(sbml_file):
     assert sw.read_sbml(file, parameters={"first": 1}).model.parameters["first"] == 1
     with pytest.raises(ValueError, match="no parameter 'n'"):
         sw.read_sbml(file, parameters={"n": 7})
+
+
+def test_a_parameter_that_no_rate_uses_or_that_is_called_omega(sbml_file):
+    file = sbml_file(
+        ["A -> ; omega*A"], {"A": 0}, {"N": None, "omega": 1}, extra=assignments(A="N")
+    )
+    found = sw.read_sbml(file, parameters={"N": 7, "omega": 2})
+    assert (found.x0, found.model.parameters, found.model.omega) == ({"A": 7}, {"omega_": 2}, 1)
 
 
 def test_two_starts_for_one_species(read):

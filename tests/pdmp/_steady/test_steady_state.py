@@ -174,3 +174,9 @@ def test_a_flow_makes_nothing_from_nothing(rate):
             solve(model(rate), x0=x0)
     assert sw.pdmp.simulate(model(f"{rate}*step(A)"), [3], x0=x0)["C"] == approx(1)
     assert sw.pdmp.stationary(model(f"{rate}*step(A)"), x0=x0).mean("C") == approx(1)
+
+
+def test_a_closed_population_does_not_grow_without_bound():
+    model, x0 = sw.Model(["S + 2 I -> 3 I; 20", "I -> R; 1"]), {"S": 0.7, "I": 0.3}
+    end = sw.pdmp.simulate(model, [100], x0=x0)["R"]
+    assert sw.pdmp.stationary(model, x0=x0).mean("R") == approx(end[0])
