@@ -1,11 +1,11 @@
 """The search for modes: rough runs of the rate equations, from the start and from far away."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from switchlib._analysis import conservation
-from switchlib._analysis.rate_equations import ROUGHLY, RoughRun, follow, unbounded, uncountable
+from switchlib._analysis.rate_equations import RoughRun, follow, is_close, unbounded, uncountable
 from switchlib._common import HUGE, MAX_COUNT
 from switchlib.model._intervals import find_closed_sets
 from switchlib.model._process import Process
@@ -19,6 +19,8 @@ _DRAWN_IN = 0.05
 _FEW_SPECIES = 12
 #: The end of a run is pushed this share of the way to a known mode, to see if it attracts.
 _PUSH_BACK = 0.02
+#: No new start is tried after this many evaluations times species, which is a few seconds.
+_WORK_FOR_A_SEARCH = 5e5
 #: A start goes this often through the reactions, each time this share of the way that is left.
 _SWEEPS, _NEARLY_ALL = 3, 0.99
 
@@ -37,9 +39,11 @@ def attractors(
     """
     ceiling = allowed[1]
 
-    def run(start: np.ndarray) -> RoughRun:
+    def run(start: np.ndarray, goals: Sequence[np.ndarray] = ()) -> RoughRun:
         start = np.minimum(start, np.maximum(0.999 * ceiling, origin))
-        return follow(process, process.stoichiometry, start, 0, ceiling=ceiling, large=large)
+        return follow(
+            process, process.stoichiometry, start, 0, ceiling=ceiling, large=large, goals=goals
+        )
 
     ends = [run(origin).final]
     if np.isinf(ends[0]).any():
@@ -63,20 +67,27 @@ def attractors(
 
 
 def distant_attractors(
-    process: Process, origin: np.ndarray, known: np.ndarray, run: Callable[[np.ndarray], RoughRun]
+    process: Process, origin: np.ndarray, known: np.ndarray, run: Callable[..., RoughRun]
 ) -> list[np.ndarray]:
-    """A point of each attractor but that of `known`, with the totals of `origin`, in counts."""
+    """A point of each attractor but that of `known`, with the totals of `origin`, in counts.
+
+    `run` follows the rate equations from a start, and takes their `goals` as `follow` does.
+    """
     if process.network.is_linear:
         return []
-    points = [known]
+    points, evaluations = [known], 0
     for start in _far_starts(process, (origin + known) / 2):
-        first = run(start)
-        is_known = (np.allclose(_nearest(first, point), point, ROUGHLY, 1) for point in points)
+        if evaluations * len(origin) > _WORK_FOR_A_SEARCH:
+            break
+        first = run(start, points)
+        evaluations += first.evaluations
+        is_known = (is_close(_nearest(first, point), point) for point in points)
         if np.isinf(first.final).any() or any(is_known):
             continue
         # Long implicit steps can come to rest on a saddle. A push does not return to that, nor to
         # the same place on a line of fixed points.
-        again = run(first.final + _PUSH_BACK * (known - first.final))
+        again = run(first.final + _PUSH_BACK * (known - first.final), points)
+        evaluations += again.evaluations
         gap, gap_again = _nearest(first, known) - known, _nearest(again, known) - known
         widest = np.argmax(abs(gap))
         if abs(gap_again[widest] / gap[widest] - 1) < _PUSH_BACK / 4:

@@ -10,7 +10,7 @@ Petzold (1983), SIAM Journal on Scientific and Statistical Computing 4, 136.
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -44,6 +44,7 @@ class RoughRun(NamedTuple):
     occupancy: np.ndarray  # by (step, environment)
     final: np.ndarray  # the last counts, with infinity for any that grows without bound
     at_rest: bool
+    evaluations: int  # of the rates
 
 
 def unbounded(name: str) -> UnboundedError:
@@ -67,6 +68,11 @@ def uncountable(process: Process, counts: np.ndarray) -> ValueError:
     )
 
 
+def is_close(counts: np.ndarray, other: np.ndarray) -> bool:
+    """As far as a rough run can tell, and to one molecule."""
+    return bool((abs(counts - other) <= ROUGHLY * other + 1).all())
+
+
 def lsoda_steps(
     start: np.ndarray, end: float, **equations: Any
 ) -> Iterator[tuple[float, np.ndarray]]:
@@ -88,7 +94,8 @@ class _RateEquations:
     ) -> None:
         self.process, self.size = process, len(process.species)
         self.formulas = process.network.rates if large else process.network.propensities
-        self.phases = phases
+        self.phases = phases if process.time_dependent else None
+        self.evaluations = 0
         occupancy = np.eye(process.environment_count)
         switching = occupancy[process.targets] - occupancy[:, None]
         # In the limit of large Ω, a switch moves too few molecules to count.
@@ -96,6 +103,7 @@ class _RateEquations:
         self.moves = moves.reshape(-1, moves.shape[2])
 
     def fluxes(self, time: float, state: np.ndarray) -> np.ndarray:
+        self.evaluations += 1
         x, occupancy = np.maximum(state[: self.size], 0), state[self.size :]
         if self.phases is None:
             rates = self.process.usable_rates(self.formulas, x, time)
@@ -126,11 +134,13 @@ def follow(
     ceiling: np.ndarray | float = MAX_COUNT,
     large: bool = False,
     phases: np.ndarray | None = None,
+    goals: Sequence[np.ndarray] = (),
 ) -> RoughRun:
     """Follow the rate equations from `counts`, stopping early at a `ceiling` below `MAX_COUNT`.
 
     `large` takes the rates' limit of large Ω, and `phases` are times over which they are averaged.
-    In a run that lasts `FOREVER`, a count that grows without bound ends as infinity.
+    A run that comes close to one of the `goals` is taken to rest there. In one that lasts
+    `FOREVER`, a count that grows without bound ends as infinity.
     """
     equations = _RateEquations(process, stoichiometry, large, phases)
     size, unit = equations.size, process.omega if large else 1.0
@@ -144,7 +154,9 @@ def follow(
         if np.isfinite(reached).all():
             times.append(time)
             states.append(reached.copy())
-        at_rest = step % 4 == 0 and equations.at_rest(time, states[-1])  # as costly as a step
+        if step % 4 == 0:  # since the tests are as costly as a step
+            arrived = any(is_close(states[-1][:size] * unit, goal) for goal in goals)
+            at_rest = arrived or equations.at_rest(time, states[-1])
         if at_rest or (states[-1][:size] > highest).any():
             break
     amounts, occupancy = np.hsplit(np.maximum(states, 0), [size])
@@ -152,4 +164,6 @@ def follow(
     if duration == FOREVER and not at_rest:
         runaway = final > RUNAWAY_FACTOR * (counts + max(process.omega, 1))
         final[runaway & is_free] = np.inf
-    return RoughRun(np.array(times), amounts * unit, occupancy, final, at_rest)
+    return RoughRun(
+        np.array(times), amounts * unit, occupancy, final, at_rest, equations.evaluations
+    )

@@ -135,11 +135,9 @@ def _require_decisive(approach: Approach) -> None:
     The flow stops before the linear noise has spread, whereas a path that goes the other way has
     all the time it needs. So this is the gambler's ruin, in which m²/v is n₀ ∫v dt / ∫w dt.
     """
-    request, process, final = approach.request, approach.process, approach.run.final
-    rates = process.usable_rates(process.network.propensities, np.round(final))
-    changing = process.stoichiometry[rates > 0].any(axis=0)
+    request, final = approach.request, approach.run.final
     gain = final - approach.start
-    for species in np.flatnonzero(~changing & (gain > 1)):
+    for species in np.flatnonzero(approach.stopped & (gain > 1)):
         for trap in _traps(request, np.arange(len(final)) == species):
             under_way = abs(approach.counts[:, species] - final[species]) > 0.5
             variance = approach.noise.gains[under_way, species, species].sum()

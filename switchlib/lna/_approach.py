@@ -9,6 +9,7 @@ which is stable however stiff the flow is. It serves only the checks, and is goo
 """
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -34,11 +35,11 @@ def phases_of(request: Request) -> np.ndarray:
     return np.linspace(0, request.period or 0, _PHASES if request.period else 1, endpoint=False)
 
 
-def rough_run(request: Request, counts: np.ndarray) -> RoughRun:
+def rough_run(request: Request, counts: np.ndarray, goals: Sequence[np.ndarray] = ()) -> RoughRun:
     """Follow the averaged rate equations from `counts` until they rest."""
     process = request.process
     environment, phases = request.environment0, phases_of(request)
-    return follow(process, process.stoichiometry, counts, environment, phases=phases)
+    return follow(process, process.stoichiometry, counts, environment, phases=phases, goals=goals)
 
 
 class Noise(NamedTuple):
@@ -61,6 +62,13 @@ class Approach:
         self.lengths = np.diff(self.run.times[::stride])
         self.counts = _middles(self.run.counts[::stride])
         self.occupancy = _middles(self.run.occupancy[::stride])
+
+    @property
+    def stopped(self) -> np.ndarray:
+        """A mask of the species that no reaction changes in the end."""
+        process, counts = self.process, np.round(self.run.final)
+        rates = process.usable_rates(process.network.propensities, counts)
+        return np.count_nonzero(process.stoichiometry[rates > 0], axis=0) == 0
 
     @cached_property
     @np.errstate(all="ignore")  # in a deep trough, the noise outgrows the floats

@@ -14,7 +14,7 @@ import numpy as np
 
 from switchlib._analysis.attractors import distant_attractors
 from switchlib._analysis.drift import survey
-from switchlib._analysis.rate_equations import ROUGHLY
+from switchlib._analysis.rate_equations import is_close
 from switchlib._common import GOLDEN
 from switchlib.distribution import Distribution
 from switchlib.lna._approach import rough_run
@@ -60,7 +60,7 @@ def _covers(law: Distribution, counts: np.ndarray) -> bool:
     """Whether these are among the counts that switching takes the law to."""
     tails = [law.marginal(name).quantile([_FAR_TAIL, 1 - _FAR_TAIL]) for name in law.species]
     low, high = np.transpose(tails) * law.omega
-    return np.allclose(counts, counts.clip(low, high), ROUGHLY, 1)
+    return is_close(counts, counts.clip(low, high))
 
 
 def _misweighted_mode(request: Request, law: Distribution) -> str:

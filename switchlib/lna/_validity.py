@@ -5,6 +5,8 @@ slow to reach, or never reaches. So we also ask whether a species dies out or sk
 and whether there are `_other_modes`. `_absorption` looks at the `_approach` from the start.
 """
 
+from itertools import compress
+
 import numpy as np
 
 from switchlib._analysis.conservation import basis
@@ -60,10 +62,15 @@ def checked(
         require_no_other_end(request, law)
     problem = _extinction(request, law) or other_modes(request, law) or _parity(request, law)
     if not problem:
-        if approach and not forgets:
-            distance, problem = _gathered_error(approach, law)
-        else:
-            distance, problem = _residual_error(request, law, cloud)
+        # Any law of a species that has stopped has no residual.
+        stopped = approach.stopped if approach and not forgets else np.zeros(len(law.species), bool)
+        errors = [] if stopped.all() else [_residual_error(request, law, cloud, ~stopped)]
+        if approach:
+            varies = (law.mean() > 0) & (law.var() * law.omega**2 > MAX_DISTANCE)
+            errors += [
+                _gathered_error(approach, i) for i in np.flatnonzero(stopped & varies).tolist()
+            ]
+        distance, problem = max(errors, default=(0.0, ""))
         if distance <= MAX_DISTANCE:
             return law
         problem = f"{problem} {_cause(request, law, distance, theory)}"
@@ -71,24 +78,22 @@ def checked(
     return law
 
 
-def _residual_error(request: Request, law: Distribution, cloud: Cloud | None) -> tuple[float, str]:
-    """The distance of the worst species by Galerkin's method, and a sentence on it."""
-    found = corrections(request, law, cloud)
-    name, worst = max(zip(law.species, found, strict=True), key=lambda pair: pair[1].distance)
+def _residual_error(
+    request: Request, law: Distribution, cloud: Cloud | None, chosen: np.ndarray
+) -> tuple[float, str]:
+    """The distance of the worst chosen species by Galerkin's method, with a sentence on it."""
+    found = zip(law.species, corrections(request, law, cloud), strict=True)
+    name, worst = max(compress(found, chosen), key=lambda pair: pair[1].distance)
     return worst.distance, _describe(name, worst)
 
 
-def _gathered_error(approach: Approach, law: Distribution) -> tuple[float, str]:
-    """The same for a process that stops, where any law has no residual, by Edgeworth's series."""
+def _gathered_error(approach: Approach, species: int) -> tuple[float, str]:
+    """The same for one species that has stopped, by Edgeworth's series."""
+    shift, skewness = approach.next_order(species)
     u = np.linspace(-5, 5, 101)
-    gaussian = np.exp(-(u**2) / 2)
-    distances = np.zeros(len(law.species))
-    varies = (law.mean() > 0) & (law.var() * law.omega**2 > MAX_DISTANCE)
-    for species in np.flatnonzero(varies).tolist():
-        shift, skewness = approach.next_order(species)
-        change = shift * u + skewness * (u**3 - 3 * u) / 6
-        distances[species] = min(np.average(abs(change), weights=gaussian) / 2, 1)
-    return distances.max(), f"{_roughly(distances.max())}, for {law.species[distances.argmax()]}."
+    change = shift * u + skewness * (u**3 - 3 * u) / 6
+    distance = min(np.average(abs(change), weights=np.exp(-(u**2) / 2)) / 2, 1)
+    return distance, f"{_roughly(distance)}, for {approach.process.species[species]}."
 
 
 def _roughly(distance: float) -> str:

@@ -135,7 +135,7 @@ def _require_no_return(
             logarithm += growth_rate(process, *along, lost) * len(rows) * end / count
         if logarithm > math.log(TRACE):
             raise ValueError(
-                f"{process.species[np.argmax(lost)]} falls below {_UNDERFLOW:g}, where the path loses "
-                f"it, and would be back by t = {times[leg[-1]]:.3g}. A real population would "
+                f"{process.species[np.argmax(lost)]} falls below {_UNDERFLOW:g}, where the path "
+                f"loses it, and would be back by t = {times[leg[-1]]:.3g}. A real population would "
                 "have died out: give it a small source, or stop earlier."
             )
