@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from switchlib._common import MAX_COUNT, ROUNDING
+from switchlib._common import MAX_COUNT, ROUNDING, WHOLE
 from switchlib._common.checks import TooLargeError
 from switchlib.model._process import Process
 
@@ -69,8 +69,9 @@ def uncountable(process: Process, counts: np.ndarray) -> ValueError:
 
 
 def is_close(counts: np.ndarray, other: np.ndarray) -> bool:
-    """As far as a rough run can tell, and to one molecule."""
-    return bool((abs(counts - other) <= ROUGHLY * other + 1).all())
+    """As far as a rough run can tell, and to one molecule if there are many."""
+    negligible = np.clip(ROUGHLY * other.max(), WHOLE, 1)
+    return bool((abs(counts - other) <= ROUGHLY * other + negligible).all())
 
 
 def lsoda_steps(

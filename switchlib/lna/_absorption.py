@@ -34,6 +34,7 @@ MAX_CHANCE = 0.01
 _DECISIVE_RATIO = -math.log(MAX_CHANCE) / 2
 #: The linear noise needs a higher one. Crowding damps it, but not the paths that are dying out.
 _SAFE_RATIO = 1.4 * _DECISIVE_RATIO
+#: The counts at which the gambler's ruin of one species is summed.
 _RUIN_POINTS = 512
 
 
@@ -46,6 +47,7 @@ class Trap(NamedTuple):
 
 
 def absorbed(name: str, remedy: str = "", level: float = 0) -> ValueError:
+    """The refusal of a theory whose noise takes a species to a `level` at which it stays."""
     return ValueError(
         f"The theory does not apply: its noise reaches {name} = {level:g}, from where the process "
         f"ends elsewhere than the flow does. {remedy}sw.master.stationary gives every outcome with "

@@ -164,8 +164,8 @@ class _Translation:
             possible=lambda: self._possible,
         )
         to_law = self.symbols.initial(size / scale)
-        needs = {name: 0.0 for name in change if change[name] < 0 or backward != 0}
-        needs = {name: least for name, least in needs.items() if name in self.species}
+        used_up = [name for name in change if change[name] < 0 or backward != 0]
+        needs = {name: 0.0 for name in used_up if name not in self.environments}
         if in_items:  # a pair is not there until there is more than one
             needs |= {name: count - 1 for name, count in taken.items() if count > 1}
         if forward != 0 or backward == 0:
