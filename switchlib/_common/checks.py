@@ -10,7 +10,7 @@ import inspect
 import math
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from importlib import import_module
 from numbers import Integral, Real
@@ -69,6 +69,15 @@ def whole_number(what: str, value: Any) -> int:
     if not number(what, value, positive=True).is_integer():
         raise ValueError(f"{what} must be a whole number, not {value}.")
     return int(value)
+
+
+def by_name(what: str, given: Mapping[str, Any] | None, example: str) -> dict[str, Any]:
+    """A mapping or a pandas Series, as a dict."""
+    if given is None:
+        return {}
+    if not hasattr(given, "items"):  # a pandas Series has them, but is no Mapping
+        raise ValueError(f"{what} must map names to values, as in {example}.")
+    return dict(given.items())
 
 
 def as_printed(values: ArrayLike) -> np.ndarray:

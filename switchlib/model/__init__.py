@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._common.checks import environment_index, number, suggest
+from switchlib._common.checks import by_name, environment_index, number, suggest
 from switchlib.model._latex import as_latex
 from switchlib.model._parsing import environment_names, names_in, strings
 from switchlib.model._process import (
@@ -248,14 +248,6 @@ class Model:
 
     def _repr_latex_(self) -> str:
         return as_latex(Process(self))
-
-
-def by_name(what: str, given: Mapping[str, Any] | None, example: str) -> dict[str, Any]:
-    if given is None:
-        return {}
-    if not hasattr(given, "items"):  # a pandas Series has them, but is no Mapping
-        raise ValueError(f"{what} must map names to values, as in {example}.")
-    return dict(given.items())
 
 
 def _require_values(model: Model, network: Network, given: Mapping[str, float]) -> None:

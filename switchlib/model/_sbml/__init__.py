@@ -16,8 +16,8 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from switchlib._common.checks import require_extra
-from switchlib.model import Model, by_name
+from switchlib._common.checks import by_name, require_extra
+from switchlib.model import Model
 from switchlib.model._arguments import Environment0, Start
 
 
