@@ -7,7 +7,7 @@ import numpy as np
 from switchlib._analysis import conservation
 from switchlib._analysis.rate_equations import RoughRun, follow, is_close, unbounded, uncountable
 from switchlib._common import HUGE, MAX_COUNT
-from switchlib.model._intervals import find_closed_sets
+from switchlib.model._intervals import closed_set_from
 from switchlib.model._process import Process
 
 #: Further starts lie this many times further out than the first attractor.
@@ -104,7 +104,7 @@ def _nearest(run: RoughRun, point: np.ndarray) -> np.ndarray:
 def _far_starts(process: Process, origin: np.ndarray) -> list[np.ndarray]:
     """Counts with much of some species and little of the others, and the same conserved totals."""
     size = len(origin)
-    can_fire = find_closed_sets(process, 0 * origin, HUGE * (origin > 0), True).can_fire[0]
+    can_fire = closed_set_from(process, origin).can_fire[0]
     jumps = np.unique(process.stoichiometry[can_fire], axis=0)
     # Unequal heights keep the starts off any line of symmetry.
     far = _FAR_START * (origin.max() + process.omega) * np.linspace(1, 2, size)

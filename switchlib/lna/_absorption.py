@@ -24,7 +24,7 @@ from switchlib.distribution import Distribution
 from switchlib.lna._approach import Approach, rough_run
 from switchlib.lna._other_modes import wkb_slopes
 from switchlib.model._arguments import Request
-from switchlib.model._intervals import find_closed_sets
+from switchlib.model._intervals import closed_set_from, find_closed_sets
 from switchlib.model._process import Process
 from switchlib.pdmp._modes import fixed_points
 
@@ -58,7 +58,7 @@ def absorbed(name: str, remedy: str = "", level: float = 0) -> ValueError:
 def has_traps(process: Process) -> bool:
     """Whether something is made, but not from nothing. If not, no trap can matter."""
     empty = np.zeros(len(process.species))
-    from_nothing = find_closed_sets(process, empty, empty, True).high[0] > 0
+    from_nothing = closed_set_from(process, empty).high[0] > 0
     return bool((process.stoichiometry[..., ~from_nothing] > 0).any())
 
 

@@ -63,7 +63,7 @@ class Approach:
         self.counts = _middles(self.run.counts[::stride])
         self.occupancy = _middles(self.run.occupancy[::stride])
 
-    @property
+    @cached_property
     def stopped(self) -> np.ndarray:
         """A mask of the species that no reaction changes in the end."""
         process, counts = self.process, np.round(self.run.final)

@@ -10,7 +10,6 @@ from itertools import compress
 import numpy as np
 
 from switchlib._analysis.conservation import basis
-from switchlib._common import HUGE
 from switchlib._common.checks import warn
 from switchlib.distribution import Distribution
 from switchlib.distribution._joint import Cloud
@@ -26,7 +25,7 @@ from switchlib.lna._approach import Approach, phases_of
 from switchlib.lna._galerkin import MAX_DISTANCE, Correction, corrections
 from switchlib.lna._other_modes import other_modes
 from switchlib.model._arguments import Request
-from switchlib.model._intervals import find_closed_sets
+from switchlib.model._intervals import closed_set_from
 from switchlib.model._process import TRACE
 
 #: A variance is mentioned if it is off by this share.
@@ -62,20 +61,30 @@ def checked(
         require_no_other_end(request, law)
     problem = _extinction(request, law) or other_modes(request, law) or _parity(request, law)
     if not problem:
-        # Any law of a species that has stopped has no residual.
-        stopped = approach.stopped if approach and not forgets else np.zeros(len(law.species), bool)
-        errors = [] if stopped.all() else [_residual_error(request, law, cloud, ~stopped)]
-        if approach:
-            varies = (law.mean() > 0) & (law.var() * law.omega**2 > MAX_DISTANCE)
-            errors += [
-                _gathered_error(approach, i) for i in np.flatnonzero(stopped & varies).tolist()
-            ]
-        distance, problem = max(errors, default=(0.0, ""))
-        if distance <= MAX_DISTANCE:
-            return law
-        problem = f"{problem} {_cause(request, law, distance, theory)}"
-    warn(f"{problem} {_EXACT}", AccuracyWarning)
+        distance, sentence = _worst_error(request, law, cloud, None if forgets else approach)
+        if distance > MAX_DISTANCE:
+            problem = f"{sentence} {_cause(request, law, distance, theory)}"
+    if problem:
+        warn(f"{problem} {_EXACT}", AccuracyWarning)
     return law
+
+
+def _worst_error(
+    request: Request, law: Distribution, cloud: Cloud | None, approach: Approach | None
+) -> tuple[float, str]:
+    """The distance of the worst species, and a sentence on it.
+
+    Any law of a species that has stopped has no residual, so those are judged by their `approach`.
+    """
+    if approach is None:
+        return _residual_error(request, law, cloud, np.ones(len(law.species), bool))
+    errors = []
+    if not approach.stopped.all():
+        errors.append(_residual_error(request, law, cloud, ~approach.stopped))
+    varies = (law.mean() > 0) & (law.var() * law.omega**2 > MAX_DISTANCE)
+    for species in np.flatnonzero(approach.stopped & varies).tolist():
+        errors.append(_gathered_error(approach, species))
+    return max(errors, default=(0.0, ""))
 
 
 def _residual_error(
@@ -148,8 +157,8 @@ def _extinction(request: Request, law: Distribution) -> str:
     lasts = can_change(present * ~alone, 1).diagonal()
     if len(alone) > 1:  # several may make each other, and die out together
         held = basis(process.stoichiometry).laws.any(axis=0) | (request.allowed[0] > 0)
-        highest = HUGE * (held & (mean[:, 0] > TRACE))
-        lasts = lasts & (find_closed_sets(process, 0 * highest, highest, True).high[0] > 0)
+        sure_to_stay = held & (mean[:, 0] > TRACE)
+        lasts = lasts & (closed_set_from(process, sure_to_stay).high[0] > 0)
     doomed = ~lasts & (request.allowed[0] == 0) & (mean[:, 0] > MAX_DISTANCE)
     if doomed.any():  # unless, as with 2 A -> A, the last one cannot be lost
         doomed &= can_change(np.where(alone, 1, present), -1).diagonal()

@@ -123,7 +123,9 @@ def start_counts(model: Model, x0: Start) -> np.ndarray:
 def _require_return(model: Model, x: np.ndarray, counts: np.ndarray, lost: np.ndarray) -> None:
     """Refuse a start without a species that was asked for, and that nothing can then make."""
     most = find_closed_sets(Process(model), counts, counts, True).high[0]
-    for species in np.flatnonzero(lost & (most == 0)):
+    lost_for_good = lost & (most == 0)
+    if lost_for_good.any():
+        species = int(np.argmax(lost_for_good))
         raise ValueError(
             f"x0 gives {model.species[species]} the concentration {x[species]:g}, which is no "
             f"molecule at omega = {model.omega:g}, and none can ever be made. Raise omega to the "

@@ -334,6 +334,20 @@ def find_closed_sets(
     return sets
 
 
+def closed_set_from(
+    process: Process, x: np.ndarray, environments: list[int] | None = None
+) -> ClosedSets:
+    """What the reactions can make of any amount of the species that are present at `x`.
+
+    With `environments`, only their reactions count, and no switch.
+    """
+    highest = HUGE * (x > 0)
+    if environments is None:
+        return find_closed_sets(process, 0 * x, highest, True)
+    chosen = np.bincount(environments, minlength=process.environment_count)
+    return find_closed_sets(process, 0 * x, highest, chosen, switching=False)
+
+
 @lru_cache(maxsize=CACHED_MODELS)
 def _firing_tests(network: Network, time_dependent: bool) -> tuple[Program, np.ndarray, np.ndarray]:
     """The code, the `_FIRING_TEST` of each channel, and all their moves as (species, change)."""

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._common import HUGE, checks
+from switchlib._common import checks
 from switchlib._common.checks import Seed
 from switchlib._common.computing import run_jobs
 from switchlib._common.progress import Progress
 from switchlib.model import Model
 from switchlib.model import _arguments as arguments
 from switchlib.model._arguments import Environment0, Start
-from switchlib.model._intervals import find_closed_sets
+from switchlib.model._intervals import closed_set_from
 from switchlib.model._process import TRACE, Process
 from switchlib.pdmp._average.diagnostics import growth_rate
 from switchlib.pdmp._paths import MAX_SWITCHES, PathIntegrator
@@ -105,7 +105,7 @@ def _underflowed(process: Process, x0: np.ndarray, phi: np.ndarray) -> np.ndarra
     """By (run, species), those that were there, could be made, and have fallen below the floats."""
     lost = (phi[:, -1] < _UNDERFLOW) & (process.stoichiometry > 0).any(axis=(0, 1))
     if lost.any():
-        lost &= find_closed_sets(process, 0 * x0, HUGE * (x0 > 0), True).high[0] > 0
+        lost &= closed_set_from(process, x0).high[0] > 0
     return lost
 
 

@@ -136,7 +136,7 @@ class Run:
             for name, value in own.items()
             if name.endswith("_file") and value
         }
-        model = switchlib.load_model(files["model_file"]) if "model_file" in files else None
+        model, sbml = _model_in(files.get("model_file"))
         of_model = model_parameters(model, declared) if model else {}
         values = _checked_values(given, declared | of_model)
         self._folder = output_folder(own.get("output_dir", "."))
@@ -144,12 +144,8 @@ class Run:
 
         changes = {name.removeprefix(MODEL_PREFIX): values[name] for name in of_model}
         self.model = model.replace(**changes) if model else None
-        self.sbml = None
-        if model and is_sbml(files["model_file"]):  # whose start and sizes may follow a parameter
-            stated = {**model.parameters, "omega": model.omega}
-            changes = {name: value for name, value in changes.items() if value != stated[name]}
-            omega = changes.pop("omega", None)
-            self.sbml = switchlib.read_sbml(files["model_file"], omega=omega, parameters=changes)
+        self.sbml = sbml and _sbml_at(files["model_file"], sbml, changes)
+        if self.sbml:
             self.model = self.sbml.model
         self._variables = own | {name: type(own[name])(path) for name, path in files.items()}
         namespace.update(self._variables)
@@ -266,6 +262,26 @@ def _checked_values(given: Mapping[str, Any], known: Mapping[str, Parameter]) ->
     for name, value in values.items():
         known[name].check(value)
     return values
+
+
+def _model_in(file: Path | None) -> tuple[switchlib.Model | None, LoadedModel | None]:
+    """The model, and all that was read with it if the file is SBML."""
+    if file is None:
+        return None, None
+    if is_sbml(file):
+        sbml = switchlib.read_sbml(file)
+        return sbml.model, sbml
+    return switchlib.load_model(file), None
+
+
+def _sbml_at(file: Path, sbml: LoadedModel, values: Mapping[str, float]) -> LoadedModel:
+    """The file at other values, which its start and its sizes may follow."""
+    stated = {**sbml.model.parameters, "omega": sbml.model.omega}
+    changes = {name: value for name, value in values.items() if value != stated[name]}
+    if not changes:
+        return sbml
+    omega = changes.pop("omega", None)
+    return switchlib.read_sbml(file, omega=omega, parameters=changes)
 
 
 def _blame(settings: str) -> Callable[..., None]:

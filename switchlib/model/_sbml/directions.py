@@ -26,7 +26,7 @@ class Directions:
     """The forward and the backward rate of a reaction with this net `change`.
 
     `taken` is its left side as the file has it, catalysts included. The signs of its law are found
-    by `trials`.
+    by `trials`. If `in_items`, the file's amounts are counts.
     """
 
     def __init__(
@@ -35,35 +35,39 @@ class Directions:
         taken: Mapping[str, float],
         symbols: Symbols,
         trials: Trials,
+        in_items: bool,
     ) -> None:
         self._change, self._taken, self._symbols = change, taken, symbols
         self._trials = trials
+        self._in_items = in_items
 
-    def of(
-        self, law: sympy.Expr, *, reversible: bool, in_items: bool, possible: Callable[[], Trials]
-    ) -> Rates:
+    def of(self, law: sympy.Expr, *, reversible: bool, possible: Callable[[], Trials]) -> Rates:
         """Two rates whose difference is `law`. `possible` gives trials within conserved totals."""
-        if in_items:  # n(n − 1) is negative between 0 and 1, where no count lies but a flow passes
+        if (
+            self._in_items
+        ):  # n(n − 1) is negative between 0 and 1, where no count lies but a flow passes
             factors = sympy.Mul.make_args(law)
             law = sympy.Mul(*(maximum(0, f) if self._counts_pairs(f) else f for f in factors))
         if not self._trials.can_be_negative(law):
             return law, _ZERO
         forward, backward = law, _ZERO
-        if reversible and self._counted(possible(), in_items).can_be_negative(law):
+        if reversible and self._counted(possible()).can_be_negative(law):
             forward, backward = self._split(law)
         elif not self._vanishes(law, -1):
             with suppress(ValueError):
                 ahead, back = self._split(law)
                 if back != 0 and self._vanishes(ahead, -1) and self._vanishes(back, 1):
                     forward, backward = ahead, back
-        if in_items:  # such a file is meant for simulation, where a negative rate is a mistake
+        if (
+            self._in_items
+        ):  # such a file is meant for simulation, where a negative rate is a mistake
             return self._between_counts(forward), backward
         (ahead, lost), (back, gained) = map(self._positive_and_negative, (forward, backward))
         return ahead + gained, back + lost
 
-    def _counted(self, trials: Trials, in_items: bool) -> Trials:
+    def _counted(self, trials: Trials) -> Trials:
         """In items, the same with whole counts of what is taken more than once."""
-        if not in_items:
+        if not self._in_items:
             return trials
         volume = self._symbols.initial(self._symbols.volume)
         names = [name for name, count in self._taken.items() if count > 1]
@@ -72,7 +76,7 @@ class Directions:
     def _between_counts(self, rate: sympy.Expr) -> sympy.Expr:
         """A rate that is negative only between counts, as n² − n is, is zero there."""
         trials = self._trials
-        if trials.can_be_negative(rate) and not self._counted(trials, True).can_be_negative(rate):
+        if trials.can_be_negative(rate) and not self._counted(trials).can_be_negative(rate):
             return maximum(0, rate)
         return rate
 
@@ -121,10 +125,12 @@ class Directions:
 
     def _counts_pairs(self, factor: sympy.Expr) -> bool:
         """Whether it is the n − 1 in a number of pairs, or the n − 2 in one of triples."""
+        if not factor.is_Add:
+            return False
         offset, count = factor.as_coeff_Add()
-        return (
-            factor.is_Add and offset.is_Integer and not count.is_Add and not self._is_negated(count)
-        ) and any(
+        if not offset.is_Integer or count.is_Add or self._is_negated(count):
+            return False
+        return any(
             0 < -offset < taken and not self._symbols.varies(count / symbol(name))
             for name, taken in self._taken.items()
         )

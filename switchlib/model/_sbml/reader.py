@@ -156,12 +156,9 @@ class _Translation:
             if part.getSpecies() in self.species:
                 taken[part.getSpecies()] += self.symbols.stoichiometry(part)
         in_items = self.molecules == 1
-        directions = Directions(change, taken, self.symbols, self._trials)
+        directions = Directions(change, taken, self.symbols, self._trials, in_items)
         forward, backward = directions.of(
-            law,
-            reversible=reaction.getReversible(),
-            in_items=in_items,
-            possible=lambda: self._possible,
+            law, reversible=reaction.getReversible(), possible=lambda: self._possible
         )
         to_law = self.symbols.initial(size / scale)
         used_up = [name for name in change if change[name] < 0 or backward != 0]
@@ -307,9 +304,9 @@ class _Translation:
     def _check(self, model: Model, lines: list[str], names: dict[str, str]) -> None:
         reactions: dict[str, Translated] = {}
         for jump, line in zip(self.jumps, lines, strict=True):
-            new = Translated(jump.reaction, [], jump.needs)
-            reactions.setdefault(jump.reaction.getId(), new).parts.append(
-                (line, jump.rate, jump.to_law)
-            )
+            name = jump.reaction.getId()
+            if name not in reactions:
+                reactions[name] = Translated(jump.reaction, [], jump.needs)
+            reactions[name].parts.append((line, jump.rate, jump.to_law))
         require_same_start(self.symbols)
         require_same_rates(self.symbols, model, names, list(reactions.values()))

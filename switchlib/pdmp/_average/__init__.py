@@ -16,6 +16,7 @@ from switchlib._common import ROUNDING
 from switchlib._common.markov import SNAPSHOTS, NotMixedError, Stage, burn_in
 from switchlib._common.progress import Progress
 from switchlib.model._arguments import Request
+from switchlib.model._intervals import closed_set_from
 from switchlib.model._process import TRACE
 from switchlib.pdmp._average.diagnostics import invasion, slow_drift, slow_relaxation, slow_spiral
 from switchlib.pdmp._modes import CHOOSE, WHAT_WORKS, Mode
@@ -28,7 +29,6 @@ from switchlib.pdmp._paths.ensemble import (
     Starts,
 )
 from switchlib.pdmp._paths.equations import Theory
-from switchlib.pdmp._steady.newton import closed_set_from
 
 #: Samples from each chain, and the most numbers that one chain may record.
 _SAMPLES_PER_CHAIN, _MAX_NUMBERS = 1 << 14, 1 << 18

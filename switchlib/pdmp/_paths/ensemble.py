@@ -22,7 +22,7 @@ from switchlib._common.progress import Progress
 from switchlib.distribution import Distribution, record_sampling
 from switchlib.distribution._joint import Cloud
 from switchlib.model._arguments import Request
-from switchlib.model._intervals import find_closed_sets
+from switchlib.model._intervals import closed_set_from, find_closed_sets
 from switchlib.model._process import Process
 from switchlib.pdmp._modes import Mode
 from switchlib.pdmp._paths import PathIntegrator
@@ -73,8 +73,7 @@ def _guessed_starts(request: Request) -> np.ndarray:
     try:
         guesses = attractors(process, *in_counts, spread=True, large=True)
     except UnboundedError:
-        empty, anywhere = np.zeros(size), np.ones(process.environment_count, int)
-        if (find_closed_sets(process, empty, empty, anywhere).high > 0).all():
+        if (closed_set_from(process, np.zeros(size)).high > 0).all():
             raise
         # Predators may starve to nothing while a trace of prey grows, and never come back.
         raise ValueError(

@@ -13,9 +13,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._common import CACHED_MODELS, HUGE, LAST_DIGITS, RANK_TOLERANCE
+from switchlib._common import CACHED_MODELS, LAST_DIGITS, RANK_TOLERANCE
 from switchlib.model._formulas import Formulas
-from switchlib.model._intervals import ClosedSets, find_closed_sets
+from switchlib.model._intervals import closed_set_from
 from switchlib.model._process import ALMOST_ZERO, TRACE, Network, Process
 
 #: An entry of the elimination this small is what rounding has left of a zero.
@@ -59,12 +59,6 @@ def _gradient_formulas(network: Network) -> tuple[Formulas, list[np.ndarray]]:
         rows.append([rates[c].diff(x) for c, x in pairs])
         places.append(np.array([(c, index[x]) for c, x in pairs], int).reshape(-1, 2).T)
     return network.formulas(rows), places
-
-
-def closed_set_from(process: Process, x: np.ndarray, environments: list[int]) -> ClosedSets:
-    """What the reactions of some environments can make of the species that are present at `x`."""
-    chosen = np.bincount(environments, minlength=process.environment_count)
-    return find_closed_sets(process, 0 * x, HUGE * (x > 0), chosen, switching=False)
 
 
 def active_channels(process: Process, x: np.ndarray, environments: list[int]) -> np.ndarray:
