@@ -14,7 +14,7 @@ from switchlib.model import Model
 from switchlib.model import _arguments as arguments
 from switchlib.model._arguments import Environment0, Start
 from switchlib.model._intervals import closed_set_from
-from switchlib.model._process import TRACE, Process
+from switchlib.model._process import ALMOST_ZERO, TRACE, Process
 from switchlib.pdmp._average.diagnostics import growth_rate
 from switchlib.pdmp._paths import MAX_SWITCHES, PathIntegrator
 from switchlib.pdmp._paths.equations import flow_equations
@@ -127,6 +127,8 @@ def _require_no_return(
     stream = np.random.default_rng(seed)
     for _ in integrator.run(x0, environment0, outputs, stream, _PATH_TOLERANCE):
         pass
+    if _is_drained(process, outputs, lost):
+        return
     is_below = outputs.states[:, lost].max(axis=1) < _UNDERFLOW
     logarithm = math.log(_UNDERFLOW)
     for leg in np.split(np.arange(count), _LEGS):
@@ -139,3 +141,11 @@ def _require_no_return(
                 f"loses it, and would be back by t = {times[leg[-1]]:.3g}. A real population would "
                 "have died out: give it a small source, or stop earlier."
             )
+
+
+def _is_drained(process: Process, outputs: Outputs, lost: np.ndarray) -> bool:
+    """Whether a loss that does not slow down took them, as a harvest does. Then zero is exact."""
+    trace = np.where(lost, ALMOST_ZERO, outputs.states[-1])
+    rates = process.usable_rates(process.network.rates, trace, outputs.times[-1])
+    is_used_up = (process.stoichiometry[..., lost] < 0).any(axis=2)
+    return bool((rates[is_used_up] > TRACE).any())

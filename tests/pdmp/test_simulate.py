@@ -44,3 +44,8 @@ def test_a_population_that_dies_out_under_switching_is_not_refused():
     model = sw.Model(["A -> 2 A; a", "A -> ; 2*b", "a -> b; 1", "b -> a; 1"], ["a", "b"])
     for seed in range(5):
         assert sw.pdmp.simulate(model, [1e4], x0=1, rng=seed)["A"] < 1e-290
+
+
+def test_a_population_that_a_harvest_ends_is_not_refused():
+    model = sw.Model(["A -> 2 A; 1", "A -> ; A^2", "A -> ; 0.5*step(A)"])
+    assert sw.pdmp.simulate(model, [1000], x0=1)["A"] == 0
