@@ -14,19 +14,21 @@ Feller (1951), Proceedings of the Second Berkeley Symposium, 227.
 import math
 from collections.abc import Iterator
 from itertools import compress
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
-from switchlib._analysis.rate_equations import ROUGHLY
+from switchlib._analysis.rate_equations import ROUGHLY, is_close
 from switchlib._common import HUGE, ROUNDING
 from switchlib.distribution import Distribution
-from switchlib.lna._approach import Approach, rough_run
+from switchlib.lna._approach import Approach, rough_run, stopped_at
 from switchlib.lna._other_modes import wkb_slopes
 from switchlib.model._arguments import Request
 from switchlib.model._intervals import closed_set_from, find_closed_sets
 from switchlib.model._process import Process
 from switchlib.pdmp._modes import fixed_points
+from switchlib.pdmp._paths import describe_points
 
 #: A smaller chance of dying out moves the law by less than is worth a warning.
 MAX_CHANCE = 0.01
@@ -34,6 +36,10 @@ MAX_CHANCE = 0.01
 _DECISIVE_RATIO = -math.log(MAX_CHANCE) / 2
 #: The linear noise needs a higher one. Crowding damps it, but not the paths that are dying out.
 _SAFE_RATIO = 1.4 * _DECISIVE_RATIO
+#: A Gaussian lies beyond this many standard deviations with that chance.
+_REACH = NormalDist().inv_cdf(1 - MAX_CHANCE)
+#: The steps of the approach at which a divide is looked for.
+_STEPS_TRIED = 16
 #: The counts at which the gambler's ruin of one species is summed.
 _RUIN_POINTS = 512
 
@@ -46,10 +52,10 @@ class Trap(NamedTuple):
     grows: bool
 
 
-def absorbed(name: str, remedy: str = "", level: float = 0) -> ValueError:
-    """The refusal of a theory whose noise takes a species to a `level` at which it stays."""
+def absorbed(place: str, remedy: str = "") -> ValueError:
+    """The refusal of a theory whose noise reaches a `place` that the process never leaves."""
     return ValueError(
-        f"The theory does not apply: its noise reaches {name} = {level:g}, from where the process "
+        f"The theory does not apply: its noise reaches {place}, from where the process "
         f"ends elsewhere than the flow does. {remedy}sw.master.stationary gives every outcome with "
         "its chance, and so does sw.ssa.stationary where that has too many states."
     )
@@ -70,7 +76,7 @@ def require_safe_approach(approach: Approach, law: Distribution) -> None:
         for trap in _traps(request, mask):
             reached = _reaches_zero(approach, trap.members[None])[:, 0]
             if reached.any() and _matters(request, law, trap, approach.counts, reached):
-                raise absorbed(trap.name, "It needs a start with more of them, or a larger omega. ")
+                raise absorbed(f"{trap.name} = 0", "It needs more of them, or a larger omega. ")
     _require_decisive(approach)
 
 
@@ -144,7 +150,28 @@ def _require_decisive(approach: Approach) -> None:
             under_way = abs(approach.counts[:, species] - final[species]) > 0.5
             variance = approach.noise.gains[under_way, species, species].sum()
             if approach.start[species] * gain[species] < _DECISIVE_RATIO * variance:
-                raise absorbed(trap.name, "Its advantage is too slight for so few. ")
+                raise absorbed(f"{trap.name} = 0", "Its advantage is too slight for so few. ")
+
+
+def require_one_outcome(approach: Approach) -> None:
+    """Refuse a start so near a divide that noise can carry it to another place where all stops.
+
+    At some steps the counts are moved both ways along the longest axis of their noise, as far as
+    it reaches, and the flow is followed from there.
+    """
+    request, end = approach.request, approach.run.final
+    for step in np.unique(np.linspace(0, len(approach.counts) - 1, _STEPS_TRIED).astype(int)):
+        variances, axes = np.linalg.eigh(np.nan_to_num(approach.noise.covariances[step]))
+        reach = _REACH * np.sqrt(abs(variances[-1])) * axes[:, -1]
+        for counts in approach.counts[step] + reach, approach.counts[step] - reach:
+            if (counts < 0).any():  # which is a matter for the traps
+                continue
+            other = rough_run(request, counts, [end]).final
+            is_another = np.isfinite(other).all() and not is_close(other, end)
+            if is_another and stopped_at(request.process, other).all():
+                x = other / request.process.omega
+                if request.allows(x):
+                    raise absorbed(describe_points(request.process, x.round(6)))
 
 
 def require_no_other_end(request: Request, law: Distribution) -> None:
@@ -168,5 +195,5 @@ def require_no_other_end(request: Request, law: Distribution) -> None:
         logs = -np.cumsum(wkb_slopes(request, n)) * (n[1] - n[0])
         ruin = np.append(0, np.cumsum(np.exp(logs - logs.max())))
         if np.interp(start, edges, ruin) > MAX_CHANCE * ruin[-1]:
-            raise absorbed(law.species[0], level=rest)
+            raise absorbed(f"{law.species[0]} = {rest:g}")
         return

@@ -17,6 +17,7 @@ import numpy as np
 
 from switchlib._analysis.rate_equations import RoughRun, follow
 from switchlib.model._arguments import Request
+from switchlib.model._process import Process
 from switchlib.pdmp._steady.newton import gradients_at, stoichiometry_in
 
 #: The phases of a period at which the rates are taken.
@@ -40,6 +41,12 @@ def rough_run(request: Request, counts: np.ndarray, goals: Sequence[np.ndarray] 
     process = request.process
     environment, phases = request.environment0, phases_of(request)
     return follow(process, process.stoichiometry, counts, environment, phases=phases, goals=goals)
+
+
+def stopped_at(process: Process, counts: np.ndarray) -> np.ndarray:
+    """A mask of the species that no reaction changes there."""
+    rates = process.usable_rates(process.network.propensities, np.round(counts))
+    return np.count_nonzero(process.stoichiometry[rates > 0], axis=0) == 0
 
 
 class Noise(NamedTuple):
@@ -66,9 +73,7 @@ class Approach:
     @cached_property
     def stopped(self) -> np.ndarray:
         """A mask of the species that no reaction changes in the end."""
-        process, counts = self.process, np.round(self.run.final)
-        rates = process.usable_rates(process.network.propensities, counts)
-        return np.count_nonzero(process.stoichiometry[rates > 0], axis=0) == 0
+        return stopped_at(self.process, self.run.final)
 
     @cached_property
     @np.errstate(all="ignore")  # in a deep trough, the noise outgrows the floats

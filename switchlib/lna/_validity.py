@@ -19,6 +19,7 @@ from switchlib.lna._absorption import (
     absorbed,
     has_traps,
     require_no_other_end,
+    require_one_outcome,
     require_safe_approach,
 )
 from switchlib.lna._approach import Approach, phases_of
@@ -57,6 +58,8 @@ def checked(
     if request.x0 is not None and (has_traps(request.process) or not forgets):
         approach = Approach(request)
         require_safe_approach(approach, law)
+        if forgets and approach.stopped.all():
+            require_one_outcome(approach)
     if request.x0 is not None and len(law.species) == 1 and not (request.period or law.var()):
         require_no_other_end(request, law)
     problem = _extinction(request, law) or other_modes(request, law) or _parity(request, law)
@@ -166,7 +169,7 @@ def _extinction(request: Request, law: Distribution) -> str:
         return ""
     name, half = law.species[np.argmax(doomed)], 0.5 / law.omega
     if law.marginal(name).cdf(half) > MAX_CHANCE:
-        raise absorbed(name)
+        raise absorbed(f"{name} = 0")
     text = f"{name} dies out in the end, and the theory gives the law before that."
     if components_of(law.marginal(name))[0].min() < half:  # no range holds the mode
         return text

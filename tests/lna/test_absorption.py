@@ -85,6 +85,17 @@ def test_a_large_epidemic_gets_no_warning(infected, size):
     assert law.mean("R") == approx(0.7968, abs=1e-4) and not warning
 
 
+@pytest.mark.parametrize("share", [0.53, 0.56, 0.6, 0.7])
+def test_two_types_that_each_win_when_common(share):
+    model = sw.Model(["2 A + B -> 3 A; 1", "A + 2 B -> 3 B; 1"], omega=200)
+    x0 = {"A": share, "B": 1 - share}
+    if sw.master.stationary(model, x0=x0).mean("B") > 0.01:
+        with pytest.raises(ValueError, match=REFUSAL):
+            sw.lna.stationary(model, x0=x0)
+    else:
+        assert warned(sw.lna.stationary, model, x0=x0)[0].mean("A") == approx(1)
+
+
 def test_founders_that_cannot_die_and_one_type_that_is_sure_to_lose():
     immortal = sw.Model(["S + I -> 2 I; 1", "I -> I + P; 1", "P -> ; 1"], omega=1000)
     assert sw.lna.stationary(immortal, x0={"S": 0.999, "I": 0.001}).mean("I") == approx(1)
