@@ -7,21 +7,19 @@ population, and `lna` with the paper's linear noise.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from switchlib._common import collector_paused as _collector_paused
-
-with _collector_paused():  # while SymPy and numba load
-    from switchlib import paper
-    from switchlib._common.checks import limits
-    from switchlib.distribution import Distribution, kl_divergence, total_variation
-    from switchlib.model import Model
-    from switchlib.trajectory import Trajectory
+from switchlib import paper
+from switchlib._limits import limits
+from switchlib.distribution import Distribution, kl_divergence, total_variation
+from switchlib.model import Model
+from switchlib.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from switchlib import lna, master, pdmp, ssa
-    from switchlib.counts import NameOrPosition, read_counts
-    from switchlib.inference import Fit, fit
-    from switchlib.model._file import load_model
-    from switchlib.model._sbml import read_sbml, write_sbml
+    from switchlib._toolbox.files.counts.names import NameOrPosition
+    from switchlib._toolbox.files.counts.read import read_counts
+    from switchlib._toolbox.files.model_file import load_model
+    from switchlib._toolbox.files.sbml.verbs import read_sbml, write_sbml
+    from switchlib._toolbox.fitting.fit import Fit, fit
 
 __version__ = "0.3.0"
 __all__ = [
@@ -47,24 +45,24 @@ __all__ = [
 
 # Imported on first use, so that a new process pays only for what it calls.
 _MODULES = ("lna", "master", "pdmp", "plot", "runs", "ssa")
-_HOMES = {
-    "Fit": "inference",
-    "fit": "inference",
-    "load_model": "model._file",
-    "read_counts": "counts",
-    "NameOrPosition": "counts",
-    "read_sbml": "model._sbml",
-    "write_sbml": "model._sbml",
+_TOOLBOX = {
+    "Fit": "fitting.fit",
+    "fit": "fitting.fit",
+    "load_model": "files.model_file",
+    "read_counts": "files.counts.read",
+    "NameOrPosition": "files.counts.names",
+    "read_sbml": "files.sbml.verbs",
+    "write_sbml": "files.sbml.verbs",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name in _MODULES:
         return import_module(f".{name}", __name__)
-    if name in _HOMES:
-        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    if name in _TOOLBOX:
+        return getattr(import_module(f"._toolbox.{_TOOLBOX[name]}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *_MODULES, *_HOMES})
+    return sorted({*globals(), *_MODULES, *_TOOLBOX})

@@ -1,6 +1,6 @@
 """Let ``python -m switchlib`` stand for the ``switchlib`` command."""
 
-from switchlib.runs.cli import main
+from switchlib._toolbox.commands.cli import main
 
 if __name__ == "__main__":
     main(prog_name="switchlib")

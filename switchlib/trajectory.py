@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from switchlib._common.checks import species_index
+from switchlib._checks import species_index
 from switchlib.model import Model
 
 if TYPE_CHECKING:

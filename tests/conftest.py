@@ -1,9 +1,11 @@
 import os
 from pathlib import Path
 
+import nbformat
 import numpy as np
 import pytest
 from hypothesis import settings
+from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 
 import switchlib as sw
 
@@ -26,9 +28,9 @@ def outside_data():
 @pytest.fixture(scope="session")
 def run_notebook():
     """Execute a notebook as a sweep or a build would, and return the outcome."""
-    from switchlib.runs._execution import Job, executing
-    from switchlib.runs._execution.originals import Originals
-    from switchlib.runs._notebook import read_notebook
+    from switchlib._toolbox.execution.jobs import Job, executing
+    from switchlib._toolbox.execution.notebook import read_notebook
+    from switchlib._toolbox.execution.originals import Originals
 
     def run(source, parameters, folder=None):
         job = Job(read_notebook(source), parameters, (folder or source.parent).resolve())
@@ -69,3 +71,25 @@ def within_sampling_error():
         return bool(np.all(close)) and sw.total_variation(sample, law) < 3.5 * sample.sampling_error
 
     return agrees
+
+
+@pytest.fixture
+def write_notebook():
+    """Write a title (cell 1), the parameters (cell 2), and then the given cells."""
+
+    def write(path, *cells, parameters='output_dir: str = "elsewhere"'):
+        notebook = new_notebook(
+            cells=[
+                new_markdown_cell(f"# {path.stem}"),
+                new_code_cell(parameters, metadata={"tags": ["parameters"]}),
+                *(new_code_cell(cell) if isinstance(cell, str) else cell for cell in cells),
+            ],
+            metadata={
+                "kernelspec": {"name": "python3", "display_name": "Python", "language": "python"}
+            },
+        )
+        path.parent.mkdir(parents=True, exist_ok=True)
+        nbformat.write(notebook, path)
+        return path
+
+    return write

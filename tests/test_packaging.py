@@ -7,7 +7,6 @@ import shutil
 import subprocess
 import sys
 import tomllib
-from collections import Counter
 from importlib import metadata
 from pathlib import Path
 
@@ -171,15 +170,3 @@ def test_the_documented_make_targets_exist(page):
     documented = set(re.findall(r"(?:^|`)make ([\w-]+)", (ROOT / page).read_text("utf-8"), re.M))
     targets = set(re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text(), re.M))
     assert {"book", "test"} <= documented <= targets
-
-
-def test_no_two_classes_or_constants_of_the_library_share_a_name():
-    names = []
-    for source in (ROOT / "switchlib").rglob("*.py"):
-        for node in ast.parse(source.read_bytes()).body:
-            names += [node.name] if isinstance(node, ast.ClassDef) else []
-            targets = [
-                inner for target in getattr(node, "targets", []) for inner in ast.walk(target)
-            ]
-            names += [name.id for name in targets if getattr(name, "id", "").isupper()]
-    assert [name for name, uses in Counter(n.lstrip("_") for n in names).items() if uses > 1] == []

@@ -6,8 +6,8 @@ import numpy as np
 
 from switchlib._analysis import conservation
 from switchlib._analysis.rate_equations import RoughRun, follow, is_close, unbounded, uncountable
-from switchlib._common import HUGE, MAX_COUNT
-from switchlib.model._intervals import closed_set_from
+from switchlib._numerics.constants import HUGE, MAX_COUNT
+from switchlib.model._closed_sets import closed_set_from
 from switchlib.model._process import Process
 
 #: Further starts lie this many times further out than the first attractor.

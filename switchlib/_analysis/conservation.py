@@ -7,7 +7,7 @@ import numpy as np
 from sympy import QQ, ZZ
 from sympy.polys.matrices import DomainMatrix
 
-from switchlib._common import CACHED_MODELS, WHOLE
+from switchlib._numerics.constants import CACHED_MODELS, WHOLE
 from switchlib.model._process import Process
 
 

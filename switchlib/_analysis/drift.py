@@ -13,9 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._common import LAST_DIGITS, MAX_COUNT, ROUNDING
-from switchlib._common.markov import class_occupancy, generator_matrix, stationary_law
-from switchlib.model._process import DRIFT, NOISE, SLOPE, Process
+from switchlib._numerics.constants import LAST_DIGITS, MAX_COUNT, ROUNDING
+from switchlib._numerics.markov import class_occupancy, generator_matrix, stationary_law
+from switchlib.model._network import DRIFT, NOISE, SLOPE
+from switchlib.model._process import Process
 
 #: Concentrations over 36 decades, with a hundred points in each.
 GRID = np.append(0, np.geomspace(1e-18, 1e18, 3600))

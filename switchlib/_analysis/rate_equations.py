@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from switchlib._common import MAX_COUNT, ROUNDING, WHOLE
-from switchlib._common.checks import TooLargeError
+from switchlib._limits import TooLargeError
+from switchlib._numerics.constants import MAX_COUNT, ROUNDING, WHOLE
 from switchlib.model._process import Process
 
 #: Enough for some tens of turns of a cycle, and a few tenths of a second at most.

@@ -12,8 +12,8 @@ import nbformat
 from sphinx.application import Sphinx
 from sphinx.util.matching import get_matching_files
 
-from switchlib.runs._book import SETTINGS, excluded_patterns
-from switchlib.runs._book.shipped import shipped_files
+from switchlib._toolbox.book.shipped import shipped_files
+from switchlib._toolbox.book.sources import SETTINGS, excluded_patterns
 
 _PAGES = (".ipynb", ".md")
 

@@ -25,9 +25,9 @@ from sphinx.environment import BuildEnvironment
 from sphinx.util import logging
 from sphinx.util.docutils import SphinxDirective
 
+from switchlib._toolbox.book.sources import OUTPUT, RESULTS
+from switchlib._toolbox.book.written import written_in
 from switchlib.lna import AccuracyWarning
-from switchlib.runs._book import OUTPUT, RESULTS
-from switchlib.runs._book.written import written_in
 
 _TAG = "figure"
 _DISCUSSION = "What to see"  # the title of the section that follows the figure to the top

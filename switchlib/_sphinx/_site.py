@@ -6,10 +6,10 @@ from pathlib import Path
 from sphinx.application import Sphinx
 from sphinx.util.matching import get_matching_files
 
-from switchlib._common.files import write_tree
+from switchlib._saving import write_tree
 from switchlib._sphinx._archive import shown_files, source_archive
-from switchlib.runs._book import INCLUDED, OUTPUT, RESULTS
-from switchlib.runs._book.written import note_written, write_list, written_in
+from switchlib._toolbox.book.sources import INCLUDED, OUTPUT, RESULTS
+from switchlib._toolbox.book.written import note_written, write_list, written_in
 
 ARCHIVE = f"book/{OUTPUT}/switchlib-source.zip"  # as pages link to it
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchlib.distribution import Distribution
+from switchlib.distribution._distribution import Distribution
 from switchlib.distribution._marginals import Counts
 from switchlib.model import Model
 from switchlib.model._arguments import Environment0, Start, start_counts, start_environment

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from switchlib._common import RANK_TOLERANCE, RESOLUTION, ROUNDING
-from switchlib._common.checks import species_index
-from switchlib.distribution import Distribution
+from switchlib._checks import species_index
+from switchlib._numerics.constants import RANK_TOLERANCE, RESOLUTION, ROUNDING
+from switchlib.distribution._distribution import Distribution
 from switchlib.distribution._marginals import Counts
 from switchlib.model import Model
 

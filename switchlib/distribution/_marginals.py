@@ -11,9 +11,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from switchlib._common import HUGE, RESOLUTION, ROUNDING, TINY, UNDERFLOW_SIGMAS
-from switchlib._common.computing import entry_point
-from switchlib.distribution import Distribution
+from switchlib._numerics.compiling import entry_point
+from switchlib._numerics.constants import HUGE, RESOLUTION, ROUNDING, TINY, UNDERFLOW_SIGMAS
+from switchlib.distribution._distribution import Distribution
 from switchlib.model import Model
 
 #: The centres and widths of Gaussians, and their weights by (Gaussian, environment).

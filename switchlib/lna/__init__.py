@@ -8,11 +8,11 @@
 
 from functools import partial
 
-from switchlib._common.renamed import find_moved
+from switchlib._renamed import find_moved
 from switchlib.lna import _stationary
+from switchlib.lna._accuracy.validity import AccuracyWarning
 from switchlib.lna._limits import fast_switching, slow_switching
 from switchlib.lna._stationary import stationary
-from switchlib.lna._validity import AccuracyWarning
 from switchlib.lna._variance import MeasuredVariance, measure_variance, variance
 
 __all__ = [

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from switchlib._analysis.drift import switching_generator
-from switchlib._common import ROUNDING
+from switchlib._numerics.constants import ROUNDING
 from switchlib.distribution._marginals import SHORT_REACH, Components, Mixture
 from switchlib.model._process import Process
 from switchlib.pdmp._density import Axis, Density, Local, bisect

@@ -16,14 +16,15 @@ from switchlib._analysis.drift import (
     switching_rates,
     switching_rates_at,
 )
-from switchlib._common.markov import class_occupancy, closed_classes
+from switchlib._numerics.markov import class_occupancy, closed_classes
 from switchlib.distribution import Distribution
 from switchlib.distribution._marginals import Mixture
+from switchlib.lna._accuracy.validity import checked
 from switchlib.lna._closed_form import closed_form, variances_at_point
-from switchlib.lna._validity import checked
 from switchlib.model import Model
 from switchlib.model._arguments import END_SLACK, Request, Within, read_request
-from switchlib.model._process import DRIFT, Process
+from switchlib.model._network import DRIFT
+from switchlib.model._process import Process
 from switchlib.pdmp._modes import (
     Mode,
     choose_mode,

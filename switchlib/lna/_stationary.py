@@ -2,12 +2,12 @@
 
 from typing import Literal
 
-from switchlib._common.checks import Seed
+from switchlib._checks import Seed
 from switchlib.distribution import Distribution
+from switchlib.lna._accuracy.validity import checked
 from switchlib.lna._closed_form import closed_form
-from switchlib.lna._general import general_law
+from switchlib.lna._general.along_paths import general_law
 from switchlib.lna._general.conditioned import conditioned_law
-from switchlib.lna._validity import checked
 from switchlib.model import Model
 from switchlib.model._arguments import Environment0, Start, Within, read_request, require_method
 from switchlib.pdmp._modes import mode_for

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
+from switchlib import _checks as checks
 from switchlib import pdmp
-from switchlib._common import checks
-from switchlib._common.checks import Seed
+from switchlib._checks import Seed
 from switchlib.lna._closed_form import closure, no_variance, variances_at_point
 from switchlib.model import Model
 from switchlib.model._arguments import END_SLACK, Within

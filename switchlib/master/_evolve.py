@@ -3,14 +3,16 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._common import LAST_DIGITS
-from switchlib._common.checks import output_times, require
+from switchlib._checks import output_times
+from switchlib._limits import require
+from switchlib._numerics.constants import LAST_DIGITS
 from switchlib.distribution import Distribution
-from switchlib.master._fsp import SMALL_LINE, FSPProblem
 from switchlib.master._fsp.first_passage import set_up_race
-from switchlib.master._fsp.state_space import StateSpace
+from switchlib.master._fsp.projection import FSPProblem
 from switchlib.master._fsp.transient import TransientSolver, first_projection, initial_bulk
-from switchlib.master._integrators import STEP_ERROR, Accuracy
+from switchlib.master._fsp.truncation import SMALL_LINE
+from switchlib.master._integrators.integrator import STEP_ERROR, Accuracy
+from switchlib.master._state_space import StateSpace
 from switchlib.model import Model
 from switchlib.model._arguments import Environment0, Start
 from switchlib.model._process import Process

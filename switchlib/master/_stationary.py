@@ -3,8 +3,8 @@
 from switchlib._analysis.conservation import require_no_conservation
 from switchlib.distribution import Distribution
 from switchlib.distribution._initial import InitialLaw
-from switchlib.master._fsp import FSPProblem
 from switchlib.master._fsp.periodic import periodic_law
+from switchlib.master._fsp.projection import FSPProblem
 from switchlib.master._fsp.steady_state import SteadyStateSolver
 from switchlib.model import Model
 from switchlib.model import _arguments as arguments

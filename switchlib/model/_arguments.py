@@ -11,21 +11,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._common import MAX_COUNT, RESOLUTION
-from switchlib._common.checks import (
+from switchlib._checks import (
     Seed,
     as_printed,
     environment_index,
     generator,
     number,
     output_times,
-    require,
     species_index,
     suggest,
     whole_number,
 )
-from switchlib.model import Model
-from switchlib.model._intervals import find_closed_sets
+from switchlib._limits import require
+from switchlib._numerics.constants import MAX_COUNT, RESOLUTION
+from switchlib.model._closed_sets import find_closed_sets
+from switchlib.model._model import Model
 from switchlib.model._process import Process
 from switchlib.model._time import require_periodic
 

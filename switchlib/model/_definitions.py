@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping
 from graphlib import CycleError, TopologicalSorter
 
-from switchlib._common.checks import require
+from switchlib._limits import require
 from switchlib.model._parsing import NAME, TOKEN, names_in, parse_rate
 
 #: Written out, a rate may be as long as this many lines. Definitions that each use the last one

@@ -7,8 +7,9 @@ from itertools import combinations, islice
 
 import sympy
 
+from switchlib.model._network import OMEGA, Channel
 from switchlib.model._parsing import names_in, parse_rate, symbol, tidied
-from switchlib.model._process import OMEGA, Channel, Process
+from switchlib.model._process import Process
 
 #: Rows in one table: more than any model of the book has, and few enough to typeset at once.
 _MAX_ROWS = 30

@@ -25,9 +25,10 @@ from typing import Any, NamedTuple
 
 import sympy
 
-from switchlib._common.checks import require, suggest
-from switchlib.model import _formulas
-from switchlib.model._formulas import MAX_EXACT, add, multiply
+from switchlib._checks import suggest
+from switchlib._limits import require
+from switchlib.model import _functions
+from switchlib.model._functions import MAX_EXACT, add, multiply
 
 NAME = r"[^\W\d]\w*"
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
@@ -38,13 +39,13 @@ _TYPOGRAPHY = str.maketrans("−×·", "-**")
 #: Ways to write a side that holds no molecules.
 _NOTHING = ("", "0", "∅", "Ø", "⌀")
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(_formulas, name) for name in ("exp", "sqrt", "sin", "cos", "tanh")},
-    **{name: getattr(_formulas, name) for name in ("log", "log2", "log10", "floor")},
-    "ln": _formulas.log,
-    "abs": _formulas.absolute,
-    "step": _formulas.step,
-    "min": lambda *xs: reduce(_formulas.minimum, xs),
-    "max": lambda *xs: reduce(_formulas.maximum, xs),
+    **{name: getattr(_functions, name) for name in ("exp", "sqrt", "sin", "cos", "tanh")},
+    **{name: getattr(_functions, name) for name in ("log", "log2", "log10", "floor")},
+    "ln": _functions.log,
+    "abs": _functions.absolute,
+    "step": _functions.step,
+    "min": lambda *xs: reduce(_functions.minimum, xs),
+    "max": lambda *xs: reduce(_functions.maximum, xs),
 }
 
 
@@ -131,11 +132,11 @@ def parse_rate(text: str, values: Mapping[str, float] | None = None) -> sympy.Ex
 def tidied(rate: sympy.Expr, *, thresholds_too: bool = False) -> sympy.Expr:
     """A rate with SymPy's own sums, products and whole powers, which it simplifies."""
     done: dict[sympy.Expr, sympy.Expr] = {}
-    for node in _formulas.distinct_parts([rate]):
+    for node in _functions.distinct_parts([rate]):
         parts = [done[argument] for argument in node.args]
         if not parts or (_is_threshold(node) and not thresholds_too):
             tidy = node
-        elif type(node) is _formulas.power and parts[1].is_Integer:
+        elif type(node) is _functions.power and parts[1].is_Integer:
             tidy = parts[0] ** parts[1]  # SymPy would reason at length about any other power
         else:
             tidy = {add: sympy.Add, multiply: sympy.Mul}.get(type(node), node.func)(*parts)
@@ -146,8 +147,8 @@ def tidied(rate: sympy.Expr, *, thresholds_too: bool = False) -> sympy.Expr:
 def _is_threshold(node: sympy.Expr) -> bool:
     if type(node) is add:
         return any(map(_has_minus, node.args))
-    logarithms = _formulas.log, _formulas.log2, _formulas.log10
-    return type(node) in (_formulas.step, _formulas.floor, *logarithms)
+    logarithms = _functions.log, _functions.log2, _functions.log10
+    return type(node) in (_functions.step, _functions.floor, *logarithms)
 
 
 def _has_minus(term: sympy.Expr) -> bool:
@@ -213,8 +214,8 @@ class _RateReader:
     def product(self) -> sympy.Expr:
         factors = [self.power()]
         while operator := self.accept("*", "/"):
-            factors.append(self.power() if operator == "*" else _formulas.reciprocal(self.power()))
-        if 0 in factors and _formulas.reciprocal(0) not in factors:  # as an absent environment is
+            factors.append(self.power() if operator == "*" else _functions.reciprocal(self.power()))
+        if 0 in factors and _functions.reciprocal(0) not in factors:  # as an absent environment is
             return sympy.S.Zero
         return multiply(*factors) if len(factors) > 1 else factors[0]
 
@@ -226,7 +227,7 @@ class _RateReader:
         else:
             result = self.atom()
             if self.accept("**", "^"):
-                result = _formulas.power(result, self.power())
+                result = _functions.power(result, self.power())
         self.depth -= 1
         return result
 
@@ -236,7 +237,7 @@ class _RateReader:
             self.expect(")")
             return inside
         if re.fullmatch(_NUMBER, self.tokens[-1]):
-            return _formulas.number(float(self.tokens.pop()))
+            return _functions.number(float(self.tokens.pop()))
         if not re.fullmatch(NAME, self.tokens[-1]):
             raise self.unexpected()
         name = self.tokens.pop()

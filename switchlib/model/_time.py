@@ -15,12 +15,13 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from switchlib._common import CACHED_MODELS, GOLDEN, MAX_COUNT, RESOLUTION, ROUNDING
-from switchlib._common.checks import require
-from switchlib.model import _formulas
+from switchlib._limits import require
+from switchlib._numerics.constants import CACHED_MODELS, GOLDEN, MAX_COUNT, RESOLUTION, ROUNDING
+from switchlib.model import _functions
 from switchlib.model._intervals import rate_bounds
+from switchlib.model._network import ALMOST_ZERO, TIME, Network, ReactionError
 from switchlib.model._parsing import symbol
-from switchlib.model._process import ALMOST_ZERO, TIME, Network, Process, ReactionError
+from switchlib.model._process import Process
 
 #: On one slice, a part of a rate covers at most this share of its whole range.
 _MAX_SHARE = 0.3
@@ -99,7 +100,7 @@ def moves_with_counts(process: Process) -> bool:
 @lru_cache(maxsize=CACHED_MODELS)
 def _nonlinear(network: Network) -> list[sympy.Expr]:
     """The functions and powers in the rates that depend on the time."""
-    nodes = {node for c in network.all_channels for node in _formulas.nonlinear_parts(c.law)}
+    nodes = {node for c in network.all_channels for node in _functions.nonlinear_parts(c.law)}
     return [node for node in nodes if node.has(symbol(TIME))]
 
 
@@ -163,9 +164,9 @@ def _first_to_change_late(process: Process, period: float) -> str | None:
     for part, (early, ever) in zip(parts, ranges, strict=True):
         # A part that grows for ever can only be the phase of another.
         is_phase = abs(ever).max() > 1e-3 * MAX_COUNT * period and part not in _signals(network)
-        if type(part) is _formulas.floor:  # it may count the periods, but nothing slower
+        if type(part) is _functions.floor:  # it may count the periods, but nothing slower
             is_phase = np.ptp(early) >= _EARLY_PERIODS - 2
-        elif part.has(_formulas.floor):  # intervals cannot see that t − floor(t) is bounded
+        elif part.has(_functions.floor):  # intervals cannot see that t − floor(t) is bounded
             continue
         if not is_phase and not np.allclose(early, ever, rtol=1e-9, atol=0, equal_nan=True):
             return next(c.line for c in network.all_channels if c.law.has(part))
@@ -199,7 +200,7 @@ class _NonlinearParts:
     def breakpoints(self, end: float) -> np.ndarray:
         """The times at which a rate jumps or has a kink."""
         tests = [
-            test for node in self.nodes if (test := _formulas.breakpoint_test(node)) is not None
+            test for node in self.nodes if (test := _functions.breakpoint_test(node)) is not None
         ]
         # A breakpoint at time 0, as in step(t), is none. Bisecting towards it would take long.
         starts, stops, found = np.array([RESOLUTION**2 * end]), np.array([end]), [np.empty(0)]
@@ -223,7 +224,7 @@ class _NonlinearParts:
         starts, stops = edges[:-1], edges[1:]
         if not self.nodes:
             return starts, np.zeros(len(starts), bool)
-        steep = [type(node) is _formulas.exp or _is_negative_power(node) for node in self.nodes]
+        steep = [type(node) is _functions.exp or _is_negative_power(node) for node in self.nodes]
         steep_rows = np.repeat(steep, self.points.shape[1])[:, None]
         least, greatest, finished = np.inf, -np.inf, []
         while len(starts):
@@ -260,4 +261,4 @@ class _NonlinearParts:
 
 
 def _is_negative_power(node: sympy.Expr) -> bool:
-    return type(node) in (sympy.Pow, _formulas.power) and bool(node.args[1].is_negative)
+    return type(node) in (sympy.Pow, _functions.power) and bool(node.args[1].is_negative)

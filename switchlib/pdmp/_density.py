@@ -20,10 +20,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from switchlib._common import MAX_BISECTIONS
+from switchlib._numerics.constants import MAX_BISECTIONS
 from switchlib.distribution import Distribution
 from switchlib.model import Model
-from switchlib.model._process import DRIFT, SLOPE, Process
+from switchlib.model._network import DRIFT, SLOPE
+from switchlib.model._process import Process
 from switchlib.pdmp._modes import SAME_ROOT, WHAT_WORKS, Mode
 
 #: Enough for nine digits on a panel two units wide, over which an exponential is gentle.

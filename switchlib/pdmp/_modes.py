@@ -23,8 +23,8 @@ from switchlib._analysis.drift import (
     switching_rates_at,
 )
 from switchlib._analysis.rate_equations import RUNAWAY_FACTOR
-from switchlib._common.checks import environment_index
-from switchlib._common.markov import (
+from switchlib._checks import environment_index
+from switchlib._numerics.markov import (
     class_occupancy,
     closed_classes,
     communicating_classes,
@@ -32,7 +32,8 @@ from switchlib._common.markov import (
 )
 from switchlib.model import Model
 from switchlib.model._arguments import Request, Within, read_request
-from switchlib.model._process import ALMOST_ZERO, DRIFT, Process
+from switchlib.model._network import ALMOST_ZERO, DRIFT
+from switchlib.model._process import Process
 
 WHAT_WORKS = "sw.master.stationary and sw.ssa.stationary do not need the theory."
 CHOOSE = "Give a start with x0=, or choose a mode with within=."

@@ -6,18 +6,19 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._common import checks
-from switchlib._common.checks import Seed
-from switchlib._common.computing import run_jobs
-from switchlib._common.progress import Progress
+from switchlib import _checks as checks
+from switchlib._checks import Seed
+from switchlib._numerics.progress import Progress
+from switchlib._numerics.threads import run_jobs
 from switchlib.model import Model
 from switchlib.model import _arguments as arguments
 from switchlib.model._arguments import Environment0, Start
-from switchlib.model._intervals import closed_set_from
-from switchlib.model._process import ALMOST_ZERO, TRACE, Process
+from switchlib.model._closed_sets import closed_set_from
+from switchlib.model._network import ALMOST_ZERO, TRACE
+from switchlib.model._process import Process
 from switchlib.pdmp._average.diagnostics import growth_rate
-from switchlib.pdmp._paths import MAX_SWITCHES, PathIntegrator
 from switchlib.pdmp._paths.equations import flow_equations
+from switchlib.pdmp._paths.integrator import MAX_SWITCHES, PathIntegrator
 from switchlib.pdmp._paths.runge_kutta import Outputs
 from switchlib.trajectory import Trajectory
 

@@ -5,18 +5,18 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._common.checks import Seed
+from switchlib._checks import Seed
 from switchlib.distribution import Distribution
 from switchlib.distribution._joint import Cloud, joined
 from switchlib.distribution._marginals import Points
 from switchlib.model import Model
 from switchlib.model._arguments import Environment0, Start, Within, read_request, require_method
-from switchlib.pdmp._average import confine, require_stable, sample_paths
+from switchlib.pdmp._average.time_average import confine, require_stable, sample_paths
 from switchlib.pdmp._density import Axis, Density
 from switchlib.pdmp._modes import closed_form_mode, mode_for, occupancy_at_point
 from switchlib.pdmp._paths.ensemble import Effort, Samples, starts_for
 from switchlib.pdmp._paths.equations import flow_equations
-from switchlib.pdmp._steady import find_steady_state
+from switchlib.pdmp._steady.steady_state import find_steady_state
 
 
 class Currents(NamedTuple):

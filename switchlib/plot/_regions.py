@@ -15,9 +15,11 @@ from scipy.ndimage import gaussian_filter
 from scipy.sparse import csr_array
 from scipy.special import ndtr
 
-from switchlib._common import TINY
-from switchlib._common.checks import require, species_index
-from switchlib.distribution import UNDRAWN, Distribution
+from switchlib._checks import species_index
+from switchlib._limits import require
+from switchlib._numerics.constants import TINY
+from switchlib.distribution import Distribution
+from switchlib.distribution._distribution import UNDRAWN
 from switchlib.distribution._joint import Joint
 
 #: The probability inside each region, from the outermost in, and the opacity of its shade.

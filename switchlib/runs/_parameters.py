@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, NamedTuple, Self
 
-from switchlib._common.checks import suggest
+from switchlib._checks import suggest
 from switchlib.model import Model
 from switchlib.model._parsing import parse_number
 

@@ -11,11 +11,12 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._common import HUGE, checks
-from switchlib._common.checks import Seed, require
-from switchlib._common.computing import run_jobs
-from switchlib._common.machine import thread_count
-from switchlib._common.progress import Progress
+from switchlib import _checks as checks
+from switchlib._checks import Seed
+from switchlib._limits import require
+from switchlib._numerics.constants import HUGE
+from switchlib._numerics.progress import Progress
+from switchlib._numerics.threads import run_jobs, thread_count
 from switchlib.distribution import Distribution
 from switchlib.distribution._initial import initial_law
 from switchlib.model import Model
@@ -23,7 +24,7 @@ from switchlib.model import _arguments as arguments
 from switchlib.model._arguments import Environment0, Start
 from switchlib.model._process import Process
 from switchlib.model._time import require_integrable
-from switchlib.ssa._kernels import EVENTS_PER_CALL, Simulator, new_batch, new_streams
+from switchlib.ssa._kernels.simulator import EVENTS_PER_CALL, Simulator, new_batch, new_streams
 from switchlib.ssa._kernels.system import Batch, ReactionTable
 from switchlib.trajectory import Trajectory
 

@@ -9,20 +9,21 @@ import math
 
 import numpy as np
 
+from switchlib import _checks as checks
 from switchlib._analysis.conservation import require_no_conservation
 from switchlib._analysis.drift import require_a_mode
-from switchlib._common import checks
-from switchlib._common.checks import Seed, require
-from switchlib._common.machine import thread_count
+from switchlib._checks import Seed
+from switchlib._limits import require
+from switchlib._numerics.threads import thread_count
 from switchlib.distribution import Distribution
 from switchlib.model import Model
 from switchlib.model import _arguments as arguments
 from switchlib.model._arguments import Environment0, Start, Within, checked_period
 from switchlib.model._process import Process
-from switchlib.ssa._average import ensemble_average, point_mass, time_average
 from switchlib.ssa._average.burn_in import GROUPS, Chains, ChainSetup
+from switchlib.ssa._average.histograms import ensemble_average, point_mass, time_average
 from switchlib.ssa._average.reachability import ReachabilitySearch, is_absorbing
-from switchlib.ssa._kernels import LeftRangeError, SimulatorPool
+from switchlib.ssa._kernels.simulator import LeftRangeError, SimulatorPool
 from switchlib.ssa._kernels.system import ReactionTable
 
 #: More chains cover more of the states, but each must be burnt in.

@@ -147,7 +147,8 @@ def test_limits_name_their_setting(monkeypatch, two_stage):
     ],
 )
 def test_ctrl_c_stops_a_long_run_that_shows_its_progress(call):
-    code = "import switchlib as sw\nmodel = sw.paper.linear()\n"
+    code = "import sys; sys.stderr.isatty = lambda: True\n"
+    code += "import switchlib as sw\nmodel = sw.paper.linear()\n"
     code += f"for size in (1, 1e8): {call}; print(flush=True)"
     with subprocess.Popen(
         [sys.executable, "-c", code],

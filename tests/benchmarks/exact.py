@@ -13,7 +13,7 @@ from simulation import PROTEIN, seconds
 
 import switchlib as sw
 from switchlib._analysis.conservation import basis
-from switchlib.master._fsp import FSPProblem, Projection
+from switchlib.master._fsp.projection import FSPProblem, Projection
 from switchlib.model._arguments import count_bounds
 from switchlib.model._process import Process
 

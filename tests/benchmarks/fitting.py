@@ -12,8 +12,8 @@ import pandas as pd
 from scipy import optimize, special, stats
 
 import switchlib as sw
-from switchlib.inference._experiment import checked_experiment
-from switchlib.inference._likelihood import Likelihood
+from switchlib._toolbox.fitting.experiment import checked_experiment
+from switchlib._toolbox.fitting.likelihood import Likelihood
 
 GENES = "ssit/Raw_DEX_UpRegulatedGenes_ForSSIT.csv"
 TELEGRAPH = sw.Model(
@@ -95,7 +95,7 @@ def many_genes(path):
 
 
 def time_course(path):
-    model = sw.load_model(Path(__file__).parents[1] / "inference/stl1.yaml")
+    model = sw.load_model(Path(__file__).parents[1] / "_toolbox/fitting/stl1.yaml")
     counts = sw.read_counts(path, "RNA_STL1_total_TS3Full", by="time", where={"Replica": 1})
     likelihood, seconds = Likelihood(model, [], checked_experiment(model, counts, 1, 1)), []
     for _ in range(3):

@@ -18,7 +18,8 @@ from fitting import GENES, TELEGRAPH
 from scipy import optimize
 
 import switchlib as sw
-from switchlib.inference import _search, _trust_region
+from switchlib._toolbox.fitting import search as _search
+from switchlib._toolbox.fitting import trust_region as _trust_region
 
 
 def with_scipy(method, likelihood, start, tolerance, goal=math.inf):

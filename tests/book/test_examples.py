@@ -14,12 +14,12 @@ from nbformat.v4 import new_code_cell, new_notebook
 from papermill.cli import papermill
 
 import switchlib as sw
-from switchlib._common.files import write_tree
-from switchlib.runs._commands.fit import parse_setting, telegraph
-from switchlib.runs._notebook import find_notebooks, read_notebook, to_bytes
-from switchlib.runs._sweep import plan_sweep
-from switchlib.runs._sweep.plan import Planner
-from switchlib.runs.cli import main
+from switchlib._saving import write_tree
+from switchlib._toolbox.commands.cli import main
+from switchlib._toolbox.commands.fit import parse_setting, telegraph
+from switchlib._toolbox.execution.notebook import find_notebooks, read_notebook, to_bytes
+from switchlib._toolbox.sweep.plan import Planner
+from switchlib._toolbox.sweep.run import plan_sweep
 
 ROOT = Path(__file__).parents[2]
 BOOK = ROOT / "book"

@@ -11,8 +11,8 @@ import papermill
 import pytest
 from matplotlib.image import imread
 
-from switchlib._common.files import write_tree
-from switchlib.runs._notebook import declared_parameters, find_notebooks, read_notebook
+from switchlib._saving import write_tree
+from switchlib._toolbox.execution.notebook import declared_parameters, find_notebooks, read_notebook
 
 BOOK = Path(__file__).parents[2] / "book"
 NOTEBOOKS = find_notebooks(BOOK)

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from switchlib.runs._book.build import _ONLY_ACCURACY
-from switchlib.runs._notebook import declared_parameters, find_notebooks
+from switchlib._toolbox.book.build import _ONLY_ACCURACY
+from switchlib._toolbox.execution.notebook import declared_parameters, find_notebooks
 from switchlib.runs._parameters import _Range
 
 NOTEBOOKS = {path.stem: path for path in find_notebooks(Path(__file__).parents[2] / "book")}

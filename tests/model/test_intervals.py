@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import switchlib as sw
-from switchlib.model._intervals import find_closed_sets
+from switchlib.model._closed_sets import find_closed_sets
 from switchlib.model._process import Process
 
 REACTIONS = [

@@ -16,8 +16,7 @@ import switchlib
 PAGE = (Path(__file__).parents[2] / "book/guide/api.md").read_text(encoding="utf-8")
 DIRECTIVES = re.findall(r"^\.\. (?:auto|py:)(\w+):: ([\w.]+).*((?:\n +:.*)*)", PAGE, re.M)
 # Where names such as sw.Model are defined. They offer nothing that switchlib itself does not.
-HOMES = {f"switchlib.{n}" for n in ("counts", "distribution", "inference", "model", "trajectory")}
-COMMAND = "switchlib.runs.cli"  # its interface is the command line
+HOMES = {f"switchlib.{n}" for n in ("distribution", "model", "trajectory")}
 MODULES = {
     found.name
     for found in pkgutil.walk_packages(switchlib.__path__, "switchlib.")
@@ -49,7 +48,7 @@ def documented():
 
 
 def test_the_public_names_are_those_on_the_api_page():
-    modules = MODULES - HOMES - {COMMAND} | {"switchlib"}
+    modules = MODULES - HOMES | {"switchlib"}
     assert set().union(*map(offered, modules)) == documented()
 
 
@@ -68,7 +67,7 @@ def test_every_name_is_reached_from_a_plain_import():
 
 def test_no_module_is_public_by_accident():
     on_the_page = {name.rpartition(".")[0] for name in documented()} - {"switchlib"}
-    assert on_the_page | HOMES | {COMMAND} == MODULES
+    assert on_the_page | HOMES == MODULES
     for name in set().union(*map(offered, HOMES)):
         assert name.rpartition(".")[2] in switchlib.__all__, name
 

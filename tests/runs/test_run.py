@@ -16,7 +16,7 @@ from papermill.translators import translate_parameters
 from traitlets.config import Config
 
 from switchlib.runs import Run
-from switchlib.runs._files import SHIPPED
+from switchlib.runs._provenance import SHIPPED
 
 PARAMETERS = """# Parameters
 d: float = 1.0  # in (0, inf)

@@ -1,6 +1,6 @@
 import pytest
 
-from switchlib.ssa import _kernels
+from switchlib.ssa._kernels import simulator
 from switchlib.ssa._kernels.system import ReactionTable
 
 
@@ -8,6 +8,6 @@ from switchlib.ssa._kernels.system import ReactionTable
 def kernel(request, monkeypatch):
     """Makes each kernel in turn the first that a simulator tries."""
     if request.param != "alias":
-        monkeypatch.setattr(_kernels, "_MAX_ALIAS_COLUMNS", 0)
+        monkeypatch.setattr(simulator, "_MAX_ALIAS_COLUMNS", 0)
     if request.param == "rssa":
         monkeypatch.setattr(ReactionTable, "direct_jumps", lambda _: None)

@@ -32,11 +32,11 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from switchlib._common import TINY
+from switchlib._numerics.constants import TINY
 from switchlib.distribution import Distribution
 from switchlib.distribution._joint import Cloud
 from switchlib.distribution._marginals import Components
-from switchlib.lna._general import (
+from switchlib.lna._general.along_paths import (
     Matrix,
     cloud_of,
     law_of,
@@ -45,10 +45,10 @@ from switchlib.lna._general import (
     upper_triangle,
 )
 from switchlib.model._arguments import Request
-from switchlib.model._formulas import IfPositive, maximum, minimum, sqrt
+from switchlib.model._functions import IfPositive, maximum, minimum, sqrt
+from switchlib.model._network import OMEGA, PER_OMEGA, Channel, Network
 from switchlib.model._parsing import symbol
-from switchlib.model._process import OMEGA, PER_OMEGA, Channel, Network
-from switchlib.pdmp._average import require_inside, sample_paths
+from switchlib.pdmp._average.time_average import require_inside, sample_paths
 from switchlib.pdmp._modes import Mode
 from switchlib.pdmp._paths.ensemble import Effort, starts_for
 from switchlib.pdmp._paths.equations import Equations, Switch

@@ -12,14 +12,15 @@ import warnings
 import numpy as np
 
 from switchlib._analysis.drift import switching_generator
-from switchlib._common import ROUNDING
+from switchlib._numerics.constants import ROUNDING
 from switchlib.distribution._joint import Cloud
 from switchlib.model._process import Process
 from switchlib.pdmp._average.diagnostics import RELAXATIONS
 from switchlib.pdmp._modes import WHAT_WORKS
 from switchlib.pdmp._paths.ensemble import FLOW_TOLERANCE, same_reactions
-from switchlib.pdmp._steady import MAX_STIFF_STEPS, Flow, SteadyState
+from switchlib.pdmp._steady.flow import MAX_STIFF_STEPS, Flow
 from switchlib.pdmp._steady.newton import MAX_MOMENTS, Linearisation, gradients_at
+from switchlib.pdmp._steady.steady_state import SteadyState
 
 #: Σ has converged if it changes by less than this share of its largest entry in as long again.
 _CONVERGED_COVARIANCE = 1e-4

@@ -12,19 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from switchlib._analysis.attractors import attractors
-from switchlib._common import MAX_COUNT
+from switchlib._numerics.constants import MAX_COUNT
 from switchlib.distribution._initial import InitialLaw
-from switchlib.master._fsp import (
-    FSPProblem,
-    Projection,
-    TruncatedSolution,
-    require_room,
-    solve_by_projection,
-)
-from switchlib.master._fsp.state_space import TRUNCATED, StateSpace, label_classes
-from switchlib.master._fsp.steady_state import class_laws
+from switchlib.master._fsp.closed_classes import class_laws
+from switchlib.master._fsp.projection import FSPProblem, Projection, require_room
+from switchlib.master._fsp.truncation import TruncatedSolution, solve_by_projection
+from switchlib.master._state_space import TRUNCATED, StateSpace, label_classes
+from switchlib.model._closed_sets import find_closed_sets
 from switchlib.model._formulas import Formulas
-from switchlib.model._intervals import find_closed_sets
 from switchlib.model._process import Process
 
 #: The factor c. A larger one is cheaper, but blurs the shape.

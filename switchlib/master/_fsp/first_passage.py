@@ -18,20 +18,20 @@ import numpy as np
 from switchlib._analysis import conservation
 from switchlib._analysis.drift import Survey, survey
 from switchlib._analysis.rate_equations import UnboundedError
-from switchlib._common import MAX_COUNT, RESOLUTION, TINY, UNDERFLOW_SIGMAS
+from switchlib._numerics.constants import MAX_COUNT, RESOLUTION, TINY, UNDERFLOW_SIGMAS
 from switchlib.distribution import Distribution
 from switchlib.distribution._initial import initial_law
-from switchlib.master._fsp import (
-    BoundaryFlux,
-    FSPProblem,
-    Projection,
+from switchlib.master._fsp.projection import BoundaryFlux, FSPProblem, Projection
+from switchlib.master._fsp.steady_state import transient_times
+from switchlib.master._fsp.truncation import (
     TruncatedSolution,
     refuse_escape,
     refuse_runaway,
     solve_by_projection,
     tail_bounds,
 )
-from switchlib.master._fsp.state_space import (
+from switchlib.master._linalg.system import TOO_LONG, LinearSystem
+from switchlib.master._state_space import (
     DEAD_END,
     OUTSIDE,
     TRANSIENT,
@@ -39,12 +39,10 @@ from switchlib.master._fsp.state_space import (
     StateSpace,
     label_classes,
 )
-from switchlib.master._fsp.steady_state import transient_times
-from switchlib.master._linalg import TOO_LONG, LinearSystem
 from switchlib.model import Model
 from switchlib.model import _arguments as arguments
 from switchlib.model._arguments import Environment0, Start
-from switchlib.model._intervals import find_closed_sets
+from switchlib.model._closed_sets import find_closed_sets
 from switchlib.model._process import Process
 
 

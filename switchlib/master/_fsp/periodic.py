@@ -20,16 +20,16 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._common import TINY
-from switchlib._common.progress import Progress
+from switchlib._numerics.constants import TINY
+from switchlib._numerics.progress import Progress
 from switchlib.distribution import Distribution
 from switchlib.distribution._initial import InitialLaw
-from switchlib.master._fsp import FSPProblem
-from switchlib.master._fsp.state_space import OUTSIDE, StateSpace, label_classes
+from switchlib.master._fsp.projection import FSPProblem
 from switchlib.master._fsp.steady_state import SteadyStateSolver
 from switchlib.master._fsp.transient import TransientSolver
-from switchlib.master._integrators import STEP_ERROR, Accuracy, Step
-from switchlib.master._linalg import LinearSystem
+from switchlib.master._integrators.integrator import STEP_ERROR, Accuracy, Step
+from switchlib.master._linalg.system import LinearSystem
+from switchlib.master._state_space import OUTSIDE, StateSpace, label_classes
 from switchlib.model._formulas import Formulas
 from switchlib.model._process import Process
 from switchlib.model._time import time_slices

@@ -27,24 +27,24 @@ Darroch and Seneta (1967), Journal of Applied Probability 4, 192.
 import numpy as np
 
 from switchlib._analysis.drift import require_a_mode, survey
-from switchlib._common import HUGE, RESOLUTION, UNDERFLOW_SIGMAS
-from switchlib._common.checks import TooLargeError
-from switchlib._common.progress import Progress
-from switchlib.distribution import NEGLIGIBLE
-from switchlib.master._fsp import (
-    BoundaryFlux,
-    FSPProblem,
+from switchlib._limits import TooLargeError
+from switchlib._numerics.constants import HUGE, UNDERFLOW_SIGMAS
+from switchlib._numerics.progress import Progress
+from switchlib.distribution._distribution import NEGLIGIBLE
+from switchlib.master._fsp.closed_classes import checked_solution, class_laws, with_tail_bound
+from switchlib.master._fsp.coarse_grid import first_guess
+from switchlib.master._fsp.projection import BoundaryFlux, FSPProblem, Projection
+from switchlib.master._fsp.truncation import (
     FSPResult,
-    Projection,
     TruncatedSolution,
     refuse_escape,
     refuse_runaway,
     solve_by_projection,
     tail_bounds,
 )
-from switchlib.master._fsp.state_space import INVALID, OUTSIDE, TRUNCATED, StateSpace, label_classes
-from switchlib.master._linalg import TOO_LONG, LinearSystem
 from switchlib.master._linalg.gth import eliminate_line
+from switchlib.master._linalg.system import TOO_LONG, LinearSystem
+from switchlib.master._state_space import OUTSIDE, TRUNCATED, StateSpace, label_classes
 from switchlib.model._process import longest_jumps
 
 #: The error bound allowed where the tails are not wanted.
@@ -83,8 +83,6 @@ class SteadyStateSolver:
             sigmas = UNDERFLOW_SIGMAS if deep_tails else None
             self._first = Projection.around(problem, seeds, from_zero=True, sigmas=sigmas)
         else:
-            from switchlib.master._fsp.coarse_grid import first_guess  # which uses `class_laws`
-
             self._first, seeds = first_guess(problem)
         self._likeliest = seeds[0]
         # Without a start, the answer must be the same from anywhere up to these counts.
@@ -117,7 +115,7 @@ class SteadyStateSolver:
             # Elimination shows whether a line is irreducible, which spares a search for classes.
             factors = eliminate_line(space)
             if factors.irreducible:
-                return _with_tail_bound(space, factors.law())
+                return with_tail_bound(space, factors.law())
         labels, count = label_classes(space)
         source = (
             1.0 * (self._starts_below >= space.counts().T).all(axis=1) if start is None else start
@@ -190,80 +188,6 @@ def _absorption(
     return chances / chances.sum(), fluxes
 
 
-# Within the closed classes ------------------------------------------------------------------------
-
-
-def class_laws(
-    space: StateSpace, labels: np.ndarray, weights: np.ndarray, near: np.ndarray
-) -> TruncatedSolution[np.ndarray]:
-    """The stationary law of each closed class, times its weight.
-
-    `near` is a guess at the likeliest counts.
-    """
-    closed = labels >= 0
-    part, labels = space.keep(closed, TRUNCATED), labels[closed]
-    if len(weights) == 1 and len(part.axes) == 1:
-        solution = _with_tail_bound(part, eliminate_line(part).law())
-    else:
-        law, hitting_times = _regenerative_laws(part, labels, near)
-        law *= weights[labels]
-        cut = part.exits(TRUNCATED)
-        bounds = law[cut.states] * cut.rates * hitting_times[labels[cut.states]]
-        solution = _checked(part, law, bounds)
-    laws = np.zeros(len(space))
-    laws[closed] = solution.answer
-    return solution._replace(answer=laws)
-
-
-def _with_tail_bound(space: StateSpace, law: np.ndarray) -> TruncatedSolution[np.ndarray]:
-    return _checked(space, law, tail_bounds(space, law))
-
-
-def _checked(
-    space: StateSpace, law: np.ndarray, bounds: np.ndarray
-) -> TruncatedSolution[np.ndarray]:
-    """Refuse a law that runs into an impossible rate more often than rounding can explain."""
-    if len(space.exits(INVALID).states):
-        space.require_valid(law, RESOLUTION * float(law @ space.rates.sum(axis=1)))
-    return TruncatedSolution(
-        law, [BoundaryFlux.through(space, space.exits(TRUNCATED), bounds, law)]
-    )
-
-
-def _regenerative_laws(
-    space: StateSpace, labels: np.ndarray, near: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The laws of the closed classes that fill `space`, and the longest mean hitting time in each.
-
-    Paths that start at a regeneration state, and are lost there, share out their time as the law
-    does.
-    """
-    system, leaving = LinearSystem(space), space.rates.sum(axis=1)
-    # Of the states at the guessed counts, the one that lasts longest is usually the likeliest.
-    distance = abs(space.counts() - near[:, None]).sum(axis=0)
-    merit = -distance - leaving / (2 * leaving.max() or 1)
-    for _ in range(2):  # a state in a shallow well may be out of reach, and another is then chosen
-        best = np.flatnonzero(merit == _highest_in_each(labels, merit)[labels])
-        chosen = best[np.unique(labels[best], return_index=True)[1]]
-        loss = np.zeros(len(space))
-        loss[chosen] = np.where(leaving[chosen] > 0, leaving[chosen], 1.0)
-        solver = system.solver(loss)
-        lifetimes = solver.lifetimes()
-        merit = times = solver.time_spent(loss / loss.max())
-        if lifetimes.max() < TOO_LONG:
-            return times / np.bincount(labels, times)[labels], _highest_in_each(labels, lifetimes)
-    raise ValueError(
-        "The process takes longer to cross between its modes than a float can hold; "
-        "choose one with within=."
-    )
-
-
-def _highest_in_each(labels: np.ndarray, values: np.ndarray) -> np.ndarray:
-    highest = np.full(labels.max() + 1, -np.inf)
-    np.maximum.at(highest, labels, values)
-    return highest
-
-
 # The quasi-stationary law -------------------------------------------------------------------------
 
 #: The change in each probability, relative to its size, at which inverse iteration stops.
@@ -293,7 +217,9 @@ def _quasi_stationary(space: StateSpace, law: np.ndarray) -> TruncatedSolution[n
             faint = 1 / HUGE if iteration < min(_STRICT_ITERATIONS, iterations / 4) else NEGLIGIBLE
             if iteration and (abs(law - previous) <= _CONVERGED_LAW * law + faint).all():
                 # Paths are lost at the boundary, which lowers the tail there by at most its length.
-                return _checked(space, law, tail_bounds(space, law) * (1 + space.points.max()))
+                return checked_solution(
+                    space, law, tail_bounds(space, law) * (1 + space.points.max())
+                )
             progress.advance(1)
     raise ValueError(
         "The quasi-stationary law does not settle, since paths leave `within` about as fast as "

@@ -16,15 +16,22 @@ import numpy as np
 
 from switchlib._analysis.drift import survey
 from switchlib._analysis.rate_equations import RoughRun
-from switchlib._common import MAX_COUNT, RESOLUTION, ROUNDING
-from switchlib._common.progress import Progress
+from switchlib._numerics.constants import MAX_COUNT, RESOLUTION, ROUNDING
+from switchlib._numerics.progress import Progress
 from switchlib.distribution import Distribution
 from switchlib.distribution._initial import InitialLaw, initial_law
-from switchlib.master._fsp import BoundaryFlux, FSPProblem, Projection
-from switchlib.master._fsp.state_space import INVALID, StateSpace
-from switchlib.master._integrators import Accuracy, Integrator, Step, StepResult, StepSizeController
+from switchlib.master._fsp.projection import BoundaryFlux, FSPProblem, Projection
+from switchlib.master._integrators.integrator import (
+    Accuracy,
+    Integrator,
+    Step,
+    StepResult,
+    StepSizeController,
+)
+from switchlib.master._state_space import INVALID, StateSpace
 from switchlib.model._arguments import Environment0, Start
-from switchlib.model._process import ALMOST_ZERO, Process
+from switchlib.model._network import ALMOST_ZERO
+from switchlib.model._process import Process
 from switchlib.model._time import moves_with_counts, time_slices
 
 #: The projection grows for a loss this much smaller than the one allowed, so that it seldom has to.

@@ -16,12 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchlib._common import ROUNDING
-from switchlib._common.computing import entry_point
-from switchlib.master._fsp.state_space import StateSpace
-from switchlib.master._linalg import LinearSolver, LinearSystem
+from switchlib._numerics.compiling import entry_point
+from switchlib._numerics.constants import ROUNDING
 from switchlib.master._linalg.gauss_seidel import gauss_seidel
 from switchlib.master._linalg.gth import BandedGTH, solve_banded
+from switchlib.master._linalg.system import LinearSolver, LinearSystem
+from switchlib.master._state_space import StateSpace
 
 _DIAGONAL = 1 / 4
 _TABLEAU = np.array(

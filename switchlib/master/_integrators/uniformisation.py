@@ -14,8 +14,8 @@ import math
 
 import numpy as np
 
-from switchlib._common import OPERATIONS_PER_CALL, UNDERFLOW_SIGMAS
-from switchlib._common.computing import entry_point, uint64
+from switchlib._numerics.compiling import entry_point, uint64
+from switchlib._numerics.constants import OPERATIONS_PER_CALL, UNDERFLOW_SIGMAS
 
 #: A Poisson tail underflows this many counts after a Gaussian one would.
 _POISSON_SKEW = 200

@@ -19,9 +19,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from switchlib._common import ROUNDING
-from switchlib._common.computing import kernel
-from switchlib.master._fsp.state_space import sparse_rates
+from switchlib._numerics.compiling import kernel
+from switchlib._numerics.constants import ROUNDING
+from switchlib.master._state_space import sparse_rates
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -8,7 +8,7 @@ residual is wide.
 
 import numpy as np
 
-from switchlib._common.computing import entry_point
+from switchlib._numerics.compiling import entry_point
 
 #: A state is skipped if it holds less than this share of what may be left unfinished.
 _SKIPPED_SHARE = 1e-9

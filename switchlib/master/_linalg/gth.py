@@ -16,11 +16,11 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from switchlib._common import OPERATIONS_PER_CALL
-from switchlib._common.checks import require
-from switchlib._common.computing import entry_point, uint64
-from switchlib._common.simd import plus, product, put, reciprocals, vector_of
-from switchlib.master._fsp.state_space import TOO_LARGE, StateSpace
+from switchlib._limits import require
+from switchlib._numerics.compiling import entry_point, uint64
+from switchlib._numerics.constants import OPERATIONS_PER_CALL
+from switchlib._numerics.simd import plus, product, put, reciprocals, vector_of
+from switchlib.master._state_space import TOO_LARGE, StateSpace
 
 #: What removing a state costs apart from its products, in operations.
 _OPERATIONS_PER_STATE = 50

@@ -20,11 +20,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchlib._common import OPERATIONS_PER_CALL
-from switchlib._common.checks import require
-from switchlib._common.computing import array_subroutine, kernel
-from switchlib._common.progress import Progress
-from switchlib.master._fsp.state_space import TOO_LARGE, StateSpace
+from switchlib._limits import require
+from switchlib._numerics.compiling import array_subroutine, kernel
+from switchlib._numerics.constants import OPERATIONS_PER_CALL
+from switchlib._numerics.progress import Progress
+from switchlib.master._state_space import TOO_LARGE, StateSpace
 from switchlib.model._process import longest_jumps
 
 #: A part this small is not cut, since a dense block is then cheaper than the bookkeeping.

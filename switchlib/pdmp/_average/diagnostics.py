@@ -9,10 +9,10 @@ chain, both averaged along the paths. These tests are our own.
 import numpy as np
 
 from switchlib._analysis.drift import switching_rates
-from switchlib._common import RESOLUTION
-from switchlib._common.markov import closed_classes, generator_matrix, reachable
+from switchlib._numerics.constants import RESOLUTION
+from switchlib._numerics.markov import closed_classes, generator_matrix, reachable
 from switchlib.model._process import Process
-from switchlib.pdmp._steady import Flow
+from switchlib.pdmp._steady.flow import Flow
 from switchlib.pdmp._steady.newton import (
     DAMPED,
     Coordinates,

@@ -15,18 +15,19 @@ from switchlib._analysis.attractors import attractors
 from switchlib._analysis.conservation import require_no_conservation
 from switchlib._analysis.drift import switching_rates
 from switchlib._analysis.rate_equations import FOREVER, UnboundedError
-from switchlib._common import GOLDEN, HUGE
-from switchlib._common.computing import run_jobs
-from switchlib._common.markov import NotMixedError
-from switchlib._common.progress import Progress
-from switchlib.distribution import Distribution, record_sampling
+from switchlib._numerics.constants import GOLDEN, HUGE
+from switchlib._numerics.mixing import NotMixedError
+from switchlib._numerics.progress import Progress
+from switchlib._numerics.threads import run_jobs
+from switchlib.distribution import Distribution
+from switchlib.distribution._distribution import record_sampling
 from switchlib.distribution._joint import Cloud
 from switchlib.model._arguments import Request
-from switchlib.model._intervals import closed_set_from, find_closed_sets
+from switchlib.model._closed_sets import closed_set_from, find_closed_sets
 from switchlib.model._process import Process
 from switchlib.pdmp._modes import Mode
-from switchlib.pdmp._paths import PathIntegrator
 from switchlib.pdmp._paths.equations import Theory
+from switchlib.pdmp._paths.integrator import PathIntegrator
 from switchlib.pdmp._paths.runge_kutta import Outputs
 
 #: Enough paths for their spread to give a sampling error to within a fifth.

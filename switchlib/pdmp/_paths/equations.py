@@ -19,12 +19,14 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from switchlib._common import CACHED_MODELS
-from switchlib.model import _formulas
-from switchlib.model._formulas import Formulas, IfPositive
+from switchlib._numerics.constants import CACHED_MODELS
+from switchlib.model import _functions
+from switchlib.model._formulas import Formulas
+from switchlib.model._functions import IfPositive
 from switchlib.model._intervals import rate_bounds
+from switchlib.model._network import ALMOST_ZERO, TIME, Channel, Network
 from switchlib.model._parsing import symbol, tidied
-from switchlib.model._process import ALMOST_ZERO, TIME, Channel, Network, Process
+from switchlib.model._process import Process
 
 
 class Switch(NamedTuple):
@@ -85,8 +87,12 @@ def event_functions_of(process: Process, end: float) -> tuple[sympy.Expr, ...]:
     laws = list(dict.fromkeys(channel.law for channel in network.all_channels))
     event_functions = set()
     if process.time_dependent:
-        for node in set().union(*map(_formulas.nonlinear_parts, laws)):
-            if node.has(time) and node.has(*network.variables) and type(node) is not _formulas.step:
+        for node in set().union(*map(_functions.nonlinear_parts, laws)):
+            if (
+                node.has(time)
+                and node.has(*network.variables)
+                and type(node) is not _functions.step
+            ):
                 event_functions.update(_event_functions_for(node))
         timed = [law for law in laws if law.has(time)]
         anywhere = np.tile([[[0.0]], [[1e30]]], (len(process.species), 1))
@@ -96,9 +102,9 @@ def event_functions_of(process: Process, end: float) -> tuple[sympy.Expr, ...]:
 
 
 def _event_functions_for(node: sympy.Expr) -> list[sympy.Expr]:
-    if (test := _formulas.breakpoint_test(node)) is not None:
+    if (test := _functions.breakpoint_test(node)) is not None:
         return [test]
-    if type(node) in (_formulas.sin, _formulas.cos):
+    if type(node) in (_functions.sin, _functions.cos):
         return [node, node.args[0]]
     return [argument for argument in node.args if argument.has(symbol(TIME))] or [node.args[0]]
 
@@ -139,7 +145,7 @@ def compile_field(
 def _impossible_rates(channels: list[Channel]) -> sympy.Expr:
     """Below zero where a rate is negative, or goes on though a reactant has run out."""
     doubtful = {channel.law for channel in channels if not channel.law.is_Atom}
-    terms = [_formulas.minimum(0, law) for law in doubtful]
+    terms = [_functions.minimum(0, law) for law in doubtful]
     for channel in channels:
         terms += [-IfPositive(ALMOST_ZERO - x, channel.law) for x in channel.unguarded]
     return sympy.Add(*terms)

@@ -20,7 +20,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from switchlib._common import (
+from switchlib._numerics.compiling import entry_point, inline, subroutine
+from switchlib._numerics.constants import (
     HUGE,
     LAST_DIGITS,
     MAX_BISECTIONS,
@@ -29,7 +30,6 @@ from switchlib._common import (
     ROUNDING,
     SAFETY,
 )
-from switchlib._common.computing import entry_point, inline, subroutine
 
 #: Why `advance` returned. After PAUSED and NEGATIVE it can be called again.
 FINISHED, PAUSED, STUCK, NEGATIVE = range(4)

@@ -13,10 +13,11 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._common import CACHED_MODELS, LAST_DIGITS, RANK_TOLERANCE
+from switchlib._numerics.constants import CACHED_MODELS, LAST_DIGITS, RANK_TOLERANCE
+from switchlib.model._closed_sets import closed_set_from
 from switchlib.model._formulas import Formulas
-from switchlib.model._intervals import closed_set_from
-from switchlib.model._process import ALMOST_ZERO, TRACE, Network, Process
+from switchlib.model._network import ALMOST_ZERO, TRACE, Network
+from switchlib.model._process import Process
 
 #: An entry of the elimination this small is what rounding has left of a zero.
 _ZERO_CHANGE = 1e-9

@@ -16,12 +16,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from switchlib._common import GOLDEN, TINY
-from switchlib._common.computing import run_jobs
-from switchlib._common.markov import SNAPSHOTS, NotMixedError, Stage, burn_in, passes_split_r_hat
-from switchlib._common.progress import Progress
+from switchlib._numerics.constants import GOLDEN, TINY
+from switchlib._numerics.mixing import SNAPSHOTS, NotMixedError, Stage, burn_in, passes_split_r_hat
+from switchlib._numerics.progress import Progress
+from switchlib._numerics.threads import run_jobs
 from switchlib.ssa._average.reachability import FREE, IntegerSpan, ReachabilitySearch, is_absorbing
-from switchlib.ssa._kernels import SimulatorPool, new_batch, new_streams
+from switchlib.ssa._kernels.simulator import SimulatorPool, new_batch, new_streams
 from switchlib.ssa._kernels.system import Batch, ReactionTable
 
 #: Enough for their spread to give a standard error to within about a quarter.

@@ -23,13 +23,13 @@ import numpy as np
 from switchlib._analysis.attractors import attractors
 from switchlib._analysis.drift import survey
 from switchlib._analysis.rate_equations import UnboundedError, uncountable
-from switchlib._common import MAX_COUNT
-from switchlib._common.computing import Record, entry_point, inline
-from switchlib.model._intervals import find_closed_sets
+from switchlib._numerics.compiling import Record, entry_point, inline
+from switchlib._numerics.constants import MAX_COUNT
+from switchlib.model._closed_sets import find_closed_sets
 from switchlib.model._process import Process
 from switchlib.model._time import time_slices
-from switchlib.ssa._kernels import new_streams
 from switchlib.ssa._kernels.random import load, uniform
+from switchlib.ssa._kernels.simulator import new_streams
 from switchlib.ssa._kernels.system import (
     ReactionTable,
     System,

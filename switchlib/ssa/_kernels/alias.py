@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from switchlib._common.computing import (
+from switchlib._numerics.compiling import (
     Record,
     entry_point,
     inline,

@@ -25,9 +25,9 @@ from typing import Any
 import numba
 import numpy as np
 
-from switchlib._common import MAX_SAFE
-from switchlib._common.computing import Record, entry_point, inline, inline_early, uint64
-from switchlib._common.simd import (
+from switchlib._numerics.compiling import Record, entry_point, inline, inline_early, uint64
+from switchlib._numerics.constants import MAX_SAFE
+from switchlib._numerics.simd import (
     count_up_to,
     entry_of,
     last_of,

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from switchlib._common import TINY
-from switchlib._common.computing import inline, uint64
-from switchlib._common.simd import usually
+from switchlib._numerics.compiling import inline, uint64
+from switchlib._numerics.constants import TINY
+from switchlib._numerics.simd import usually
 
 Stream = tuple[Any, Any, Any, Any]
 #: The spacing of the uniform numbers.

@@ -25,7 +25,7 @@ from typing import Any
 
 import numpy as np
 
-from switchlib._common.computing import (
+from switchlib._numerics.compiling import (
     Record,
     entry_point,
     inline,
@@ -33,15 +33,8 @@ from switchlib._common.computing import (
     subroutine,
     uint64,
 )
-from switchlib._common.simd import (
-    count_up_to,
-    last_of,
-    put,
-    running_sums,
-    vector_of,
-    with_entry,
-)
-from switchlib.model._process import ALMOST_ZERO
+from switchlib._numerics.simd import count_up_to, last_of, put, running_sums, vector_of, with_entry
+from switchlib.model._network import ALMOST_ZERO
 from switchlib.ssa._kernels.random import exponential, load, store, uniform
 from switchlib.ssa._kernels.system import (
     BRANCHES,

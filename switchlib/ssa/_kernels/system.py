@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from switchlib._common import CACHED_MODELS, MAX_COUNT, MAX_SAFE, ROUNDING
-from switchlib._common.computing import Record, entry_point, fields, inline, subroutine, uint64
+from switchlib._numerics.compiling import Record, entry_point, fields, inline, subroutine, uint64
+from switchlib._numerics.constants import CACHED_MODELS, MAX_COUNT, MAX_SAFE, ROUNDING
 from switchlib.model._intervals import (
     ADD,
     IF_POSITIVE,
@@ -27,8 +27,9 @@ from switchlib.model._intervals import (
     hull,
     operate,
 )
+from switchlib.model._network import OMEGA, Channel, Network
 from switchlib.model._parsing import symbol
-from switchlib.model._process import OMEGA, Channel, Network, Process
+from switchlib.model._process import Process
 from switchlib.ssa._kernels.random import (
     Stream,
     uniform,

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import switchlib as sw
-from switchlib.master._fsp import FSPProblem, Projection
+from switchlib.master._fsp.projection import FSPProblem, Projection
 from switchlib.master._linalg.bicgstab import BiCGSTAB
 from switchlib.master._linalg.gauss_seidel import gauss_seidel
 from switchlib.master._linalg.gth import BandedGTH, solve_banded

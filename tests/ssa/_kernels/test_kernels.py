@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import switchlib as sw
-from switchlib._common.computing import entry_point
+from switchlib._numerics.compiling import entry_point
 from switchlib.model._process import Process
-from switchlib.ssa import _kernels
+from switchlib.ssa._kernels import simulator
 from switchlib.ssa._kernels.random import exponential, load, store, uniform
 
 from .reference import final_state
@@ -46,7 +46,7 @@ def test_each_kernel_matches_the_master_equation(kernel):
 @pytest.mark.parametrize("model", [BINDING, sw.Model(["-> A; 40*(1 + sin(t))", "A -> ; 1"])])
 def test_pauses_and_outputs_do_not_change_a_path(kernel, model, monkeypatch):
     whole = sw.ssa.simulate(model, [3], x0=0, runs=20, rng=3, threads=1)
-    monkeypatch.setattr(_kernels, "EVENTS_PER_CALL", 7)
+    monkeypatch.setattr(simulator, "EVENTS_PER_CALL", 7)
     paused = sw.ssa.simulate(model, np.arange(61) / 10, x0=0, runs=20, rng=3, threads=2)
     assert (whole["A"][:, 0] == paused["A"][:, 30]).all()
 
@@ -62,7 +62,7 @@ def wait_and_share(stored, rate):
 @pytest.mark.parametrize("molecules", [1, 300])
 def test_the_direct_method_picks_what_the_plain_algorithm_does_with_the_same_words(molecules):
     """So no guess has changed an event, whether guesses are mostly wrong or mostly right."""
-    stored, end = _kernels.new_streams(np.random.default_rng(7), 1)[0], 1000 / molecules
+    stored, end = simulator.new_streams(np.random.default_rng(7), 1)[0], 1000 / molecules
     path = sw.ssa.simulate(ring(7), [end], x0=molecules, rng=7)
     found = [path.counts(name)[0] for name in path.species]
     counts, (t, share) = np.full(7, molecules), wait_and_share(stored, 7 * molecules)

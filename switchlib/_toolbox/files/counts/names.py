@@ -1,0 +1,84 @@
+"""From a name or a position to a column, and what a column's name says about it."""
+
+import re
+from numbers import Integral
+
+from switchlib._checks import suggest
+from switchlib._toolbox.files.table.cells import folded, is_word
+
+Name = str | int
+#: On a command line, this stands before a name that might pass for a position.
+AS_NAME = "name:"
+# Whole words, since TIMP1 and TIMELESS are genes. So are T and HR, and Min is ImageJ's least pixel.
+# A heading such as "Day 2" or "24 hours" is one value of a condition, and stands over its counts.
+_names_condition = re.compile(
+    r"(?![\d.,]+[ _-]*[a-z]+$|(second|minute|hour|day|week)s?[ _-]*[\d.,]+$)"
+    r"(.*(?<![a-z])(time ?(point)?|second|minute|hour|day|week|cond(ition)?|treatment|drug"
+    r"|stimulus|dose|conc(entration)?|replica(te)?|rep|batch|sample|group|genotype|strain"
+    r"|experiment|cluster|cell.?(type|line))s?(?![a-z\d]).*"
+    r"|.*[(\[](min|hr?)s?[)\]]|(?-i:t|mins?|hrs?)|t[ _/(\[]+(s|sec|min|hr?|d)[)\]]?|line)",
+    re.IGNORECASE,
+).fullmatch
+_names_genes = re.compile(r"gene[ _.]?(id|name|symbol)?|symbol", re.IGNORECASE).fullmatch
+_is_one_of_a_series = re.compile(r"(\d|[ _-][A-Z])$").search  # as "rep_1" and "Sample A" are
+
+
+class NameOrPosition(str):
+    """A column as it is typed on a command line, where ``1`` may be a name or a position.
+
+    `read_counts` takes whichever fits the table, and refuses if both do. ``name:1`` is a name.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import switchlib as sw
+    >>> sw.read_counts(pd.DataFrame({"Rex1": [7], "Nanog": [3]}), sw.NameOrPosition("1"))
+    array([3])
+    """
+
+
+def find(names: list[str], name: Name, header: bool | None) -> int:
+    """The position of a column. Letter case counts only where it tells two names apart."""
+    found = []
+    if isinstance(name, str):
+        text = name.removeprefix(AS_NAME)
+        found = [i for i, own in enumerate(names) if own == text]
+        found = found or [i for i, own in enumerate(names) if folded(own) == folded(text)]
+    position = int(name) if isinstance(name, NameOrPosition) and name.isdecimal() else name
+    is_whole = isinstance(position, Integral) and not isinstance(position, bool)
+    if is_whole and position in range(len(names)):
+        # Even if both are one column, only the name makes a first row of numbers the header.
+        agree = found == [position] and (header or any(map(is_word, names)))
+        if found and not agree:
+            raise ValueError(
+                f"{name} may be a name or a position. For the name, write {AS_NAME}{name}. "
+                "If the first row is data, give --no-header."
+            )
+        return int(position)
+    if len(found) > 1:
+        raise ValueError(f"columns {found} are all called {name!r}. Give a position instead.")
+    if not found:
+        raise ValueError(
+            f"there is no column {name!r}. Text is a name, and a number is a position from 0. If "
+            "each row is a gene, give genes_in_rows=True (--genes-in-rows). "
+            f"{suggest(name, filter(None, names)):.400}"
+        )
+    return found[0]
+
+
+def in_words(name: str) -> str:
+    """``txStart`` as ``tx Start``."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+
+
+def is_condition(name: str) -> bool:
+    return bool(_names_condition(in_words(name)))
+
+
+def conditions_beside(names: list[str], counts: list[int]) -> list[int]:
+    """The columns that are named as conditions. If "Sample A" holds counts, so does "Sample B"."""
+    conditions = [i for i, name in enumerate(names) if is_condition(name) or _names_genes(name)]
+    series = {index for index in conditions if _is_one_of_a_series(names[index])}
+    if series.isdisjoint(counts):
+        series = set()
+    return [index for index in conditions if index not in series and index not in counts]

@@ -1,0 +1,512 @@
+"""The one kind of answer that every method gives, and distances between two of them.
+
+`Distribution` checks the arguments and gives the results their shape. A subclass supplies the law
+itself, as `_pdf`, `_cdf` and `_extent`; probabilities of counts and quantiles follow from those.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from switchlib._checks import as_printed, environment_index, species_index
+from switchlib._limits import require
+from switchlib._numerics.constants import HUGE, MAX_BISECTIONS, ROUNDING, WHOLE
+from switchlib.model import Model
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+#: Probability too small to matter in a distance or a quantile.
+NEGLIGIBLE = 1e-14
+#: The probability that a picture leaves out, at each end of a law.
+UNDRAWN = 1e-4
+
+
+#: A function of points and of a weight, 1 or 0, for each environment.
+_Law = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class Distribution(ABC):
+    """The law Π(x, σ) of the concentrations x = n/Ω together with the environment σ.
+
+    Every ``stationary`` function returns one, and `switchlib.master.evolve` a list of them. It can
+    be pickled. The chapter "From reactions to drift and noise" defines the law.
+
+    `pdf`, `cdf` and `pmf` take arrays. With ``environment=`` they give the joint law, whose total
+    is that environment's occupancy. With several species, the last axis of the argument runs over
+    them.
+
+    Attributes
+    ----------
+    model
+        The model whose law this is.
+    species
+        Names of the species that it covers.
+    method
+        ``"master"``, ``"ssa"``, ``"pdmp"`` or ``"lna"``.
+    discrete
+        Whether it lives on whole counts.
+    occupancy
+        The probability of each environment, by index.
+    sampling_error
+        The expected total variation due to sampling, or 0 where nothing was sampled. With several
+        species, `pdmp` and `lna` give the largest among the marginals.
+    cutoff_mass
+        A bound on the error that comes from truncating the states of a master equation.
+
+    Examples
+    --------
+    >>> import switchlib as sw
+    >>> law = sw.master.stationary(sw.paper.linear())
+    >>> law
+    <Distribution by master. A: mean 1, variance 0.154815>
+    >>> law.occupancy.round(3)
+    array([0.5, 0.5])
+    """
+
+    discrete = False
+    sampling_error = 0.0
+    cutoff_mass = 0.0
+
+    def __init__(
+        self,
+        model: Model,
+        method: str,
+        occupancy: np.ndarray,
+        mean: ArrayLike,
+        covariance: ArrayLike,
+        species: str | None = None,
+    ) -> None:
+        self.model, self.method, self.occupancy = model, method, occupancy
+        self.species = model.species if species is None else (species,)
+        self._mean, self._covariance = np.atleast_1d(mean), np.atleast_2d(covariance)
+        self._mean_error = np.zeros(len(self.species))
+
+    @property
+    def omega(self) -> float:
+        """The system size Ω of the model."""
+        return self.model.omega
+
+    @property
+    def environments(self) -> tuple[str, ...]:
+        """Names of the model's environments, in the order of `occupancy`."""
+        return self.model.environments
+
+    def mean(self, species: str | None = None) -> Any:
+        """The mean concentration ⟨x⟩ = ⟨n⟩/Ω, over all environments.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            A number, or an array by species if there are several and none is named.
+
+        Raises
+        ------
+        ValueError
+            If there is no such species.
+
+        Examples
+        --------
+        >>> import switchlib as sw
+        >>> round(sw.master.stationary(sw.paper.dimer()).mean(), 4)
+        1.0321
+        """
+        return self._pick(self._mean, species)
+
+    def var(self, species: str | None = None) -> Any:
+        """The variance ⟨x²⟩ − ⟨x⟩² of the concentration. That of the count is Ω² times as large.
+
+        It takes, returns and raises as `mean` does.
+
+        Examples
+        --------
+        >>> import switchlib as sw
+        >>> round(sw.master.stationary(sw.paper.dimer()).var(), 4)
+        0.1204
+        """
+        return self._pick(np.diag(self._covariance), species)
+
+    def std(self, species: str | None = None) -> Any:
+        """The standard deviation of the concentration, which is the square root of `var`.
+
+        It takes, returns and raises as `mean` does.
+
+        Examples
+        --------
+        >>> import switchlib as sw
+        >>> poisson = sw.master.stationary(sw.Model(["-> A; 9", "A -> ; 1"]))
+        >>> round(poisson.std(), 4)
+        3.0
+        """
+        return self.var(species) ** 0.5
+
+    def cov(self) -> np.ndarray:
+        """The covariances ⟨xᵢxⱼ⟩ − ⟨xᵢ⟩⟨xⱼ⟩ of the concentrations.
+
+        Returns
+        -------
+        numpy.ndarray
+            A square matrix, in the order of `species`.
+
+        Examples
+        --------
+        >>> import switchlib as sw
+        >>> pairs = sw.Model(["-> A + B; 2", "A -> ; 1", "B -> ; 1"])
+        >>> sw.master.stationary(pairs).cov().round(4)
+        array([[2., 1.],
+               [1., 2.]])
+        """
+        return self._covariance.copy()
+
+    def standard_error(self, species: str | None = None) -> Any:
+        """The sampling error of `mean`, from the spread between independent chains.
+
+        It is 0 where nothing was sampled. It takes, returns and raises as `mean` does.
+
+        Examples
+        --------
+        >>> import switchlib as sw
+        >>> sample = sw.ssa.stationary(sw.paper.linear(omega=10), events=1e6, rng=1)
+        >>> abs(sample.mean() - 1) < 5 * sample.standard_error()
+        True
+        """
+        return self._pick(self._mean_error, species)
+
+    def pdf(self, x: ArrayLike, environment: str | int | None = None) -> Any:
+        """The density Π(x), or Π(x, σ) in one environment.
+
+        On whole counts it is Ω P(n) for the count n nearest to Ωx, with a factor Ω for each
+        species, so that laws of all four methods can be drawn on the same axes.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            A value for each point of `x`.
+
+        Raises
+        ------
+        ValueError
+            For an unknown environment, NaN, or points without one entry for each species; and
+            where a conserved total leaves the theory no joint density.
+
+        Examples
+        --------
+        >>> import switchlib as sw
+        >>> uniform = sw.pdmp.stationary(sw.paper.linear())
+        >>> uniform.pdf([0.2, 0.5, 1.5]).round(4)
+        array([0.  , 0.75, 0.75])
+        """
+        return self._evaluate(self._pdf, x, environment)
+
+    def cdf(self, x: ArrayLike, environment: str | int | None = None) -> Any:
+        """The probability of a concentration of at most `x`, in every species at once.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            A value for each point of `x`.
+
+        Raises
+        ------
+        ValueError
+            As `pdf` does, and for the theory of several species: take its `marginal` first.
+
+        Examples
+        --------
+        >>> import switchlib as sw
+        >>> uniform = sw.pdmp.stationary(sw.paper.linear())
+        >>> print(round(uniform.cdf(1), 4), round(uniform.cdf(1, "G1"), 4))
+        0.5 0.125
+        """
+        points = as_printed(x) if self.discrete else x
+        return np.minimum(self._evaluate(self._cdf, points, environment), 1.0)
+
+    def pmf(self, n: ArrayLike, environment: str | int | None = None) -> Any:
+        """The probability P(n) of the count `n`, or P(n, σ) in one environment.
+
+        For a density this is the mass between (n − ½)/Ω and (n + ½)/Ω, and n = 0 takes all that
+        lies below. The chapter "How accurate is the theory?" compares laws in this form.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            A value for each point of `n`.
+
+        Raises
+        ------
+        ValueError
+            As `cdf` does, and for a count that is not whole.
+
+        Examples
+        --------
+        >>> import switchlib as sw
+        >>> poisson = sw.master.stationary(sw.Model(["-> A; 1", "A -> ; 1"]))
+        >>> poisson.pmf([0, 1, 2]).round(4)
+        array([0.3679, 0.3679, 0.1839])
+        """
+        counts = np.clip(np.asarray(n, float), -HUGE, HUGE)
+        if (abs(counts - np.round(counts)) > WHOLE).any():
+            raise ValueError("pmf takes whole counts; for concentrations use pdf or cdf.")
+        return self._evaluate(self._pmf, np.round(counts), environment)
+
+    def quantile(self, q: ArrayLike) -> Any:
+        """The least concentration at which `cdf` reaches `q`.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            A concentration for each level in `q`.
+
+        Raises
+        ------
+        ValueError
+            For a level outside 0 to 1, or a law of several species: take its `marginal` first.
+
+        Examples
+        --------
+        >>> import switchlib as sw
+        >>> sw.pdmp.stationary(sw.paper.linear()).quantile([0.25, 0.5]).round(4)
+        array([0.6667, 1.    ])
+        """
+        if len(self.species) > 1:
+            raise ValueError(
+                f"quantile needs one species; call .marginal({self.species[0]!r}) first."
+            )
+        levels = np.asarray(q, float)
+        if not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"A quantile's level must lie between 0 and 1, not {levels}.")
+        low, high = (np.full(levels.shape, end) for end in self._extent())
+        levels = np.clip(levels, NEGLIGIBLE, 1 - ROUNDING)  # a long sum may never get to 1
+        for _ in range(MAX_BISECTIONS):
+            middle = (low + high) / 2
+            reached = self.cdf(middle) >= levels
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        return (np.round(high * self.omega) / self.omega if self.discrete else high)[()]
+
+    def likely_counts(self) -> np.ndarray:
+        """The counts that carry all but a negligible part of the probability.
+
+        Returns
+        -------
+        numpy.ndarray
+            Whole counts to give to `pmf`, by (point, species) if there are several species.
+
+        Raises
+        ------
+        ValueError
+            If they are more than ``sw.limits.states``, and for the theory of several species.
+
+        Examples
+        --------
+        >>> import switchlib as sw
+        >>> law = sw.master.stationary(sw.Model(["-> A; 2", "A -> ; 1"]))
+        >>> n = law.likely_counts()
+        >>> print(round(law.pmf(n) @ (n - 2) ** 3, 6))  # the third central moment
+        2.0
+        """
+        low, high = (max(0, round(end * self.omega)) for end in self._extent())
+        require("states", high - low, "The law covers too many counts")
+        return np.arange(max(0, low - 1), high + 2)
+
+    def marginal(self, species: str) -> "Distribution":
+        """The law of one species, summed over the others but still joint with the environment.
+
+        Returns
+        -------
+        Distribution
+
+        Raises
+        ------
+        ValueError
+            If there is no such species.
+
+        Examples
+        --------
+        >>> import switchlib as sw
+        >>> pairs = sw.Model(["-> A + B; 2", "A -> ; 1", "B -> ; 2"])
+        >>> sw.master.stationary(pairs).marginal("B")
+        <Distribution by master. B: mean 1, variance 1>
+        """
+        species_index(self.species, species)
+        return self
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw the distribution with `switchlib.plot.distribution`, and return the axes.
+
+        Examples
+        --------
+        >>> import switchlib as sw
+        >>> from matplotlib.figure import Figure
+        >>> ax = sw.master.stationary(sw.paper.linear()).plot(Figure().subplots())
+        >>> ax.get_ylabel()
+        'probability density'
+        """
+        from switchlib import plot
+
+        return plot.distribution(self, ax, **style)
+
+    def set_errors(self, sampling_error: float, standard_error: ArrayLike) -> None:
+        """For a solver that samples: state the law's `sampling_error` and `standard_error`.
+
+        Examples
+        --------
+        >>> import switchlib as sw
+        >>> law = sw.pdmp.stationary(sw.paper.linear())
+        >>> law.set_errors(0.02, 0.005)
+        >>> law.sampling_error, law.standard_error()
+        (0.02, 0.005)
+        """
+        self.sampling_error = float(sampling_error)
+        self._mean_error = np.full(len(self.species), standard_error, float)
+
+    def __repr__(self) -> str:
+        moments = (
+            f"{name}: mean {self.mean(name):.6g}, variance {self.var(name):.6g}"
+            for name in self.species
+        )
+        error = f"; sampling error {self.sampling_error:.2g}" if self.sampling_error else ""
+        return f"<Distribution by {self.method}. {'; '.join(moments)}{error}>"
+
+    @abstractmethod
+    def _pdf(self, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """The density at a list of points, summed over environments with the weights `chosen`."""
+
+    @abstractmethod
+    def _cdf(self, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """The same for the probability at or below each point."""
+
+    @abstractmethod
+    def _extent(self) -> tuple[float, float]:
+        """Concentrations outside which the probability is negligible."""
+
+    def _pmf(self, n: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        lower = np.where(n > 0, self._cdf((n - 0.5) / self.omega, chosen), 0.0)
+        upper = self._cdf((n + 0.5) / self.omega, chosen)
+        return np.where(n < 0, 0.0, np.maximum(upper - lower, 0))
+
+    def _evaluate(self, function: _Law, values: ArrayLike, environment: str | int | None) -> Any:
+        """Call `function` on a flat list of points, and give the result the shape of `values`."""
+        chosen = self._chosen(environment)
+        points = np.clip(np.asarray(values, float), -HUGE, HUGE)
+        if np.isnan(points).any():
+            raise ValueError("A distribution cannot be evaluated at NaN.")
+        if len(self.species) == 1:
+            flat, shape = points.ravel(), points.shape
+        elif points.shape[-1:] == (len(self.species),):
+            flat, shape = points.reshape(-1, len(self.species)), points.shape[:-1]
+        else:
+            raise ValueError(
+                f"Give points whose last axis holds {', '.join(self.species)}, or take one "
+                f"species with .marginal({self.species[0]!r})."
+            )
+        return function(flat, chosen).reshape(shape)[()]
+
+    def _chosen(self, environment: str | int | None) -> np.ndarray:
+        if environment is None:
+            return np.ones(len(self.occupancy))
+        return np.eye(len(self.occupancy))[environment_index(self.environments, environment)]
+
+    def _pick(self, values: np.ndarray, species: str | None) -> Any:
+        if species is None and len(values) > 1:
+            return values.copy()
+        return float(values[species_index(self.species, species or 0)])
+
+
+def record_sampling(law: Distribution, histograms: np.ndarray, means: np.ndarray) -> None:
+    """Estimate a one-species law's errors from independent replicates, one in each row.
+
+    The total variation is half the sum of the bins' absolute errors, and the mean absolute value
+    of a Gaussian is √(2/π) times its standard deviation. Coarse bins would miss a shift of the
+    whole law. A shift by δ moves a Gaussian of width s by δ/(s√(2π)), which gives a lower limit.
+    """
+    root = np.sqrt(len(means))
+    standard_error = means.std(ddof=1) / root
+    by_bins = histograms.std(axis=0, ddof=1).sum() / root / np.sqrt(2 * np.pi)
+    by_shift = standard_error / np.pi / (law.std() or 1)
+    law.set_errors(max(by_bins, by_shift), standard_error)
+
+
+# Distances ----------------------------------------------------------------------------------------
+
+
+def total_variation(p: Distribution, q: Distribution) -> float:
+    r"""The total variation distance: the most by which two laws can differ about any event.
+
+    .. math:: \tfrac{1}{2} \sum_n |p(n) - q(n)|
+
+    Here p(n) and q(n) are each law's `pmf`, summed over the environments. See the chapter "How
+    accurate is the theory?".
+
+    Returns
+    -------
+    float
+        From 0 for equal laws to 1 for laws that do not overlap.
+
+    Raises
+    ------
+    ValueError
+        If laws of several species cover different species, or one is the theory's: compare their
+        marginals.
+
+    Examples
+    --------
+    >>> import switchlib as sw
+    >>> model = sw.paper.dimer()
+    >>> round(sw.total_variation(sw.master.stationary(model), sw.lna.stationary(model)), 3)
+    0.003
+    """
+    if getattr(q, "discrete", False) and not getattr(p, "discrete", False):
+        p, q = q, p
+    # Both laws sum to 1, so half the absolute difference is the excess of either over the other.
+    first, second = _on_counts_of_first(p, q)
+    return float(min(np.maximum(first - second, 0).sum(), 1.0))
+
+
+def kl_divergence(p: Distribution, q: Distribution) -> float:
+    r"""The Kullback–Leibler divergence of `q` from `p`, which the paper plots in its Fig. 11.
+
+    .. math:: \sum_n p(n) \ln \frac{p(n)}{q(n)}
+
+    Here p(n) and q(n) are each law's `pmf`, summed over the environments. See the chapter "How
+    accurate is the theory?".
+
+    Returns
+    -------
+    float
+        In nats. It is infinite if `q` is zero on counts to which `p` gives more than 1e-14.
+
+    Raises
+    ------
+    ValueError
+        As `total_variation` does.
+
+    Examples
+    --------
+    >>> import switchlib as sw
+    >>> model = sw.paper.dimer()
+    >>> print(f"{sw.kl_divergence(sw.master.stationary(model), sw.lna.stationary(model)):.2e}")
+    1.13e-04
+    """
+    first, second = _on_counts_of_first(p, q)
+    if first[second == 0].sum() > NEGLIGIBLE:
+        return np.inf
+    both = (first > 0) & (second > 0)
+    return float(max(np.sum(first[both] * (np.log(first[both]) - np.log(second[both]))), 0.0))
+
+
+def _on_counts_of_first(p: Distribution, q: Distribution) -> tuple[np.ndarray, np.ndarray]:
+    if not (isinstance(p, Distribution) and isinstance(q, Distribution)):
+        raise ValueError("A distance is taken between two Distribution objects.")
+    if max(len(p.species), len(q.species)) > 1 and set(p.species) != set(q.species):
+        raise ValueError(
+            f"One law covers {', '.join(p.species)} and the other {', '.join(q.species)}; "
+            "compare the same species, with .marginal(name)."
+        )
+    counts = p.likely_counts()
+    if len(p.species) == 1:
+        return p.pmf(counts), q.pmf(counts)
+    return p.pmf(counts), q.pmf(counts[:, [p.species.index(name) for name in q.species]])

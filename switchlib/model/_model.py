@@ -1,0 +1,315 @@
+"""A population whose reaction rates are set by a randomly switching environment."""
+
+from collections.abc import Iterable, Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from switchlib._checks import by_name, environment_index, number, suggest
+from switchlib.model._latex import as_latex
+from switchlib.model._network import (
+    BUILT_IN,
+    DRIFT,
+    NOISE,
+    TIME,
+    Network,
+    ReactionError,
+    network_for,
+)
+from switchlib.model._parsing import environment_names, names_in, strings
+from switchlib.model._process import Process
+
+#: What people write for the built-in names, in lower case.
+_SPELLINGS = {"t": TIME, "time": TIME, "pi": "pi", "π": "pi"}
+
+
+class Model:
+    """Reactions, environments, parameter values and a system size. Immutable and picklable.
+
+    A model defines the master equation of the chapter "From reactions to drift and noise". In a
+    notebook it shows its equations. "Writing a model" gives the whole grammar.
+
+    Parameters
+    ----------
+    reactions
+        Lines such as ``"G1 -> G1 + A; b1"``. A rate that names no species is a mass-action
+        constant k, with propensity Ω k ∏ C(n, s) / Ω^s. A rate that names one is the whole rate
+        f(x), with propensity Ω f(n/Ω). A switch of environment has no leading Ω. A rate may use
+        ``pi``, the time ``t`` since the start, and ``step(u)``, which is 1 for u > 0 and else 0.
+        A model that declares its own ``t`` or ``pi`` keeps that meaning.
+    environments
+        Names of the environments, exactly one of which is present at a time. By default the
+        environment is constant.
+    parameters
+        A finite value for every other name in the rates. It may be negative, but a rate may not.
+    omega
+        The system size Ω. Concentrations are x = n/Ω.
+    definitions
+        Named expressions, such as ``{"free": "1/(1 + A/K)"}``. They may use whatever a rate may,
+        and each other in any order. A rate means what it would with them written out.
+
+    Attributes
+    ----------
+    species
+        Names of the species, in order of first appearance.
+
+    Raises
+    ------
+    ValueError
+        For a line that cannot be read, a name with no value, a parameter or definition that no rate
+        uses, or a definition that uses itself.
+
+    Examples
+    --------
+    >>> import switchlib as sw
+    >>> gene = sw.Model(
+    ...     ["off -> on; k", "on -> off; k", "on -> on + M; 20", "M -> ; 1"],
+    ...     environments=["off", "on"],
+    ...     parameters={"k": 0.5},
+    ... )
+    >>> sw.master.stationary(gene)
+    <Distribution by master. M: mean 10, variance 60>
+    """
+
+    reactions: tuple[str, ...]
+    environments: tuple[str, ...]
+    parameters: Mapping[str, float]
+    omega: float
+    definitions: Mapping[str, str]
+    species: tuple[str, ...]
+
+    def __init__(
+        self,
+        reactions: Iterable[str],
+        environments: Iterable[str] | None = None,
+        parameters: Mapping[str, float] | None = None,
+        omega: float = 1,
+        definitions: Mapping[str, str] | None = None,
+    ) -> None:
+        lines, names = strings("reactions", reactions), environment_names(environments)
+        values = by_name("parameters", parameters, "{'d': 1}")
+        defined = by_name("definitions", definitions, "{'free': '1/(1 + A/K)'}")
+        texts = {str(name): str(text) for name, text in defined.items()}
+        network = network_for(lines, names, tuple(texts.items()))
+        vars(self).update(reactions=lines, environments=names, species=network.species)
+        vars(self).update(definitions=MappingProxyType(texts))
+        _require_values(self, network, values)
+        _require_uses(self, network, values)
+        _set_values(self, values, omega)
+
+    def replace(self, /, **changes: float) -> "Model":
+        """A copy with other values of `omega` or of parameters. Nothing is compiled again.
+
+        Returns
+        -------
+        Model
+
+        Raises
+        ------
+        ValueError
+            For an unknown name, a value that is not finite, or one that makes a rate negative.
+
+        Examples
+        --------
+        >>> import switchlib as sw
+        >>> smaller = sw.paper.linear().replace(d=2, omega=20)
+        >>> smaller.parameters["d"], smaller.omega
+        (2.0, 20.0)
+        """
+        omega = changes.pop("omega", self.omega)
+        for name in changes:
+            if name not in self.parameters:
+                advice = suggest(name, [*self.parameters, "omega"])
+                if name == TIME and Process(self).time_dependent:
+                    advice = "To freeze the rates at one time, use model.at(time)."
+                if name in self.definitions:
+                    advice = f"It is defined as {self.definitions[name]}, and follows from that."
+                raise ValueError(f"The model has no parameter {name!r}. {advice}")
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self))
+        _set_values(copy, {**self.parameters, **changes}, omega)
+        return copy
+
+    def at(self, time: float) -> "Model":
+        """A copy whose rates are frozen at `time`, for whatever needs constant rates.
+
+        Returns
+        -------
+        Model
+            With `time` as its parameter ``t``. A model with constant rates is returned as it is.
+
+        Raises
+        ------
+        ValueError
+            If `time` is negative or not finite.
+
+        Examples
+        --------
+        >>> import switchlib as sw
+        >>> induced = sw.Model(["-> A; 2 + 18*step(t - 5)", "A -> ; 1"])
+        >>> [round(sw.master.stationary(induced.at(time)).mean()) for time in (0, 6)]
+        [2, 20]
+        """
+        frozen = {**self.parameters, TIME: number("time", time)}
+        if not Process(self).time_dependent:
+            return self
+        return Model(self.reactions, self.environments, frozen, self.omega, self.definitions)
+
+    def drift(self, x: ArrayLike, environment: str | int = 0) -> np.ndarray:
+        r"""The drift of a one-species model: the mean change of x in unit time, at large Ω.
+
+        .. math:: v_\sigma(x) = \sum_m S_m\, r_{m,\sigma}(x)
+
+        Reaction m changes the count by Sₘ, and has the propensity Ω r. See the chapter "From
+        reactions to drift and noise".
+
+        Returns
+        -------
+        numpy.ndarray
+            In the shape of `x`.
+
+        Raises
+        ------
+        ValueError
+            For an unknown environment, several species, or rates that depend on the time.
+
+        Examples
+        --------
+        >>> import switchlib as sw
+        >>> sw.paper.linear(b1=2).drift([0, 1, 2], "G1")
+        array([2., 1., 0.])
+        """
+        index = environment_index(self.environments, environment)
+        return self._constant_process("drift").coefficients(x, index)[DRIFT]
+
+    def noise(self, x: ArrayLike, environment: str | int = 0) -> np.ndarray:
+        r"""The noise strength of a one-species model: x gains the variance w/Ω in unit time.
+
+        .. math:: w_\sigma(x) = \sum_m S_m^2\, r_{m,\sigma}(x)
+
+        It takes, returns and raises as `drift` does.
+
+        Examples
+        --------
+        >>> import switchlib as sw
+        >>> sw.paper.linear(b1=2).noise([0, 1, 2], "G1")
+        array([2., 3., 4.])
+        """
+        index = environment_index(self.environments, environment)
+        return self._constant_process("noise").coefficients(x, index)[NOISE]
+
+    def switching_rate(self, x: ArrayLike, source: str | int, target: str | int) -> np.ndarray:
+        """The rate λ(x) from one environment to another, in a one-species model.
+
+        The paper's λ₊ leads from 0 to 1, and λ₋ back. See the chapter "Feedback on the
+        environment". It returns and raises as `drift` does.
+
+        Examples
+        --------
+        >>> import switchlib as sw
+        >>> sw.paper.feedback(alpha_plus=1, beta_plus=2).switching_rate([0, 1], "G0", "G1")
+        array([1., 3.])
+        """
+        process = self._constant_process("switching_rate")
+        start, end = (environment_index(self.environments, name) for name in (source, target))
+        rates = process.rates(np.asarray(x, float)[None], start)
+        return rates[(process.targets[start] == end) & (start != end)].sum(axis=0)
+
+    def _constant_process(self, what: str) -> Process:
+        process = Process(self)
+        process.require_one_species(what)
+        process.require_constant(what)
+        return process
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A Model is immutable; use model.replace(...).")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        values = dict(self.parameters), self.omega, dict(self.definitions)
+        return Model, (self.reactions, self.environments, *values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self.__reduce__() == other.__reduce__()
+
+    def __hash__(self) -> int:
+        return hash((self.reactions, frozenset(self.parameters.items()), self.omega))
+
+    def __repr__(self) -> str:
+        definitions = f", definitions={dict(self.definitions)}" if self.definitions else ""
+        return (
+            f"Model(reactions={list(self.reactions)}, environments={list(self.environments)}, "
+            f"parameters={dict(self.parameters)}, omega={self.omega!r}{definitions})"
+        )
+
+    def _repr_latex_(self) -> str:
+        return as_latex(Process(self))
+
+
+def _require_values(model: Model, network: Network, given: Mapping[str, float]) -> None:
+    """Refuse a name in a rate that has no value."""
+    for name, line in network.parameters.items():
+        if name == "omega":
+            problem = "'omega' is the system size, which rates in concentrations do not need."
+        elif name in given or name in BUILT_IN:
+            continue
+        else:
+            known = [*map(str, given), *model.definitions, *model.species, *model.environments]
+            problem = f"{name!r} is not a parameter, species or environment. {suggest(name, known)}"
+            if built_in := _SPELLINGS.get(name.casefold()):
+                meaning = "the time" if built_in == TIME else "3.14159…"
+                problem += f" For {meaning}, write {built_in}."
+        for defined, text in model.definitions.items():
+            if name in names_in(text):
+                raise ValueError(f"Definition {defined!r}: {problem}")
+        raise ReactionError(line, problem)
+
+
+def _require_uses(model: Model, network: Network, given: Mapping[str, float]) -> None:
+    """Refuse a value or a definition that would have no effect: most often it is misspelt."""
+    taken = {*model.species, *model.environments}
+    if model.definitions:
+        used = set(names_in(" , ".join([*model.reactions, *model.definitions.values()])))
+        for name in model.definitions:
+            if name in taken or name in given:
+                raise ValueError(
+                    f"Definition {name!r} is also a parameter, species or environment; rename it."
+                )
+            if name not in used:
+                raise ValueError(f"Definition {name!r} appears in no rate; use it or delete it.")
+    for name in given:
+        if name in taken:
+            raise ValueError(f"Parameter {name!r} is also a species or environment; rename it.")
+        if name not in network.parameters:
+            choices = suggest(name, network.parameters)
+            raise ValueError(f"Parameter {name!r} appears in no rate. {choices}")
+
+
+def _set_values(model: Model, parameters: Mapping[str, float], omega: float) -> None:
+    """Give a new model its `parameters` and `omega`."""
+    values = {n: number(f"Parameter {n!r}", value, signed=True) for n, value in parameters.items()}
+    size = number("omega", omega, positive=True)
+    vars(model).update(parameters=MappingProxyType(values), omega=size)
+    if negative := [name for name, value in values.items() if value < 0]:
+        _require_positive_constants(Process(model), negative)
+
+
+def _require_positive_constants(process: Process, negative: list[str]) -> None:
+    """Refuse a mass-action constant that one of the `negative` parameters turns negative.
+
+    Any other rate may change its sign on the way, and so is judged where the process goes.
+    """
+    for environment, channels in enumerate(process.network.channels):
+        rates = process.rates(np.ones(len(process.species)), environment)
+        for channel, rate in zip(channels, rates, strict=False):
+            names = set(map(str, channel.law.free_symbols)) if rate < 0 else set()
+            is_constant = channel.mass_action and not (process.time_dependent and TIME in names)
+            if is_constant and (name := min(names.intersection(negative), default="")):
+                raise ValueError(
+                    f"Parameter {name!r} is {process.model.parameters[name]:g}, which makes the "
+                    f"rate of {channel.line!r} negative."
+                )

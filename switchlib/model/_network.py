@@ -1,0 +1,369 @@
+"""Network."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import product
+from typing import TYPE_CHECKING
+
+import numpy as np
+import sympy
+
+from switchlib._limits import require
+from switchlib._numerics.constants import CACHED_MODELS, HUGE
+from switchlib._numerics.markov import reachable
+from switchlib.model._definitions import resolve, write_out
+from switchlib.model._formulas import Formulas
+from switchlib.model._functions import IfPositive, floor, is_reciprocal, multiply, reciprocal, step
+from switchlib.model._parsing import ParsedLine, names_in, parse_rate, split_reaction, symbol
+
+if TYPE_CHECKING:
+    pass
+
+
+#: Ω, and 1/Ω as a value of its own, since a product is faster than a division.
+OMEGA, PER_OMEGA = sympy.Dummy("Omega"), sympy.Dummy("per_Omega")
+TIME = "t"
+#: Names that a rate may use without declaring them, with their values at the start.
+BUILT_IN = {TIME: 0.0, "pi": math.pi}
+#: The first rows of `Process.coefficients`.
+DRIFT, SLOPE, NOISE = range(3)
+#: Each reactant molecule is a factor of the propensity. No elementary reaction comes near this.
+_MAX_REACTANTS = 20
+#: Stands in for a concentration of zero, at which A/(A + B) or x ln x would be undefined, and for
+#: the time zero, at which a Weibull hazard or sin(t)/t would be.
+ALMOST_ZERO = 1 / HUGE
+#: Anything below this stems from that stand-in, even through a square root.
+TRACE = math.sqrt(ALMOST_ZERO)
+#: A rate is wrong by more than rounding if it is still wrong after these relative changes of the
+#: concentrations and of the time.
+NUDGES = ((1, 1), (1 - 1e-5, 1 + 1e-7), (1 + 1e-5, 1 + 1e-7))
+
+
+class ReactionError(ValueError):
+    """A fault in one reaction, which a model file can trace to its line."""
+
+    def __init__(self, line: str, problem: object) -> None:
+        super().__init__(line, str(problem))
+        self.line = line
+
+    def __str__(self) -> str:
+        shown = self.line if len(self.line) < 120 else self.line[:100] + "..."
+        return f"Reaction {shown!r}: {self.args[1]}"
+
+
+@contextmanager
+def _blaming(line: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ReactionError(line, error) from None
+
+
+@dataclass(frozen=True)
+class Channel:
+    """A reaction as it acts in one environment.
+
+    Attributes
+    ----------
+    line
+        The reaction as it was written.
+    reactants, change
+        The molecules that it needs, by name, and the change of each count, in order of species.
+    source, target
+        The environments before and after.
+    law, mass_action
+        What follows the ``;``, and whether that is a mass-action constant or the whole rate.
+    """
+
+    line: str
+    reactants: Counter[str]
+    change: tuple[int, ...]
+    source: int
+    target: int
+    law: sympy.Expr
+    mass_action: bool
+
+    @property
+    def switches(self) -> bool:
+        return self.target != self.source
+
+    @property
+    def moves(self) -> list[tuple[int, int]]:
+        """Each species that it changes, with the change."""
+        return [(species, change) for species, change in enumerate(self.change) if change]
+
+    @property
+    def rate(self) -> sympy.Expr:
+        """The limit of large Ω, in concentrations: the paper's r(x), or λ(x) for a switch."""
+        if not self.mass_action:
+            return self.law
+        powers = (symbol(name) ** s / math.factorial(s) for name, s in self.reactants.items())
+        return sympy.Mul(self.law, *powers)
+
+    @property
+    def unguarded(self) -> list[sympy.Symbol]:
+        """The reactants that are no factor of the rate, which may then go on without them."""
+        factors = sympy.Mul.make_args(self.rate)
+        bases = {factor.as_base_exp()[0] for factor in factors if not is_reciprocal(factor)}
+        return [symbol(name) for name in self.reactants if symbol(name) not in bases]
+
+    def propensity(self, species: tuple[str, ...], for_display: bool = False) -> sympy.Expr:
+        """Firings in unit time, with each species' symbol standing for its count.
+
+        A whole rate is zero where there are too few reactants, unless this is `for_display`.
+        """
+        scale = sympy.S.One if self.switches else OMEGA
+        if self.mass_action:
+            per_omega = 1 / OMEGA if for_display else PER_OMEGA
+            ways = [
+                sympy.Mul(symbol(name) - i, per_omega, sympy.Rational(1, i + 1))
+                for name, s in self.reactants.items()
+                for i in range(s)
+            ]
+            return sympy.Mul(scale, self.law, *ways)
+        counts = [name for name in self.law.free_symbols if name.name in species]
+        value = scale * self.law.xreplace({n: multiply(n, reciprocal(OMEGA)) for n in counts})
+        if not for_display:
+            for name, s in self.reactants.items():
+                value = IfPositive(symbol(name) - (s - 1), value)
+        return value
+
+
+class Network:
+    """Species, channels and their formulas. Every copy of a model shares one.
+
+    Attributes
+    ----------
+    parsed
+        The parts of each line, with the definitions written out in its rate.
+    species, variables
+        Names in order of first appearance, and their symbols.
+    parameters
+        Every other name in the rates, with the first line that uses it.
+    slots
+        The symbol that each entry of `Process.values` stands for.
+    channels, all_channels
+        A list for each environment, in the order of the lines; and those lists joined.
+    stoichiometry, targets, switches
+        As in `Process`.
+    max_reactants
+        The most molecules that one reaction takes.
+    """
+
+    def __init__(
+        self,
+        lines: tuple[str, ...],
+        environments: tuple[str, ...],
+        definitions: tuple[tuple[str, str], ...],
+    ) -> None:
+        require("reactions", len(lines), "The model has too many reactions")
+        self._lines, self.environments, resolved = lines, environments, resolve(dict(definitions))
+        parsed = {}
+        for line in lines:
+            with _blaming(line):
+                left, right, rate = split_reaction(line)
+                parsed[line] = ParsedLine(left, right, write_out(rate, resolved))
+        self.parsed, self.species = parsed, self._find_species(parsed)
+        self._positions = {name: index for index, name in enumerate(self.species)}
+        self.parameters = self._find_parameters(parsed)
+        self.variables = [symbol(name) for name in self.species]
+        self.slots = [*map(symbol, self.parameters), OMEGA, PER_OMEGA]
+        self.channels: list[list[Channel]] = [[] for _ in environments or [None]]
+        for line in lines:
+            with _blaming(line):
+                self._add_reaction(line, parsed[line])
+        self.all_channels = [channel for row in self.channels for channel in row]
+        self.stoichiometry, self.targets = self._tabulate_jumps()
+        self.switches = self.targets != np.arange(len(self.channels))[:, None]
+        self.max_reactants = max(self._reactants(line).total() for line in parsed.values())
+
+    def _find_species(self, parsed: dict[str, ParsedLine]) -> tuple[str, ...]:
+        names = (name for left, right, _ in parsed.values() for name in [*left, *right])
+        species = tuple(dict.fromkeys(name for name in names if name not in self.environments))
+        if not species:
+            raise ValueError("The reactions name no species; add one, as in '-> A; 1'.")
+        return species
+
+    def _find_parameters(self, parsed: dict[str, ParsedLine]) -> dict[str, str]:
+        known = {*self.species, *self.environments}
+        first_use: dict[str, str] = {}
+        for line, parts in parsed.items():
+            for name in names_in(parts.rate):
+                if name not in known:
+                    first_use.setdefault(name, line)
+        return first_use
+
+    def _reactants(self, parts: ParsedLine) -> Counter[str]:
+        """The left side without its environment, in order of species."""
+        names = sorted(parts.left.keys() & self._positions.keys(), key=self._positions.__getitem__)
+        return Counter({name: parts.left[name] for name in names})
+
+    def _change(self, parts: ParsedLine) -> tuple[int, ...]:
+        change = [0] * len(self.species)
+        for name in [*parts.left, *parts.right]:
+            if name in self._positions:
+                change[self._positions[name]] = parts.right[name] - parts.left[name]
+        return tuple(change)
+
+    def _transitions(self, parts: ParsedLine) -> list[tuple[int, int]]:
+        """The environments in which a line can fire, each with the one that it leads to."""
+        before, after = (
+            Counter({i: side[name] for i, name in enumerate(self.environments) if name in side})
+            for side in (parts.left, parts.right)
+        )
+        if before.total() > 1 or before.total() != after.total():
+            raise ValueError(
+                "exactly one environment is present at a time, so name one on each side or "
+                f"none. The environments are: {', '.join(self.environments)}."
+            )
+        return list(zip(before, after, strict=True)) or [(i, i) for i in range(len(self.channels))]
+
+    def _add_reaction(self, line: str, parts: ParsedLine) -> None:
+        transitions = self._transitions(parts)
+        reactants, change = self._reactants(parts), self._change(parts)
+        names = names_in(parts.rate)
+        mass_action = not any(name in self._positions for name in names)
+        if mass_action and reactants.total() > _MAX_REACTANTS:
+            raise ValueError(f"mass action takes at most {_MAX_REACTANTS} molecules.")
+        # In a rate, an environment stands for 1 while it is present, and otherwise for 0.
+        named = {name: i for i, name in enumerate(self.environments) if name in names}
+        laws: dict[int | None, sympy.Expr] = {}
+        for source, target in transitions:
+            present = source if source in named.values() else None
+            if present not in laws:
+                law = parse_rate(parts.rate, {name: int(i == present) for name, i in named.items()})
+                if law.is_number and law < 0:
+                    raise ValueError("the rate is negative.")
+                if not mass_action:
+                    self._check_whole_rate(line, law, reactants)
+                laws[present] = law
+            channel = Channel(line, reactants, change, source, target, laws[present], mass_action)
+            if channel.law != 0 and (channel.switches or channel.moves):
+                self.channels[source].append(channel)
+
+    def _check_whole_rate(self, line: str, law: sympy.Expr, reactants: Counter[str]) -> None:
+        if any(node.has(*self.variables) for node in law.atoms(floor)):
+            raise ValueError("floor is for the time and parameters; for a species, use step.")
+        if ignored := reactants_ignored(law, reactants, self._positions):
+            name, text = ignored[0], split_reaction(line).rate
+            raise ValueError(
+                f"a rate that names a species is the whole rate, so it must vanish when "
+                f"{name} is absent. Did you mean '{name}*({text})'?"
+            )
+
+    def _tabulate_jumps(self) -> tuple[np.ndarray, np.ndarray]:
+        """Changes and targets by (environment, channel), padded with channels that never fire."""
+        shape = (len(self.channels), max(1, *map(len, self.channels)))
+        size = 8.0 * math.prod(shape) * len(self.species)
+        require("memory", size, "The model's reactions in all its environments take too many bytes")
+        stoichiometry = np.zeros((*shape, len(self.species)), np.int64)
+        targets = np.repeat(np.arange(shape[0]), shape[1]).reshape(shape)
+        for environment, channels in enumerate(self.channels):
+            for index, channel in enumerate(channels):
+                stoichiometry[environment, index] = channel.change
+                targets[environment, index] = channel.target
+        return stoichiometry, targets
+
+    def merged_channels(self) -> Iterator[tuple[Channel, bool]]:
+        """The channels in the order of their lines, and whether each serves all environments."""
+        waiting = [row[::-1] for row in self.channels]
+        for line in self._lines:
+            channels = [row.pop() for row in waiting if row and row[-1].line == line]
+            alike = all(c.law == channels[0].law and not c.switches for c in channels)
+            if alike and len(channels) == len(waiting):
+                yield channels[0], True
+            else:
+                yield from ((channel, False) for channel in channels)
+
+    def formulas(self, expressions: list[list[sympy.Expr]]) -> Formulas:
+        """Functions of the species and of `Process.values`."""
+        return Formulas(expressions, self.variables, self.slots)
+
+    @cached_property
+    def propensities(self) -> Formulas:
+        """Each channel's firings in unit time, as a function of the counts."""
+        return self.formulas([[c.propensity(self.species) for c in row] for row in self.channels])
+
+    @cached_property
+    def rates(self) -> Formulas:
+        """Each channel's rate in the limit of large Ω, as a function of the concentrations."""
+        return self.formulas([[channel.rate for channel in row] for row in self.channels])
+
+    def jump_moments(self, environment: int, order: int) -> dict[tuple[int, ...], sympy.Expr]:
+        """The drift v = Σ S r for order 1, or the noise W = Σ S Sᵀ r for 2, by indices of species.
+
+        A switch moves O(1) molecules, not O(Ω), so it adds to neither.
+        """
+        terms = defaultdict(list)
+        for channel in (c for c in self.channels[environment] if not c.switches):
+            for factors in product(channel.moves, repeat=order):
+                species, changes = zip(*factors, strict=True)
+                terms[species].append(math.prod(changes) * channel.rate)
+        return defaultdict(sympy.Add, {key: sympy.Add(*some) for key, some in terms.items()})
+
+    @cached_property
+    def has_feedback(self) -> bool:
+        """Whether the rate of a switch depends on a species, or a switch moves molecules."""
+        return any(
+            c.switches and (c.moves or c.rate.has(*self.variables)) for c in self.all_channels
+        )
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the rate equations are linear, and so have one attractor."""
+        return all(
+            channel.mass_action and channel.reactants.total() + channel.switches <= 1
+            for channel in self.all_channels
+        )
+
+    @cached_property
+    def follows_first(self) -> np.ndarray:
+        """Whether the lines have switches that lead from the first environment to each."""
+        leads_to = np.eye(len(self.channels))[self.targets].sum(axis=1)
+        return reachable(leads_to, [0])
+
+    @cached_property
+    def steps(self) -> list[sympy.Expr]:
+        """The steps in the rates that depend on a species."""
+        found = {node for channel in self.all_channels for node in channel.law.atoms(step)}
+        return sorted((node for node in found if node.has(*self.variables)), key=str)
+
+    @cached_property
+    def coefficients(self) -> Formulas:
+        """For one species: v, v′, w and the total rate of switching away."""
+        rows = []
+        for environment, channels in enumerate(self.channels):
+            drift = self.jump_moments(environment, 1)[0,]
+            noise = self.jump_moments(environment, 2)[0, 0]
+            leaving = sympy.Add(*(channel.rate for channel in channels if channel.switches))
+            rows.append([drift, drift.diff(self.variables[0]), noise, leaving])
+        return self.formulas(rows)
+
+
+def reactants_ignored(
+    law: sympy.Expr, reactants: Collection[str], all_species: Collection[str]
+) -> list[str]:
+    """The `reactants` without which a whole rate stays positive."""
+    if not reactants:
+        return []
+    names = sorted({*law.free_symbols, *map(symbol, reactants)}, key=str)
+    species = [name for name in names if name.name in all_species]
+    # Its constant factors have no say, and may overflow at the values tried.
+    law = law.as_independent(*species, as_Add=False)[1]
+    parameters = [name for name in names if name not in species and law.has(name)]
+    formula, ignored = Formulas([[law]], species, parameters), []
+    for name in reactants:  # at unremarkable values, where nothing cancels by chance
+        x = np.linspace([0.31] * 3, [0.43] * 3, len(species))
+        x[species.index(symbol(name)), 1:] = ALMOST_ZERO**2, 0  # for a ratio, and for a step
+        usual, near, at = abs(formula(x, 0, np.linspace(1.9, 0.7, len(parameters)))[0])
+        if near > TRACE * usual and at != 0:  # which admits powers down to a quarter
+            ignored.append(name)
+    return ignored
+
+
+#: Models with the same lines share a network, and so its formulas and their machine code.
+network_for = lru_cache(maxsize=CACHED_MODELS)(Network)

@@ -1,0 +1,57 @@
+"""Files on disk: locks, where inputs are, and fingerprints."""
+
+import hashlib
+import json
+import platform
+from importlib import metadata
+from pathlib import Path
+
+# Where things are, and their fingerprints ---------------------------------------------------------
+
+
+PACKAGE = Path(__file__).parents[1]
+#: The folder of the book that came with switchlib: inside a wheel, or else the checkout.
+SHIPPED = PACKAGE / "_book" if (PACKAGE / "_book").is_dir() else PACKAGE.parent
+_DEPENDENCIES = ("numpy", "scipy", "numba", "sympy", "matplotlib", "pandas")
+
+
+def find_input(name: str, value: str, *starts: Path) -> Path:
+    """The file that a parameter names, from one of `starts`. ``book/…`` works anywhere."""
+    path = Path(value).expanduser()
+    for start in starts:
+        around = [*start.resolve().parents, SHIPPED] if path.parts[:1] == ("book",) else []
+        for folder in (start, *around):
+            if (folder / path).is_file():
+                return folder / path
+    raise ValueError(f"Parameter {name!r} must name a file, and there is no {value!r}.")
+
+
+def kept_as(name: str) -> str:
+    """Where a file that a run wrote is kept. One from above its folder must not escape."""
+    return "/".join("_up" if part == ".." else part for part in name.split("/"))
+
+
+def digest(content: object) -> str:
+    """The SHA-256 of bytes, or of anything else as JSON."""
+    if not isinstance(content, bytes):
+        content = json.dumps(content, sort_keys=True, default=_describe).encode()
+    return hashlib.sha256(content).hexdigest()
+
+
+def _describe(value: object) -> str:
+    return digest(value) if isinstance(value, bytes) else repr(value)
+
+
+def library_digest() -> str:
+    """A fingerprint of switchlib's source, which is the same wherever that is installed."""
+    paths = {path.relative_to(PACKAGE).as_posix(): path for path in PACKAGE.rglob("[!.]*.py")}
+    return digest({name: path.read_text(encoding="utf-8") for name, path in paths.items()})
+
+
+def versions() -> dict[str, str]:
+    """The versions of everything that the numbers and figures depend on."""
+    from switchlib import __version__
+
+    ours = {"switchlib": __version__, "switchlib_source": library_digest()[:16]}
+    others = {name: metadata.version(name) for name in _DEPENDENCIES}
+    return ours | others | {"python": platform.python_version()}
