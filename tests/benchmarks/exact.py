@@ -177,7 +177,7 @@ def scaling():
 
 def salt_shock():
     """Each is compared with BDF at 1e-10. BDF gets the loosest tolerance that is as accurate."""
-    model = sw.load_model(ROOT / "tests" / "inference" / "stl1.yaml")
+    model = sw.load_model(ROOT / "tests/_toolbox/fitting/stl1.yaml")
     times, counts = [1, 2, 4, 6, 8, 10, 15, 20, 25, 30, 35, 40, 45, 50, 55], np.arange(320)
     start, values = sw.master.stationary(model.at(0)), model.parameters
     fixed, full = (generator(box(model, [[0], [319]]).space(time)) for time in (7, 0))

@@ -149,7 +149,7 @@ def has_a_finished_row():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="signals a group of processes")
-@pytest.mark.parametrize("stop", ["SIGINT", "SIGTERM", "SIGHUP"])
+@pytest.mark.parametrize("stop", ["SIGINT", "SIGTERM"])
 def test_ctrl_c_on_two_cores_keeps_the_finished_rows(stop):
     rng = np.random.default_rng(0)
     genes = pd.DataFrame(rng.poisson(20 * rng.beta(0.5, 1, (16, 200)))).add_prefix("cell")

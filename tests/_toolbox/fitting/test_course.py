@@ -145,7 +145,7 @@ RISING = sw.Model(["-> A; 1 + a*(1 - exp(-r*t))"], parameters={"a": 1, "r": 1})
 def test_a_ridge_is_not_followed_into_rounding(a, r, monkeypatch):
     rng = np.random.default_rng(1)  # the rate bends upwards, so the best r is none at all
     counts = {t: rng.poisson(t + t**2.1, 500) for t in (1, 2, 4)}
-    monkeypatch.setattr(sw.inference, "_WORK_TO_PRINT", 1)
+    monkeypatch.setattr("switchlib._toolbox.fitting.fit._WORK_TO_PRINT", 1)
     found = sw.fit(RISING.replace(a=a, r=r), counts, free=["a", "r"], x0=0)
     a, r = found.parameters.values()
     true = poisson_log_likelihood(

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from scipy import optimize, special, stats
 
 import switchlib as sw
-from switchlib._toolbox import fitting as inference
 from switchlib._toolbox.fitting import experiment as _experiment
+from switchlib._toolbox.fitting import fit as inference
 
 RATES = ["a", "b", "s"]
 BIRTH_DEATH = sw.Model(["-> A; k", "A -> ; d"], parameters={"k": 1, "d": 1})

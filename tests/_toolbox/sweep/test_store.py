@@ -171,7 +171,7 @@ def test_another_notebook_is_kept_out_but_a_new_name_is_not(executed, write_note
 def test_the_librarys_fingerprint_follows_its_source_and_not_its_place():
     copy = shutil.copytree(Path(switchlib.__file__).parent, Path("switchlib"))
     code = """
-from switchlib.runs._files import library_digest
+from switchlib.runs._provenance import library_digest
 print(library_digest())
 with open("switchlib/ssa/__init__.py", "a") as file:
     file.write("x = 1")
