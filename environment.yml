@@ -7,7 +7,7 @@ dependencies:
   - beautifulsoup4>=4.13.1
   - click>=8.2
   - docutils>=0.20
-  - filelock>=3.24
+  - filelock>=4.2
   - ipykernel>=6.29
   - ipython>=8.20
   - jinja2>=3.1

@@ -170,3 +170,11 @@ def test_the_documented_make_targets_exist(page):
     documented = set(re.findall(r"(?:^|`)make ([\w-]+)", (ROOT / page).read_text("utf-8"), re.M))
     targets = set(re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text(), re.M))
     assert {"book", "test"} <= documented <= targets
+
+
+def test_each_init_file_describes_its_folder_and_defines_nothing():
+    for source in ROOT.glob("switchlib/**/__init__.py"):
+        tree = ast.parse(source.read_bytes())
+        assert ast.get_docstring(tree), source
+        defined = [node for node in tree.body if isinstance(node, ast.FunctionDef | ast.ClassDef)]
+        assert {node.name for node in defined} <= {"__getattr__", "__dir__"}, source

@@ -9,8 +9,8 @@ from click.testing import CliRunner
 from matplotlib.figure import Figure
 
 import switchlib as sw
+from switchlib.__main__ import main
 from switchlib._saving import write_whole
-from switchlib._toolbox.commands.cli import main
 
 resource = pytest.importorskip("resource")
 

@@ -1,4 +1,11 @@
-"""Which parameters went into which variable of a notebook."""
+"""Which values of the parameters went into which variable of a notebook.
+
+A record must state the parameters that its results came from, in whatever order a person runs the
+cells. That is taint tracking. Each variable carries its *origins*: the values of the parameters
+that went into it. A cell hands the origins of all the variables that it reads to all those that it
+sets or adds to. A variable is stale when one of its origins is not the value that was last checked.
+This follows names, so it misses an object that a function changes in place.
+"""
 
 import ast
 import gc
@@ -9,17 +16,13 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from switchlib.runs._parameters import (
     declarations,
     declare,
     parse_cell,
 )
-
-if TYPE_CHECKING:
-    pass
-
 
 _ADDING_METHODS = ("append", "extend", "update")
 
@@ -47,14 +50,7 @@ def session_of(shell: Any) -> "_Session":
 
 
 class _Session:
-    """Keeps the origins of a kernel's variables up to date, before and after every cell.
-
-    A record must state the parameters that its results came from, in whatever order a person runs
-    the cells. That is taint tracking. Each variable carries its *origins*: the values of the
-    parameters that went into it. A cell hands the origins of all the variables that it reads to all
-    those that it sets or adds to. A variable is stale when one of its origins is not the value that
-    was last checked. This follows names, so it misses an object that a function changes in place.
-    """
+    """Keeps the origins of a kernel's variables up to date, before and after every cell."""
 
     def __init__(self, shell: Any) -> None:
         self._shell = shell
@@ -85,13 +81,14 @@ class _Session:
         """Raise a ValueError if the running cell would mix the checked values with others."""
         self._note_parameters_set_by_hand()
         if changed := self._stale(self._parameters):
+            name, _ = changed
             raise ValueError(
-                f"{changed[0][0]} was changed after the parameters were checked. Set it in the "
+                f"{name} was changed after the parameters were checked. Set it in the "
                 "parameters cell, then rerun that cell and all those below it."
             )
         names = _global_names(self._cell)
         if stale := self._stale(sorted(self._reached(names) - names.assigned)):
-            name, origin = stale[0]
+            name, origin = stale
             raise ValueError(
                 f"{name!r} was computed before {origin.parameter} changed. Rerun the cells that "
                 f"lead to {name!r}, or choose 'Run All Cells'."
@@ -101,15 +98,17 @@ class _Session:
         """A note for the record on parameters for which the notebook has computed new values."""
         now = {name: as_text(self._shell.user_ns.get(name)) for name in self._parameters}
         changed = {name: text for name, text in now.items() if text != self._checked[name]}
-        return {"reassigned": changed} if changed else {}
+        if not changed:
+            return {}
+        return {"reassigned": changed}
 
-    def _stale(self, names: Iterable[str]) -> list[tuple[str, _Origin]]:
-        return [
-            (name, origin)
-            for name in names
-            for origin in sorted(self._origins[name])
-            if self._checked.get(origin.parameter, origin.value) != origin.value
-        ]
+    def _stale(self, names: Iterable[str]) -> tuple[str, _Origin] | None:
+        """The first of these variables that has an outdated origin, and that origin."""
+        for name in names:
+            for origin in sorted(self._origins[name]):
+                if self._checked.get(origin.parameter, origin.value) != origin.value:
+                    return name, origin
+        return None
 
     def _before_cell(self, info: Any) -> None:
         self._cell = info.raw_cell
@@ -120,36 +119,47 @@ class _Session:
     def _after_cell(self, result: Any) -> None:
         self._file_dates = {name: _date(path) for name, path in self._files.items()}
         self._note_parameters_set_by_hand()
-        self._pass_on_origins(_global_names(self._cell), finished=bool(result and result.success))
+        finished = result is not None and result.success
+        self._pass_on_origins(_global_names(self._cell), finished)
         self._cell = ""  # an empty cell ends without having begun
 
     def _pass_on_origins(self, names: _Names, finished: bool) -> None:
         # A parameter keeps its origin, even if the cell also computes with it, as in n = int(n).
         assigned = names.assigned.difference(self._parameters)
-        origins = set().union(*(self._origins[name] for name in self._reached(names) - assigned))
+        origins: set[_Origin] = set()
+        for name in self._reached(names) - assigned:
+            origins |= self._origins[name]
         for name in names.amended.difference(self._parameters):
             if not isinstance(self._shell.user_ns.get(name), ModuleType):  # as in np.append(…)
                 self._origins[name] |= origins
         for name in assigned:
-            # A cell that failed may not have reached the assignment.
-            self._origins[name] = origins | (set() if finished else self._origins[name])
+            if finished:  # a cell that failed may not have reached the assignment
+                self._origins[name] = set()
+            self._origins[name] |= origins
             self._used_by[name] = names.used_by.get(name, set())
 
     def _reached(self, names: _Names) -> set[str]:
         """The variables that a cell uses, itself or through the notebook's functions."""
-        used_by, reached = self._used_by | names.used_by, set(names.used)
-        while more := set().union(*(used_by.get(name, ()) for name in reached)) - reached:
-            reached |= more
+        used_by = self._used_by | names.used_by
+        reached = set(names.used)
+        waiting = list(reached)
+        while waiting:
+            new = used_by.get(waiting.pop(), set()) - reached
+            reached |= new
+            waiting += new
         return reached
 
     def _note_parameters_set_by_hand(self) -> None:
         """Give new origins to those that the cell declares again, or sets to a constant."""
         names = set(declarations(self._cell))
         with suppress(SyntaxError, ValueError):
-            names |= {name for name, p in declare(self._cell).items() if p.default is not ...}
+            for name, parameter in declare(self._cell).items():
+                if parameter.default is not ...:
+                    names.add(name)
         for name in names.intersection(self._parameters) & self._shell.user_ns.keys():
             others = {origin for origin in self._origins[name] if origin.parameter != name}
-            self._origins[name] = others | {_Origin(name, as_text(self._shell.user_ns[name]))}
+            value = as_text(self._shell.user_ns[name])
+            self._origins[name] = others | {_Origin(name, value)}
 
 
 def as_text(value: Any) -> str:
@@ -166,22 +176,40 @@ def _global_names(cell: str) -> _Names:
         top = symtable.symtable(ast.unparse(tree), "cell", "exec")
     except (SyntaxError, RecursionError):
         return _Names(set(), {}, set(), set())
-    assigned = {s.get_name() for s in top.get_symbols() if s.is_assigned() or s.is_imported()}
-    amended = {
-        target.id for target in map(_amended, ast.walk(tree)) if isinstance(target, ast.Name)
-    }
-    # Python counts `results |= …` as an assignment, though it too keeps what was there.
-    targets = [node.target for node in ast.walk(tree) if isinstance(node, ast.AugAssign)]
-    stored = (n for n in ast.walk(tree) if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store))
-    only_amended = amended - {node.id for node in stored if node not in targets}
+    assigned = set()
+    for symbol in top.get_symbols():
+        if symbol.is_assigned() or symbol.is_imported():
+            assigned.add(symbol.get_name())
     definitions = [scope for scope in top.get_children() if scope.get_name() in assigned]
-    used_by = {scope.get_name(): _used(scope) for scope in definitions}
-    return _Names(_used(top, but=definitions), used_by, assigned - only_amended, amended)
+
+    amended = set()
+    replaced = set()
+    # Python counts `results |= …` as an assignment, though it too keeps what was there.
+    augmented = [node.target for node in ast.walk(tree) if isinstance(node, ast.AugAssign)]
+    for node in ast.walk(tree):
+        target = _amended(node)
+        if isinstance(target, ast.Name):
+            amended.add(target.id)
+        if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store) and node not in augmented:
+            replaced.add(node.id)
+    return _Names(
+        used=_used(top, but=definitions),
+        used_by={scope.get_name(): _used(scope) for scope in definitions},
+        assigned=assigned - (amended - replaced),
+        amended=amended,
+    )
 
 
 def _used(scope: symtable.SymbolTable, but: Sequence[symtable.SymbolTable] = ()) -> set[str]:
-    own = {s.get_name() for s in scope.get_symbols() if s.is_referenced() and s.is_global()}
-    return own.union(*(_used(inner) for inner in scope.get_children() if inner not in but))
+    """The global variables that a scope reads, itself or in the scopes inside it."""
+    used = set()
+    for symbol in scope.get_symbols():
+        if symbol.is_referenced() and symbol.is_global():
+            used.add(symbol.get_name())
+    for inner in scope.get_children():
+        if inner not in but:
+            used |= _used(inner)
+    return used
 
 
 def _amended(node: ast.AST) -> ast.expr | None:

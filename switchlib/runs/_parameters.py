@@ -18,6 +18,10 @@ from switchlib.model._parsing import parse_number
 MODEL_PREFIX = "model."
 _RANGE = re.compile(r"\bin ([(\[])([-+.\de]+|-inf), ?([-+.\de]+|inf)([)\]])\s*$")
 _KINDS = ("float", "int", "str", "bool", "list", "list[float]", "list[int]", "list[str]")
+#: Round brackets make a list only with a comma in them, since (1/3) is a number.
+_IN_BRACKETS = re.compile(
+    r"\s*(?:\[(?P<square>.*?),?\s*\]|\((?P<round>[^()]*,[^()]*)\))\s*", re.DOTALL
+)
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True}
 _TRUTH |= {"false": False, "no": False, "off": False, "0": False}
 
@@ -55,7 +59,9 @@ class Parameter:
             raise ValueError(f"Parameter {self.name!r} needs at least one number.")
         text = self.interval or "in (-inf, inf)"
         interval = _Range.parse(text)
-        for number in value if isinstance(value, list) else [value]:
+        if not isinstance(value, list):
+            value = [value]
+        for number in value:
             if not interval.holds(number):
                 raise ValueError(
                     f"Parameter {self.name!r} must be {interval.in_words()}, "
@@ -75,27 +81,31 @@ class _Range(NamedTuple):
         return cls(float(low), float(high), opening == "[", closing == "]")
 
     def holds(self, number: float) -> bool:
-        above = number >= self.low if self.includes_low else number > self.low
-        below = number <= self.high if self.includes_high else number < self.high
+        above = number > self.low or (self.includes_low and number == self.low)
+        below = number < self.high or (self.includes_high and number == self.high)
         return above and below
 
     def in_words(self) -> str:
         words = []
         if self.low > -math.inf:
-            words.append(f"{'at least' if self.includes_low else 'greater than'} {self.low:g}")
+            relation = "at least" if self.includes_low else "greater than"
+            words.append(f"{relation} {self.low:g}")
         if self.high < math.inf:
-            words.append(f"{'at most' if self.includes_high else 'less than'} {self.high:g}")
+            relation = "at most" if self.includes_high else "less than"
+            words.append(f"{relation} {self.high:g}")
         return " and ".join(words) or "finite"
 
 
 def declare(source: str) -> dict[str, Parameter]:
     """Read lines such as ``omega: float = 150.0  # system size, in (0, inf)``."""
     source = re.sub(r"(?m)^[%!].*", "", source)  # IPython's magics
-    lines, tree = source.split("\n"), ast.parse(source)
+    lines = source.split("\n")
+    tree = ast.parse(source)
     # Any name that the cell sets can be passed, but only a plain assignment says more about it.
     found = {name: Parameter(name) for name in _names(tree, ast.Store)}
     for node in tree.body:
-        comment = lines[(node.end_lineno or 0) - 1].partition("#")[2]
+        last_line = lines[(node.end_lineno or 0) - 1]
+        _, _, comment = last_line.partition("#")
         match node:
             case ast.Assign([ast.Name(name), *_], value):
                 found[name] = _parameter(name, None, value, comment)
@@ -165,17 +175,18 @@ def _parameter(name: str, annotation: ast.expr | None, value: ast.expr, comment:
         kind = "str"
     elif annotation is not None:
         kind = re.sub(r"^Optional\[(.*)\]$| \| None$", r"\1", ast.unparse(annotation))
-    else:  # an unannotated 150 does not rule out 150.5
-        kind = "number" if type(default) is int else type(default).__name__
-    interval = _RANGE.search(comment)
-    parameter = Parameter(
-        name,
-        kind if kind in (*_KINDS, "number") else "",
-        interval[0] if interval else "",
-        optional=default is None,
-    )
-    with suppress(ValueError):  # a default that is not of its own type stays unknown
-        return replace(parameter, default=default if default is ... else parameter.read(default))
+    elif type(default) is int:  # an unannotated 150 does not rule out 150.5
+        kind = "number"
+    else:
+        kind = type(default).__name__
+    if kind not in (*_KINDS, "number"):
+        kind = ""
+    parameter = Parameter(name, kind, optional=default is None)
+    if interval := _RANGE.search(comment):
+        parameter = replace(parameter, interval=interval[0])
+    if default is not ...:
+        with suppress(ValueError):  # a default that is not of its own type stays unknown
+            parameter = replace(parameter, default=parameter.read(default))
     return parameter
 
 
@@ -207,9 +218,13 @@ def split_assignment(option: str, text: str) -> tuple[str, str]:
 
 def split_list(text: str) -> list[str]:
     """Split at the commas that are outside brackets and quotes."""
-    items, depth = [""], 0
+    items = [""]
+    depth = 0
     for token in re.findall(r"""\B"[^"]*"|\B'[^']*'|.""", text, re.DOTALL):
-        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+        if token in ("(", "[", "{"):
+            depth += 1
+        elif token in (")", "]", "}"):
+            depth -= 1
         if token == "," and depth == 0:
             items.append("")
         else:
@@ -234,17 +249,25 @@ def _convert(value: Any, kind: str) -> Any:
             raise ValueError("give text.")
         return str(value)  # papermill passes a folder called 2024 as a number
     if kind == "bool":
-        if str(value).strip().lower() not in _TRUTH:
+        word = str(value).strip().lower()
+        if word not in _TRUTH:
             raise ValueError("give true or false.")
-        return _TRUTH[str(value).strip().lower()]
+        return _TRUTH[word]
     if kind.startswith("list"):
-        return [_convert(item, kind[5:-1]) for item in _items(value, kind == "list[str]")]
-    if kind:
+        item_kind = kind.removeprefix("list").strip("[]")
+        return [_convert(item, item_kind) for item in _items(value, words=item_kind == "str")]
+    if kind == "float":
+        return float(_number(value))
+    if kind in ("int", "number"):
         number = _number(value)
-        if kind == "int" and not (isinstance(number, int) or number.is_integer()):
+        if number % 1 == 0:
+            return int(number)
+        if kind == "int":
             raise ValueError("give a whole number.")
-        return int(number) if kind != "float" and number % 1 == 0 else float(number)
-    return _guess(value) if isinstance(value, str) else value
+        return number
+    if isinstance(value, str):
+        return _guess(value)
+    return value
 
 
 def _guess(text: str) -> Any:
@@ -254,21 +277,28 @@ def _guess(text: str) -> Any:
     for read in (ast.literal_eval, _number):
         with suppress(ValueError, SyntaxError, TypeError):
             return json.loads(json.dumps(read(text.strip())))  # as papermill can pass it
-    return _convert(text, "list") if text.strip().startswith("[") else text
+    if text.strip().startswith("["):
+        return _convert(text, "list")
+    return text
 
 
 def _items(value: Any, words: bool) -> list[Any]:
     """The items of a list. Unless they are `words`, a comma that may be decimal is refused."""
+    if not isinstance(value, Iterable):
+        return [value]
     if not isinstance(value, str):
-        return list(value) if isinstance(value, Iterable) else [value]
-    if not (match := re.fullmatch(r"\s*(?:\[(.*?),?\s*\]|\(([^()]*,[^()]*)\))\s*", value, re.S)):
-        if "," in value and not words:
-            raise ValueError("write a list in brackets, with decimal points, as in [0.5, 1].")
-        return split_list(value) if value.strip() else []
-    inside = match[1] or match[2] or ""
-    if not words and re.search(r"(?<![.\d])\d+,\d", inside) and re.search(r"\d(;|, )", inside):
-        raise ValueError("write decimal points, and commas between items, as in [0.5, 1].")
-    return split_list(inside) if inside.strip() else []
+        return list(value)
+    if bracketed := _IN_BRACKETS.fullmatch(value):
+        value = bracketed["square"] or bracketed["round"] or ""
+        has_decimal_comma = re.search(r"(?<![.\d])\d+,\d", value)
+        has_another_separator = re.search(r"\d(;|, )", value)
+        if has_decimal_comma and has_another_separator and not words:
+            raise ValueError("write decimal points, and commas between items, as in [0.5, 1].")
+    elif "," in value and not words:
+        raise ValueError("write a list in brackets, with decimal points, as in [0.5, 1].")
+    if not value.strip():
+        return []
+    return split_list(value)
 
 
 def _number(value: Any) -> int | float:
@@ -278,9 +308,9 @@ def _number(value: Any) -> int | float:
                 value = read(value)
                 break
     if isinstance(value, Real) and not isinstance(value, bool):
-        exact = isinstance(value, Integral) and abs(int(value)) < sys.float_info.max
-        # By way of text, so that a float32 of 0.1 stays 0.1.
-        return int(str(value)) if exact else float(str(value))
+        if isinstance(value, Integral) and abs(int(value)) < sys.float_info.max:
+            return int(value)
+        return float(str(value))  # by way of text, so that a float32 of 0.1 stays 0.1
     if isinstance(value, str) and re.search(r"\d,\d", value):
         raise ValueError("give one number, with a decimal point and no comma, as in 0.5.")
     raise ValueError("give a number, such as 0.5, 1/3 or 1e3.")

@@ -1,4 +1,4 @@
-"""Files on disk: locks, where inputs are, and fingerprints."""
+"""What a result came from: where its input files are, and the fingerprints of files and code."""
 
 import hashlib
 import json
@@ -6,8 +6,7 @@ import platform
 from importlib import metadata
 from pathlib import Path
 
-# Where things are, and their fingerprints ---------------------------------------------------------
-
+from switchlib import __version__
 
 PACKAGE = Path(__file__).parents[1]
 #: The folder of the book that came with switchlib: inside a wheel, or else the checkout.
@@ -19,8 +18,10 @@ def find_input(name: str, value: str, *starts: Path) -> Path:
     """The file that a parameter names, from one of `starts`. ``book/…`` works anywhere."""
     path = Path(value).expanduser()
     for start in starts:
-        around = [*start.resolve().parents, SHIPPED] if path.parts[:1] == ("book",) else []
-        for folder in (start, *around):
+        folders = [start]
+        if path.parts[:1] == ("book",):
+            folders += [*start.resolve().parents, SHIPPED]
+        for folder in folders:
             if (folder / path).is_file():
                 return folder / path
     raise ValueError(f"Parameter {name!r} must name a file, and there is no {value!r}.")
@@ -39,19 +40,21 @@ def digest(content: object) -> str:
 
 
 def _describe(value: object) -> str:
-    return digest(value) if isinstance(value, bytes) else repr(value)
+    if isinstance(value, bytes):
+        return digest(value)
+    return repr(value)
 
 
 def library_digest() -> str:
     """A fingerprint of switchlib's source, which is the same wherever that is installed."""
-    paths = {path.relative_to(PACKAGE).as_posix(): path for path in PACKAGE.rglob("[!.]*.py")}
-    return digest({name: path.read_text(encoding="utf-8") for name, path in paths.items()})
+    sources = {}
+    for path in PACKAGE.rglob("[!.]*.py"):
+        sources[path.relative_to(PACKAGE).as_posix()] = path.read_text(encoding="utf-8")
+    return digest(sources)
 
 
 def versions() -> dict[str, str]:
     """The versions of everything that the numbers and figures depend on."""
-    from switchlib import __version__
-
     ours = {"switchlib": __version__, "switchlib_source": library_digest()[:16]}
     others = {name: metadata.version(name) for name in _DEPENDENCIES}
     return ours | others | {"python": platform.python_version()}

@@ -1,17 +1,9 @@
-"""Notebook runs, sweeps and the book's build.
-
-Notebooks import `Run`. For the rest, the ``switchlib`` command in `cli` is the interface.
-
-The code has two sides. Inside a notebook's kernel, `Run` checks the parameters and writes the
-record. Outside, a sweep (`_sweep`) or a build (`_book`) turns each notebook and its values into a
-job, which `_execution` hands to papermill. The sides share only the reading of a parameters cell,
-and the record that comes back in the executed notebook.
-"""
+"""One run of a notebook: the check of its parameters, its figure and its record."""
 
 import ast
 import json
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from numbers import Integral, Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -115,32 +107,39 @@ class Run:
             parameters cell computes with a parameter that was passed.
         """
         self._shell.set_custom_exc((), None)  # that of an earlier check
-        namespace, declared = self._shell.user_ns, self._declared()
-        given = {name: namespace[name] for name in declared} | self._injected
-        own = read_values({name: given[name] for name in declared}, declared)
-        injected = {name: own[name] for name in self._injected if name in declared}
-        require_independent(injected, declared)
-        for name, value in injected.items():
-            if declared[name].is_computed:
-                own[name] = as_type_of(namespace[name], value, name)
-        files = {
-            name: find_input(name, value, Path())
-            for name, value in own.items()
-            if name.endswith("_file") and value
-        }
-        model, sbml = _model_in(files.get("model_file"))
-        of_model = model_parameters(model, declared) if model else {}
+        declared = self._declared()
+        given = {name: self._shell.user_ns[name] for name in declared} | self._injected
+        own = self._own_values(given, declared)
+        files = {}
+        for name, value in own.items():
+            if name.endswith("_file") and value:
+                files[name] = find_input(name, value, Path())
+
+        # A model file adds its parameters to those that may be passed.
+        model = sbml = None
+        of_model = {}
+        if "model_file" in files:
+            model, sbml = _read_model(files["model_file"])
+            of_model = model_parameters(model, declared)
         values = _checked_values(given, declared | of_model)
+        model_values = {name: values[name] for name in of_model}
         self._folder = output_folder(own.get("output_dir", "."))
         SAVE_CHECKS[self._folder.absolute()] = self._session.require_fresh
 
-        changes = {name.removeprefix(MODEL_PREFIX): values[name] for name in of_model}
-        self.model = model.replace(**changes) if model else None
-        self.sbml = sbml and _sbml_at(files["model_file"], sbml, changes)
-        if self.sbml:
-            self.model = self.sbml.model
-        self._variables = own | {name: type(own[name])(path) for name, path in files.items()}
-        namespace.update(self._variables)
+        changes = {name.removeprefix(MODEL_PREFIX): value for name, value in model_values.items()}
+        if model:
+            model = model.replace(**changes)
+        if sbml:
+            sbml = _sbml_at(files["model_file"], sbml, changes)
+            model = sbml.model
+        self.model = model
+        self.sbml = sbml
+
+        self._variables = dict(own)
+        for name, path in files.items():
+            kind = type(own[name])  # text or a Path, as the notebook has it
+            self._variables[name] = kind(path)
+        self._shell.user_ns.update(self._variables)
         self._record = {
             "notebook": self._name,
             "parameters": {name: value for name, value in values.items() if name != "output_dir"},
@@ -148,12 +147,10 @@ class Run:
             "inputs": {name: digest(path.read_bytes()) for name, path in files.items()},
             "versions": versions(),
         }
-        self._start_watching(files, {name: values[name] for name in of_model})
-        if passed := [name for name in self._injected if name != "output_dir"]:
-            settings = ", ".join(f"{name}={as_text(values[name])}" for name in passed)
-            self._shell.set_custom_exc((Exception,), _blame(settings))
+        self._start_watching(files, model_values)
+        self._blame_errors_on(values)
         # From now on the notebook's own parameters are whatever its variables hold.
-        self._injected = {name: v for name, v in self._injected.items() if name in of_model}
+        self._injected = {name: given[name] for name in self._injected if name in of_model}
         self._stop_intercepting()
 
     def save(self, figure: "Figure", **tables: Any) -> None:
@@ -213,26 +210,57 @@ class Run:
         that set a name known to be a parameter. Failing that all do, so that none is left out.
         """
         history = self._shell.history_manager.input_hist_raw
-        cells = list(filter(None, map(declarations, history[self._first_cell :])))
-        cells = cells or list(filter(None, map(declarations, history)))[-1:]
+        cells = _typed_cells(history[self._first_cell :])
+        if not cells:  # this object was made below the parameters cell
+            cells = _typed_cells(history)[-1:]
         known = {"output_dir", *self._injected, *self._variables}
         cells = [cell for cell in cells if known & cell.keys()] or cells
         # The fullest cell has the last word on types and ranges, and of equals the latest.
-        declared = {name: each for cell in sorted(cells, key=len) for name, each in cell.items()}
-        declared = {name: each for name, each in declared.items() if name in self._shell.user_ns}
+        declared: dict[str, Parameter] = {}
+        for cell in sorted(cells, key=len):
+            declared |= {name: cell[name] for name in cell if name in self._shell.user_ns}
         if not declared:
             raise ValueError("Run the parameters cell first, with lines such as 'd: float = 1.0'.")
         return declared
 
-    def _start_watching(self, files: dict[str, Path], of_model: dict[str, Any]) -> None:
+    def _own_values(self, given: dict[str, Any], declared: dict[str, Parameter]) -> dict[str, Any]:
+        """The values of the notebook's own parameters, each in its type."""
+        own = read_values({name: given[name] for name in declared}, declared)
+        injected = {name: own[name] for name in self._injected if name in declared}
+        require_independent(injected, declared)
+        for name, value in injected.items():
+            if declared[name].is_computed:
+                default = self._shell.user_ns[name]
+                own[name] = as_type_of(default, value, name)
+        return own
+
+    def _start_watching(self, files: dict[str, Path], model_values: dict[str, Any]) -> None:
         """Tell the session which variables hold which parameters. This object holds the model's."""
-        contents = {name: {f"the file {name}": sha} for name, sha in self._record["inputs"].items()}
-        held = {name: {name: v} | contents.get(name, {}) for name, v in self._variables.items()}
-        in_model = {f"the model's {name}": value for name, value in of_model.items()}
+        held = {name: {name: value} for name, value in self._variables.items()}
+        in_model = {f"the model's {name}": value for name, value in model_values.items()}
+        for name, content in self._record["inputs"].items():
+            held[name][f"the file {name}"] = content
+            if name == "model_file":
+                in_model[f"the file {name}"] = content
         for name, value in self._shell.user_ns.items():
             if value is self:
-                held[name] = in_model | contents.get("model_file", {})
+                held[name] = in_model
         self._session.note_check(held, files)
+
+    def _blame_errors_on(self, values: dict[str, Any]) -> None:
+        """Name the passed values in any later error. The library's refusals speak of a model."""
+        passed = [name for name in self._injected if name != "output_dir"]
+        settings = ", ".join(f"{name}={as_text(values[name])}" for name in passed)
+
+        def handler(shell: Any, kind: type, error: Exception, *_: Any, **__: Any) -> None:
+            if isinstance(error, ValueError):
+                error.args = (f"With {settings}: {error}",)
+            else:  # other kinds may not make their message from `args`
+                error.add_note(f"The notebook was given {settings}.")
+            shell.showtraceback()
+
+        if passed:
+            self._shell.set_custom_exc((Exception,), handler)
 
     def _intercept(self, lines: list[str]) -> list[str]:
         """Hold back papermill's cell, where ``lambda = 2`` would fail and ``plt = 2`` do harm."""
@@ -240,13 +268,19 @@ class Run:
         if not cell.startswith(INJECTED_HEADING) or declarations(cell):
             return lines
         _, *parts = re.split(r"(?m)^([^\s#][^=\n]*?) = ", cell)
-        self._injected = dict(zip(parts[::2], map(_literal, parts[1::2]), strict=True))
+        names = parts[::2]
+        values = map(_literal, parts[1::2])
+        self._injected = dict(zip(names, values, strict=True))
         return ["pass\n"]
 
     def _stop_intercepting(self) -> None:
         """Remove the interception of this object, or of one that an earlier cell made."""
         steps = self._shell.input_transformers_cleanup
         steps[:] = [step for step in steps if not isinstance(getattr(step, "__self__", None), Run)]
+
+
+def _typed_cells(cells: list[str]) -> list[dict[str, Parameter]]:
+    return [found for found in map(declarations, cells) if found]
 
 
 def _checked_values(given: Mapping[str, Any], known: Mapping[str, Parameter]) -> dict[str, Any]:
@@ -256,10 +290,8 @@ def _checked_values(given: Mapping[str, Any], known: Mapping[str, Parameter]) ->
     return values
 
 
-def _model_in(file: Path | None) -> "tuple[switchlib.Model | None, LoadedModel | None]":
+def _read_model(file: Path) -> "tuple[switchlib.Model, LoadedModel | None]":
     """The model, and all that was read with it if the file is SBML."""
-    if file is None:
-        return None, None
     from switchlib._toolbox.files.sbml.verbs import is_sbml  # no figure of the paper comes here
 
     if is_sbml(file):
@@ -276,19 +308,6 @@ def _sbml_at(file: Path, sbml: "LoadedModel", values: Mapping[str, float]) -> "L
         return sbml
     omega = changes.pop("omega", None)
     return switchlib.read_sbml(file, omega=omega, parameters=changes)
-
-
-def _blame(settings: str) -> Callable[..., None]:
-    """An IPython exception handler. The library's refusals speak of a model, not of parameters."""
-
-    def handler(shell: Any, kind: type, error: Exception, *_: Any, **__: Any) -> None:
-        if isinstance(error, ValueError):
-            error.args = (f"With {settings}: {error}",)
-        else:  # other kinds may not make their message from `args`
-            error.add_note(f"The notebook was given {settings}.")
-        shell.showtraceback()
-
-    return handler
 
 
 def _literal(text: str) -> Any:

@@ -14,8 +14,8 @@ from nbformat.v4 import new_code_cell, new_notebook
 from papermill.cli import papermill
 
 import switchlib as sw
+from switchlib.__main__ import main
 from switchlib._saving import write_tree
-from switchlib._toolbox.commands.cli import main
 from switchlib._toolbox.commands.fit import parse_setting, telegraph
 from switchlib._toolbox.execution.notebook import find_notebooks, read_notebook, to_bytes
 from switchlib._toolbox.sweep.plan import Planner

@@ -52,7 +52,7 @@ def test_a_rate_of_zero_gives_a_figure_or_says_why_not(run_notebook, name, value
     assert bool(message) == bool(words) and words in message
 
 
-@pytest.mark.every_end
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "values"), list(closed_ends()))
 def test_each_end_gives_a_figure_or_a_message_that_names_it(run_notebook, name, values):
     assert "Traceback" not in refusal(run_notebook, name, values)

@@ -17,8 +17,8 @@ from click.testing import CliRunner
 from matplotlib.figure import Figure
 
 import switchlib as sw
+from switchlib.__main__ import main
 from switchlib._saving import read_tree
-from switchlib._toolbox.commands.cli import main
 
 from . import recipes
 

@@ -11,9 +11,11 @@ import click
 import switchlib as sw
 from switchlib._saving import write_whole
 from switchlib._toolbox.commands.shared import jobs_option, plain_messages
+from switchlib.model._parsing import parse_number
+from switchlib.model._process import Process
 from switchlib.runs._parameters import split_assignment
 
-# The rest of the library is imported where it is needed, so that --help is quick.
+# Fitting, pandas and Matplotlib are imported where they are needed, so that --help is quick.
 
 _TELEGRAPH = ["G0 -> G1; on", "G1 -> G0; off", "G1 -> G1 + A; synthesis", "A -> ; decay"]
 _PICTURES = (".png", ".pdf", ".svg")
@@ -112,19 +114,25 @@ def fit(
     The telegraph gene switches at the rates `on` and `off`, and makes molecules at the rate
     `synthesis` while it is on. Each is lost at the rate `decay`, which is 1 unless you set it.
     """
-    out = (out or Path("fits.csv")) if every_gene else out
-    kept = f"The finished rows are in {out}, and the same command goes on from there."
-    with plain_messages(kept if every_gene else ""):
-        inputs = [path.expanduser() for path in (file, model_file) if path]
+    kept = ""
+    if every_gene:
+        out = out or Path("fits.csv")
+        kept = f"The finished rows are in {out}, and the same command goes on from there."
+    with plain_messages(kept):
         if every_gene:
             one_gene = {"--column": column, "--frequencies": frequencies, "--plot": plot}
             _refuse(one_gene, "is for one gene, and does not go with --all.")
-            out = out and _checked_output("--out", out, (".csv",), inputs)
         else:
             _refuse({"--out": out, "--jobs": jobs}, "goes only with --all.")
-            plot = plot and _checked_output("--plot", plot, _PICTURES, inputs)
+        inputs = [path.expanduser() for path in (file, model_file) if path]
+        if out:
+            out = _checked_output("--out", out, (".csv",), inputs)
+        if plot:
+            plot = _checked_output("--plot", plot, _PICTURES, inputs)
+
         values = dict(map(parse_setting, settings))
-        model = (sw.load_model(model_file) if model_file else telegraph()).replace(**values)
+        model = sw.load_model(model_file) if model_file else telegraph()
+        model = model.replace(**values)
         names = _free(model, free, values, timed=time is not None)
         reading: dict[str, Any] = {
             "where": _conditions(where),
@@ -133,8 +141,11 @@ def fit(
             "sheet": sheet,
             "header": header,
         }
-        fixed = [f"{n} = {value:g}" for n, value in model.parameters.items() if n not in names]
+        fixed = [
+            f"{name} = {value:g}" for name, value in model.parameters.items() if name not in names
+        ]
         heading = f"{model_file or 'Telegraph gene'}, fixed: {', '.join(fixed) or 'nothing'}"
+
         if out:
             from switchlib._toolbox.commands.fit_table import FitSettings, fit_table
             from switchlib._toolbox.files.counts.read import read_genes
@@ -143,13 +154,14 @@ def fit(
             summary = fit_table(read_genes(file, **reading), common, out, jobs)
             click.echo(f"{heading}\n{summary}")
             return
+
         counts = sw.read_counts(file, _typed(column), frequencies=_typed(frequencies), **reading)
         result = sw.fit(model, counts, free=names, copies=copies, capture=capture)
         if intervals:
-            _ = result.intervals
+            _ = result.intervals  # printing alone leaves out those that are slow
         click.echo(f"{file}: {_describe(counts)}\n{heading}\n\n{result}")
         if plot:
-            _save_plot(result, plot, panels=0 if time is None else len(counts))
+            _save_plot(result, plot, counts)
 
 
 def telegraph() -> "sw.Model":
@@ -157,8 +169,6 @@ def telegraph() -> "sw.Model":
 
 
 def parse_setting(text: str) -> tuple[str, float]:
-    from switchlib.model._parsing import parse_number
-
     try:
         name, value = split_assignment("--set", text)
         return name, parse_number(value)
@@ -172,11 +182,10 @@ def _typed(column: str | None) -> "sw.NameOrPosition | None":
 
 def _conditions(texts: tuple[str, ...]) -> dict[str, list[str]]:
     conditions: dict[str, list[str]] = {}
-    for name, values in (split_assignment("--where", text) for text in texts):
-        # As in the file itself, quotes protect a comma.
-        conditions.setdefault(sw.NameOrPosition(name), []).extend(
-            next(csv.reader([values])) or [""]
-        )
+    for text in texts:
+        name, listed = split_assignment("--where", text)
+        values = next(csv.reader([listed]))  # as in the file itself, quotes protect a comma
+        conditions.setdefault(sw.NameOrPosition(name), []).extend(values or [""])
     return conditions
 
 
@@ -185,13 +194,12 @@ def _free(
 ) -> list[str]:
     """The names in --free, or else all that are not set and are not just the unit of time."""
     from switchlib._toolbox.fitting.roles import free_names, unit_of_time
-    from switchlib.model._process import Process
 
     if names := " ".join(given).replace(",", " ").split():
         return free_names(model, names)
     names = free_names(model, [name for name in model.parameters if name not in values])
     if not Process(model).time_dependent:
-        unit = unit_of_time(model, names)[0]
+        unit, _ = unit_of_time(model, names)
         return free_names(model, [name for name in names if name != unit])
     if not timed:
         raise ValueError("The model's rates depend on t. Name the column of times with --time.")
@@ -221,7 +229,7 @@ def _describe(counts: Any) -> str:
     return f"{span}, mean counts {min(means):.5g} to {max(means):.5g}"
 
 
-def _save_plot(result: "sw.Fit", plot: Path, panels: int) -> None:
+def _save_plot(result: "sw.Fit", plot: Path, counts: Any) -> None:
     from matplotlib import style
     from matplotlib.figure import Figure
 
@@ -230,7 +238,10 @@ def _save_plot(result: "sw.Fit", plot: Path, panels: int) -> None:
     picture = io.BytesIO()  # drawn in full before any file is touched
     with style.context(dict(sw.plot.STYLE)):
         figure = Figure()
-        result.plot(new_panels(figure, panels) if panels else figure.subplots())
+        if isinstance(counts, dict):  # a time course
+            result.plot(new_panels(figure, len(counts)))
+        else:
+            result.plot(figure.subplots())
         figure.savefig(picture, format=plot.suffix[1:].lower(), dpi=200)
     write_whole(plot, picture.getvalue())
     click.echo(f"Saved {plot}")

@@ -42,7 +42,6 @@ _LAST_COLUMNS = ("log_likelihood", "p_value", "aic", "cells", "mean", "note", "f
 _FINGERPRINT = re.compile(r"f[0-9a-f]{12}")
 #: The cells between the gene and the note, if nobody has written into them.
 _OUTCOME = re.compile(r"(ok|all zeros|unreadable|failed|skipped)(,([-+.\deE]*|-?inf|nan))*")
-_ENDS = ("_low", "_high")
 # Names such as SEPT2 and 2310009E13, which a spreadsheet would turn into dates and numbers.
 _MONTH = (
     "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
@@ -67,29 +66,40 @@ class FitSettings:
     @cached_property
     def _titles(self) -> dict[str, str]:
         """The column of each estimate."""
-        bursts = [f"burst {quantity}" for quantity in burst_values(self._generic_model())]
-        titles = {name: name.replace(" ", "_") for name in bursts}
-        taken = {*_FIRST_COLUMNS, *_LAST_COLUMNS, *titles.values()}
-        return {name: f"parameter.{name}" if name in taken else name for name in self.free} | titles
+        bursts = burst_values(self._generic_model())
+        of_bursts = {f"burst {quantity}": f"burst_{quantity}" for quantity in bursts}
+        taken = {*_FIRST_COLUMNS, *_LAST_COLUMNS, *of_bursts.values()}
+        of_parameters = {}
+        for name in self.free:
+            of_parameters[name] = f"parameter.{name}" if name in taken else name
+        return of_parameters | of_bursts
 
     def _generic_model(self) -> Model:
         """The model with no free parameter at 0, where it might pass for a simpler one."""
-        return self.model.replace(**{name: self.model.parameters[name] or 1 for name in self.free})
+        values = {name: self.model.parameters[name] or 1 for name in self.free}
+        return self.model.replace(**values)
 
     @property
     def columns(self) -> list[str]:
-        ends = ("", *_ENDS) if self.intervals else ("",)
-        estimates = [title + end for title in self._titles.values() for end in ends]
+        estimates = []
+        for title in self._titles.values():
+            estimates.append(title)
+            if self.intervals:
+                estimates += [f"{title}_low", f"{title}_high"]
         return [*_FIRST_COLUMNS, *estimates, *_LAST_COLUMNS]
 
     def check_and_compile(self, genes: Iterable[GeneCounts | ValueError]) -> None:
         """Refuse whatever would be the same for every gene, and compile once for all workers."""
         for counts in genes:
-            if not isinstance(counts, ValueError):
-                blank = {time: [0] for time in counts} if isinstance(counts, dict) else [0]
-                experiment = checked_experiment(self.model, blank, self.copies, self.capture)
-                Likelihood(self._generic_model(), [], experiment)(np.empty(0))
-                return
+            if isinstance(counts, ValueError):
+                continue
+            blank: Any = [0]
+            if isinstance(counts, dict):
+                blank = {time: [0] for time in counts}
+            experiment = checked_experiment(self.model, blank, self.copies, self.capture)
+            likelihood = Likelihood(self._generic_model(), [], experiment)
+            likelihood(np.empty(0))
+            return
 
     def fingerprint(self, counts: GeneCounts | ValueError) -> str:
         groups = counts if isinstance(counts, dict) else {None: counts}
@@ -101,40 +111,52 @@ class FitSettings:
         digest = hashlib.sha256(text.encode())
         for group in groups.values():
             if isinstance(group, np.ndarray):
-                digest.update(np.append(len(group), group).astype("<i8").tobytes())
+                numbers = np.append(len(group), group)
+                digest.update(numbers.astype("<i8").tobytes())
         return "f" + digest.hexdigest()[:12]  # a letter first, so that it is never a number
 
     def row(self, counts: GeneCounts | ValueError) -> FitRow:
         """The outcome for one gene, whatever goes wrong with it."""
+        if isinstance(counts, NotAGeneError):
+            return {"status": "skipped", "note": str(counts)}
         if isinstance(counts, ValueError):
-            status = "skipped" if isinstance(counts, NotAGeneError) else "unreadable"
-            return {"status": status, "note": str(counts)}
+            return {"status": "unreadable", "note": str(counts)}
         pooled = np.concatenate(list(counts.values())) if isinstance(counts, dict) else counts
         row: FitRow = {"cells": len(pooled), "mean": float(pooled.mean())}
         if not pooled.any():
             return row | {"status": "all zeros"}
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
             try:
-                options: FitRow = {"copies": self.copies, "capture": self.capture}
-                result = fit(self.model, counts, free=self.free, **options)
-                if self.intervals:  # however long they take, so that the notes go by them
-                    _ = result.intervals
+                result = fit(
+                    self.model, counts, free=self.free, copies=self.copies, capture=self.capture
+                )
+                row |= self._estimates(result)
+                row["status"] = "ok"
                 notes = result.notes if self.intervals else undetermined(result.undetermined)
-                row |= self._estimates(result) | {"status": "ok"}
             except Exception as error:
-                row, notes = row | {"status": "failed"}, [str(error) or repr(error)]
-        return row | {"note": " ".join([*(str(item.message) for item in caught or ()), *notes])}
+                row["status"] = "failed"
+                notes = [str(error) or repr(error)]
+        warned = [str(warning.message) for warning in caught or ()]
+        return row | {"note": " ".join([*warned, *notes])}
 
     def _estimates(self, result: Fit) -> FitRow:
-        bursts = burst_values(result.model)
-        values = result.parameters | {f"burst {name}": value for name, value in bursts.items()}
-        ends: dict[str, tuple[float, ...]] = {}
+        values = result.parameters
+        for quantity, value in burst_values(result.model).items():
+            values[f"burst {quantity}"] = value
+        intervals = {}
         if self.intervals:
-            ends = {**result.intervals, **{f"burst {n}": b[1:] for n, b in result.bursts.items()}}
-        row: FitRow = {name: getattr(result, name) for name in ("log_likelihood", "p_value", "aic")}
+            intervals = result.intervals
+            for quantity, (_, low, high) in result.bursts.items():
+                intervals[f"burst {quantity}"] = low, high
+        row: FitRow = {
+            "log_likelihood": result.log_likelihood,
+            "p_value": result.p_value,
+            "aic": result.aic,
+        }
         for name, title in self._titles.items():
             row[title] = values.get(name)
-            row |= {title + end: at for end, at in zip(_ENDS, ends.get(name, ()), strict=False)}
+            if name in intervals:
+                row[f"{title}_low"], row[f"{title}_high"] = intervals[name]
         return row
 
 
@@ -145,14 +167,14 @@ def fit_table(
     settings.check_and_compile(genes.values())
     genes = {as_text(name): counts for name, counts in genes.items()}
     fingerprints = {name: settings.fingerprint(counts) for name, counts in genes.items()}
-    columns, table = settings.columns, out.resolve()  # a link stays a link
-    header = _lines(columns, [dict(zip(columns, columns, strict=True))])
-
-    def in_order() -> list[FitRow]:
-        return [rows[name] for name in genes | rows if name in rows]
+    columns = settings.columns
+    table = out.resolve()  # a link stays a link
+    header = _lines(columns, [{name: name for name in columns}])
 
     def rewrite() -> None:
-        text = header + _lines(columns, in_order())
+        """Put the rows in the order of the genes, and those of other genes last."""
+        in_order = [rows[name] for name in genes | rows if name in rows]
+        text = header + _lines(columns, in_order)
         encoding = csv_encoding("".join([text, *genes]))
         publish(table, text.encode(encoding), table.with_name(f".{table.name}.partial"))
 
@@ -193,9 +215,12 @@ def _joined_notes(note: str, earlier: str) -> str:
 def _summary(out: Path, rows: list[FitRow], kept: int) -> str:
     statuses = Counter(row["status"] for row in rows)
     tally = ", ".join(f"{number} {status}" for status, number in statuses.most_common())
-    lines = [f"Saved {out}: {tally}." + (f" {kept} were there already." if kept else "")]
+    saved = f"Saved {out}: {tally}."
+    if kept:
+        saved += f" {kept} were there already."
     if not statuses["ok"]:
-        raise ValueError(f"{lines[0]} No gene could be fitted. {rows[0]['note']}")
+        raise ValueError(f"{saved} No gene could be fitted. {rows[0]['note']}")
+    lines = [saved]
     p_values = [float(row["p_value"]) for row in rows if row.get("p_value", "") != ""]
     if missed := sum(p_value < MISSES for p_value in p_values):
         lines.append(f"The model misses the data of {missed}, whose p_value is below {MISSES}.")
@@ -207,7 +232,9 @@ def _summary(out: Path, rows: list[FitRow], kept: int) -> str:
 def as_text(text: str) -> str:
     """Text on one line, with an apostrophe wherever a spreadsheet would see something else."""
     text = re.sub(r"[\r\n]", " ", text)
-    return f"'{text}" if _NOT_TEXT.fullmatch(text) else defuse_formulas(text)
+    if _NOT_TEXT.fullmatch(text):
+        return f"'{text}"
+    return defuse_formulas(text)
 
 
 def _lines(columns: list[str], rows: Iterable[FitRow]) -> str:
@@ -218,7 +245,9 @@ def _lines(columns: list[str], rows: Iterable[FitRow]) -> str:
 
 def _saved_rows(out: Path, columns: list[str], fingerprints: dict[str, str]) -> dict[str, FitRow]:
     """The rows that `out` holds. It is refused if it holds anything that this run would lose."""
-    text = out.read_text("utf-8-sig", "replace") if out.exists() else ""
+    if not out.exists():
+        return {}
+    text = out.read_text("utf-8-sig", "replace")
     if not text:
         return {}
     advice = "Choose another --out, or delete that file."
@@ -234,13 +263,16 @@ def _saved_rows(out: Path, columns: list[str], fingerprints: dict[str, str]) -> 
         if len(cells) == len(columns) and _FINGERPRINT.fullmatch(cells[-1]):
             # A gene that failed is tried again, and its new row follows. A fit comes only once.
             is_first_fit = rows.get(name, {}).get("status") != "ok"
-            is_intact = _OUTCOME.fullmatch(",".join(cells[1:-2])) and "\ufffd" not in line
-            is_ours = is_first_fit and bool(is_intact)
+            _gene, *outcome, _note, _fingerprint = cells
+            is_intact = _OUTCOME.fullmatch(",".join(outcome)) is not None
+            is_utf8 = "\N{REPLACEMENT CHARACTER}" not in line
+            is_ours = is_first_fit and is_intact and is_utf8
             rows[name] = dict(zip(columns, cells, strict=True))
         else:
             # An interruption may have cut off the last row, whose gene is then fitted again.
             is_next = any(gene.startswith(name) for gene in fingerprints.keys() - rows.keys())
-            is_ours = number > len(lines) and is_next and not _FINGERPRINT.search(line)
+            is_last = number > len(lines)
+            is_ours = is_last and is_next and not _FINGERPRINT.search(line)
         if not is_ours:
             raise ValueError(
                 f"{out}, line {number}: this was edited, and would be lost. Keep remarks within "

@@ -1,4 +1,4 @@
-"""What the commands share. `fit` is the command of that name, and `fit_table` its ``--all``."""
+"""What the commands share: the option ``--jobs``, and errors without a traceback."""
 
 import signal
 import warnings
@@ -11,7 +11,7 @@ jobs_option = click.option(
     "--jobs", type=click.IntRange(min=1), metavar="N", help="Use N cores.  [default: all]"
 )
 #: Taken as Ctrl-C: a polite kill, as by a cluster's scheduler, a closed terminal, and Ctrl-Break.
-STOP_SIGNALS = [s for s in signal.Signals if s.name in ("SIGTERM", "SIGHUP", "SIGBREAK")]
+_STOP_SIGNALS = [each for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP", "SIGBREAK")]
 
 
 @contextmanager
@@ -20,7 +20,8 @@ def plain_messages(kept: str = "") -> Iterator[None]:
 
     `kept` tells the user what an interruption has left, in place of any notes on it.
     """
-    fatal = [s for s in STOP_SIGNALS if signal.getsignal(s) == signal.SIG_DFL]  # not under nohup
+    # One that is ignored, as under nohup, stays so.
+    fatal = [each for each in _STOP_SIGNALS if signal.getsignal(each) == signal.SIG_DFL]
     for each in fatal:
         signal.signal(each, signal.default_int_handler)
     try:
@@ -35,8 +36,8 @@ def plain_messages(kept: str = "") -> Iterator[None]:
             advice = "Check its permissions, or if it is open in a spreadsheet, close it"
         raise click.ClickException(f"{error}. {advice}, and repeat the command.") from error
     except KeyboardInterrupt as stop:
-        notes = [kept] if kept else getattr(stop, "__notes__", [])
-        click.echo(" ".join(["Stopped.", *notes]), err=True)
+        notes = " ".join(getattr(stop, "__notes__", []))
+        click.echo(f"Stopped. {kept or notes}".strip(), err=True)
         raise SystemExit(128 + signal.SIGINT) from None
     finally:
         for each in fatal:

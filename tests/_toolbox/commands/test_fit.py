@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from switchlib._toolbox.commands.fit import fit
+from switchlib.__main__ import main
 
 
 @pytest.fixture(autouse=True)
@@ -15,7 +15,7 @@ def files(tmp_path, monkeypatch):
 
 
 def run(arguments):
-    return CliRunner().invoke(fit, arguments.split(), catch_exceptions=False)
+    return CliRunner().invoke(main, ["fit", *arguments.split()], catch_exceptions=False)
 
 
 def estimates(output):

@@ -12,8 +12,8 @@ import psutil
 import pytest
 from click.testing import CliRunner
 
+from switchlib.__main__ import main
 from switchlib._toolbox.commands import fit_table
-from switchlib._toolbox.commands.fit import fit
 
 OUT = Path("fits.csv")
 
@@ -29,7 +29,7 @@ def files(tmp_path, monkeypatch):
 
 def run(options=""):
     arguments = f"genes.csv --all --model model.yaml --where batch=1 --jobs 1 {options}"
-    return CliRunner().invoke(fit, arguments.split(), catch_exceptions=False)
+    return CliRunner().invoke(main, ["fit", *arguments.split()], catch_exceptions=False)
 
 
 def test_every_gene_gets_a_row_and_its_name_stays_text():
@@ -172,7 +172,7 @@ def test_ctrl_c_on_two_cores_keeps_the_finished_rows(stop):
     assert "Traceback" not in errors
     kept = len(pd.read_csv(OUT))
     assert 0 < kept < 16
-    done = CliRunner().invoke(fit, [*arguments, "--jobs", "1"], catch_exceptions=False)
+    done = CliRunner().invoke(main, ["fit", *arguments, "--jobs", "1"], catch_exceptions=False)
     assert f"16 ok. {kept} were there already" in done.stdout
     table = pd.read_csv(OUT)
     assert list(table.gene) == [f"g{i}" for i in range(16)]
