@@ -15,16 +15,17 @@ _BIRTHS = ["G0 -> G0 + A; b0", "G1 -> G1 + A; b1"]
 _SWITCHES = ["G0 -> G1; lambda_plus", "G1 -> G0; lambda_minus"]
 
 
-def _model(reactions: list[str], omega: float, **parameters: float) -> Model:
+def _model(reactions: list[str], *, omega: float, **parameters: float) -> Model:
     return Model(reactions, ["G0", "G1"], parameters, omega)
 
 
 def _constants(*by_environment: tuple[float, ...]) -> dict[str, float]:
-    return {
-        f"c{order}_{environment}": value
-        for environment, values in enumerate(by_environment)
-        for order, value in enumerate(values, start=1)
-    }
+    """The parameters ``c1_0`` to ``c4_1``, from the four constants of each environment."""
+    constants = {}
+    for environment, values in enumerate(by_environment):
+        for order, value in enumerate(values, start=1):
+            constants[f"c{order}_{environment}"] = value
+    return constants
 
 
 #: Keywords for `multistable` that put its fixed points where the paper's text says they are.
@@ -47,7 +48,7 @@ def linear(**changes: float) -> Model:
     <Distribution by master. A: mean 1, variance 0.0278307>
     """
     reactions = [*_BIRTHS, "A -> ; d", *_SWITCHES]
-    model = _model(reactions, 150, b0=1 / 3, b1=5 / 3, d=1, lambda_plus=1, lambda_minus=1)
+    model = _model(reactions, omega=150, b0=1 / 3, b1=5 / 3, d=1, lambda_plus=1, lambda_minus=1)
     return model.replace(**changes)
 
 
@@ -65,7 +66,7 @@ def dimer(**changes: float) -> Model:
     <Distribution by master. A: mean 1.03209, variance 0.120414>
     """
     reactions = [*_BIRTHS, "2 A -> ; d", *_SWITCHES]
-    model = _model(reactions, 150, b0=0.667, b1=4.048, d=2, lambda_plus=1, lambda_minus=1)
+    model = _model(reactions, omega=150, b0=0.667, b1=4.048, d=2, lambda_plus=1, lambda_minus=1)
     return model.replace(**changes)
 
 
@@ -85,7 +86,8 @@ def feedback(**changes: float) -> Model:
     """
     switches = ["G0 -> G1; alpha_plus + beta_plus*A", "G1 -> G0; alpha_minus + beta_minus*A"]
     rates = {"alpha_plus": 0, "alpha_minus": 0, "beta_plus": 1, "beta_minus": 1}
-    model = _model([*_BIRTHS, "A -> ; d", *switches], 150, b0=1 / 3, b1=5 / 3, d=1, **rates)
+    reactions = [*_BIRTHS, "A -> ; d", *switches]
+    model = _model(reactions, omega=150, b0=1 / 3, b1=5 / 3, d=1, **rates)
     return model.replace(**changes)
 
 
@@ -104,12 +106,17 @@ def multistable(**changes: float) -> Model:
     >>> [round(point.phi, 3) for point in sw.pdmp.fixed_points(model)["G1"]]
     [0.4, 1.1, 1.8]
     """
-    steps = [("", " + A"), (" + A", ""), (" + 2 A", " + 3 A"), (" + 3 A", " + 2 A")]
     reactions = [
-        f"G{environment}{taken} -> G{environment}{left}; c{order}_{environment}"
-        for environment in (0, 1)
-        for order, (taken, left) in enumerate(steps, start=1)
+        "G0 -> G0 + A; c1_0",
+        "G0 + A -> G0; c2_0",
+        "G0 + 2 A -> G0 + 3 A; c3_0",
+        "G0 + 3 A -> G0 + 2 A; c4_0",
+        "G1 -> G1 + A; c1_1",
+        "G1 + A -> G1; c2_1",
+        "G1 + 2 A -> G1 + 3 A; c3_1",
+        "G1 + 3 A -> G1 + 2 A; c4_1",
+        *_SWITCHES,
     ]
     printed = _constants((0.11, 0.76, 2.14, 2.4), (0.31, 1.24, 2.6, 2.4))
-    model = _model([*reactions, *_SWITCHES], 1000, **printed, lambda_plus=0.2, lambda_minus=0.2)
+    model = _model(reactions, omega=1000, **printed, lambda_plus=0.2, lambda_minus=0.2)
     return model.replace(**changes)

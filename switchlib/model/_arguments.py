@@ -26,8 +26,8 @@ from switchlib._limits import require
 from switchlib._numerics.constants import MAX_COUNT, RESOLUTION
 from switchlib.model._closed_sets import find_closed_sets
 from switchlib.model._model import Model
+from switchlib.model._period import require_periodic
 from switchlib.model._process import Process
-from switchlib.model._time import require_periodic
 
 Range = tuple[float, float]
 Start = float | Mapping[str, float] | Any  # the rest: a list, an array or a Series
@@ -46,6 +46,7 @@ def by_species(model: Model, what: str, given: Any) -> dict[str, Any] | None:
     In a list, None leaves a species out.
     """
     if _has_names(given):
+        # Looking each key up gives all the entries of a repeated label, which are later refused.
         names = model.species
         return {names[species_index(names, str(key))]: given[key] for key, _ in given.items()}
     if not _is_list(given):
@@ -71,8 +72,10 @@ def _is_list(given: Any) -> bool:
 
 
 def _entries(given: Any) -> Any:
-    """Iterating over a Series would widen its numbers, and so change the digits that they show."""
-    return given.to_numpy() if hasattr(given, "to_numpy") else given
+    """The entries of a list, an array or a Series, each with the precision that it has there."""
+    if hasattr(given, "to_numpy"):  # iterating over a Series would widen 0.1 to 0.10000000149
+        return given.to_numpy()
+    return given
 
 
 def start(model: Model, x0: Start) -> np.ndarray:
@@ -80,10 +83,11 @@ def start(model: Model, x0: Start) -> np.ndarray:
     named = by_species(model, "x0", x0)
     if named is None:
         x = np.full(len(model.species), number("x0", x0))
+        if len(model.species) > 1:
+            _require_sources(model, named={})
     else:
         x = np.array([_amount(name, named.get(name, 0)) for name in model.species])
-    if named is not None or len(x) > 1:
-        _require_sources(model, named or {})
+        _require_sources(model, named)
     return x
 
 
@@ -122,7 +126,7 @@ def start_counts(model: Model, x0: Start) -> np.ndarray:
 
 def _require_return(model: Model, x: np.ndarray, counts: np.ndarray, lost: np.ndarray) -> None:
     """Refuse a start without a species that was asked for, and that nothing can then make."""
-    most = find_closed_sets(Process(model), counts, counts, True).high[0]
+    most = find_closed_sets(Process(model), counts, counts, environments=True).high[0]
     lost_for_good = lost & (most == 0)
     if lost_for_good.any():
         species = int(np.argmax(lost_for_good))
@@ -174,7 +178,8 @@ def bounds(model: Model, within: Within | None) -> np.ndarray:
 def _ranges(model: Model, within: Any) -> dict[str, Any]:
     if within is None:
         return {}
-    if isinstance(within, Mapping) or (_is_list(within) and any(map(_is_list, within))):
+    holds_ranges = _is_list(within) and any(map(_is_list, within))
+    if isinstance(within, Mapping) or holds_ranges:
         return by_species(model, "within", within) or {}
     if len(model.species) > 1:
         example = f"within={{{model.species[0]!r}: (low, high)}}"
@@ -197,8 +202,9 @@ def count_bounds(model: Model, within: Within | None = None) -> np.ndarray:
     if within is None:
         return np.array([[0], [int(MAX_COUNT)]]).repeat(len(model.species), axis=1)
     low, high = bounds(model, within) * model.omega
-    ends = np.ceil(low * (1 - RESOLUTION)), np.floor(high * (1 + RESOLUTION))
-    lowest, highest = np.minimum(ends, MAX_COUNT)
+    # An end that is a whole count but for rounding is included.
+    lowest = np.minimum(np.ceil(low * (1 - RESOLUTION)), MAX_COUNT)
+    highest = np.minimum(np.floor(high * (1 + RESOLUTION)), MAX_COUNT)
     if (lowest > highest).any():
         raise ValueError(f"within={within} holds no whole count at omega = {model.omega:g}.")
     return np.array([lowest, highest], np.int64)
@@ -209,20 +215,24 @@ def stationary_start(
 ) -> tuple[np.ndarray, np.ndarray, int | None]:
     """The allowed counts, the starting counts, and the starting environment if x0 was given."""
     allowed = count_bounds(model, within)
+    lowest, highest = allowed
     environment = _stationary_environment(model, x0, environment0)
     if x0 is None:
         if len(model.species) > 1:
-            _require_sources(model, {})
-        return allowed, allowed[0].copy(), None
+            _require_sources(model, named={})
+        return allowed, lowest.copy(), None
     origin = start_counts(model, x0)
-    if ((origin < allowed[0]) | (origin > allowed[1])).any():
+    if ((origin < lowest) | (origin > highest)).any():
         raise ValueError(f"x0={x0} lies outside within={within}.")
     return allowed, origin, environment
 
 
 def _stationary_environment(model: Model, x0: Start | None, environment0: Environment0) -> int:
-    """Without `x0` a stationary solver starts everywhere, so the name is only checked."""
-    return start_environment(model, (environment0 or 0) if x0 is None else environment0)
+    # Without x0 a stationary solver starts everywhere, so the first environment need not lead to
+    # all the others.
+    if x0 is None:
+        environment0 = environment0 or 0
+    return start_environment(model, environment0)
 
 
 def blank_paths(
@@ -231,10 +241,12 @@ def blank_paths(
     """Checked times, and arrays for the environments and amounts of each run."""
     t = output_times(times)
     paths = 1 if runs is None else whole_number("runs", runs)
-    size = float(t.itemsize) * paths * (len(t) + _NUMBERS_PER_RUN) * (len(model.species) + 1)
+    species = len(model.species)
+    size = float(t.itemsize) * paths * (len(t) + _NUMBERS_PER_RUN) * (species + 1)
     require("memory", size, "The paths take too many bytes", "Ask for fewer runs or times.")
     environment = np.empty((paths, len(t)), np.int64)
-    return t, environment, np.empty((paths, len(t), len(model.species)), dtype)
+    amounts: np.ndarray = np.empty((paths, len(t), species), dtype)
+    return t, environment, amounts
 
 
 def checked_period(process: Process, period: float | None) -> float | None:
@@ -267,7 +279,8 @@ class Request(NamedTuple):
     def allows(self, x: ArrayLike) -> bool:
         """Whether all these concentrations, by (..., species), are inside `within`."""
         low, high = self.allowed
-        return bool(((low * (1 - END_SLACK) <= x) & (x <= high * (1 + END_SLACK))).all())
+        inside = (low * (1 - END_SLACK) <= x) & (x <= high * (1 + END_SLACK))
+        return bool(inside.all())
 
 
 def read_request(
@@ -279,6 +292,7 @@ def read_request(
     duration: float | None = None,
     period: float | None = None,
 ) -> Request:
+    """The arguments of a stationary solver, checked."""
     process = Process(model)
     return Request(
         process=process,

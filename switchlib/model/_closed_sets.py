@@ -1,4 +1,9 @@
-"""Closed sets."""
+"""Which reactions can never fire, and so which states a path can never reach.
+
+A reaction provably cannot fire in a box of counts if interval arithmetic bounds its rate there by
+zero. A box is widened until no reaction that may fire in it leads out of it. It is then *closed*.
+It can hold states that no path reaches, but it leaves out none that a path does.
+"""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -10,12 +15,15 @@ from numpy.typing import ArrayLike
 from switchlib._numerics.compiling import Record, entry_point, fields, inline, subroutine
 from switchlib._numerics.constants import CACHED_MODELS, HUGE
 from switchlib.model._intervals import ABSOLUTE, IF_POSITIVE, MULTIPLY, REGISTER, Program, enclose
-from switchlib.model._network import Network
+from switchlib.model._network import Channel, Network
 from switchlib.model._parsing import symbol
 from switchlib.model._process import Process
 
-#: A channel, with the stretch of code whose `result` is positive wherever it can fire.
+#: The channel `index` of the environment `source`. The code from `start` to `stop` leaves the
+#: register `result` positive wherever it can fire.
 _FIRING_TEST = fields(i8="source target index start stop result moves_start moves_stop")
+#: What a channel does to one count.
+_MOVE = fields(i8="species change")
 
 
 class ClosedSets(NamedTuple):
@@ -42,14 +50,18 @@ def find_closed_sets(
     repeated until nothing more does. With `one_sided`, a count keeps each limit that no reaction
     can cross. Without `switching`, no switch fires.
     """
-    program, tests, moves = _firing_tests(process.network, process.time_slot >= 0)
-    low, high = (np.array(end, float, ndmin=2, order="C") for end in (low, high))
+    program, tests, moves = _firing_tests(process.network, process.time_dependent)
+    if not switching:
+        tests = tests[tests["source"] == tests["target"]]
+    low = np.array(low, float, ndmin=2, order="C")
+    high = np.array(high, float, ndmin=2, order="C")
     entered = np.empty((len(low), process.environment_count), bool)
     entered[:] = environments
-    sets = ClosedSets(low, high, entered, np.zeros((len(low), *process.targets.shape), bool))
+    can_fire = np.zeros((len(low), *process.targets.shape), bool)
+    sets = ClosedSets(low, high, entered, can_fire)
     registers = program.fill_constants(np.zeros(program.size, REGISTER), process)
-    registers["high"][len(process.species)] = HUGE  # the time
-    tests = tests if switching else tests[tests["source"] == tests["target"]]
+    clock = len(process.species)
+    registers["high"][clock] = HUGE
     _widen_all(program.instructions, registers, tests, moves, sets, one_sided)
     return sets
 
@@ -61,36 +73,46 @@ def closed_set_from(
 
     With `environments`, only their reactions count, and no switch.
     """
-    highest = HUGE * (x > 0)
+    lowest = 0 * x
+    highest = np.where(x > 0, HUGE, 0.0)
     if environments is None:
-        return find_closed_sets(process, 0 * x, highest, True)
-    chosen = np.bincount(environments, minlength=process.environment_count)
-    return find_closed_sets(process, 0 * x, highest, chosen, switching=False)
+        return find_closed_sets(process, lowest, highest, environments=True)
+    chosen = np.bincount(environments, minlength=process.environment_count) > 0
+    return find_closed_sets(process, lowest, highest, chosen, switching=False)
 
 
 @lru_cache(maxsize=CACHED_MODELS)
 def _firing_tests(network: Network, time_dependent: bool) -> tuple[Program, np.ndarray, np.ndarray]:
-    """The code, the `_FIRING_TEST` of each channel, and all their moves as (species, change)."""
+    """The code, the `_FIRING_TEST` of each channel, and the moves of them all."""
     program = Program(network, len(network.species), time_dependent)
-    tests, counts = [], set(network.variables)
+    counts = set(network.variables)
+    tests = []
     moves: list[tuple[int, int]] = []
-    for channels in network.channels:
+    for source, channels in enumerate(network.channels):
         for index, channel in enumerate(channels):
             start = len(program.code)
-            factors = [program.compile(f, counts) for f in sympy.Mul.make_args(channel.law)]
-            # A factor of zero, or too few reactants, settles it even if the rest is undefined.
-            needed = [program.emit(ABSOLUTE, factor, factor) for factor in factors]
-            needed += [
-                program.compile(symbol(name) - s + 1) for name, s in channel.reactants.items()
-            ]
-            result = program.combine(MULTIPLY, factors)
-            for condition in needed:
-                result = program.emit(IF_POSITIVE, condition, result)
-            code = start, len(program.code), result
-            own_moves = len(moves), len(moves) + len(channel.moves)
-            tests.append((channel.source, channel.target, index, *code, *own_moves))
+            result = _compile_test(program, channel, counts)
+            stop = len(program.code)
+            moves_start = len(moves)
             moves += channel.moves
-    return program, np.array(tests, _FIRING_TEST), np.array(moves, int).reshape(-1, 2)
+            moves_stop = len(moves)
+            tests.append(
+                (source, channel.target, index, start, stop, result, moves_start, moves_stop)
+            )
+    return program, np.array(tests, _FIRING_TEST), np.array(moves, _MOVE)
+
+
+def _compile_test(program: Program, channel: Channel, counts: set[sympy.Symbol]) -> int:
+    """Write code whose result is positive wherever a channel can fire, and return its register."""
+    factors = [program.compile(factor, counts) for factor in sympy.Mul.make_args(channel.law)]
+    # A factor of zero, or too few reactants, stops the channel even if the rest is undefined.
+    conditions = [program.emit(ABSOLUTE, factor, factor) for factor in factors]
+    for name, needed in channel.reactants.items():
+        conditions.append(program.compile(symbol(name) - needed + 1))
+    result = program.combine(MULTIPLY, factors)
+    for condition in conditions:
+        result = program.emit(IF_POSITIVE, condition, result)
+    return result
 
 
 @entry_point
@@ -102,9 +124,12 @@ def _widen_all(
     sets: ClosedSets,
     one_sided: bool,
 ) -> None:
-    for k in range(len(sets.low)):
-        for i in range(sets.low.shape[1]):
-            registers[i].low, registers[i].high = sets.low[k, i], sets.high[k, i]
+    """Widen each of the `sets` in place until it is closed. Its box is kept in the registers."""
+    set_count, species_count = sets.low.shape
+    for k in range(set_count):
+        for i in range(species_count):
+            registers[i].low = sets.low[k, i]
+            registers[i].high = sets.high[k, i]
         widened = True
         while widened:
             widened = False
@@ -115,29 +140,37 @@ def _widen_all(
                     sets.can_fire[k, test.source, test.index] = True
                     for i in range(test.moves_start, test.moves_stop):
                         widened |= _widen(code, registers, test, moves[i], one_sided)
-        for i in range(sets.low.shape[1]):
-            sets.low[k, i], sets.high[k, i] = registers[i].low, registers[i].high
+        for i in range(species_count):
+            sets.low[k, i] = registers[i].low
+            sets.high[k, i] = registers[i].high
 
 
 @inline
 def _widen(
-    code: np.ndarray, registers: np.ndarray, test: Record, move: np.ndarray, one_sided: bool
+    code: np.ndarray, registers: np.ndarray, test: Record, move: Record, one_sided: bool
 ) -> bool:
     """Remove the limits of a count that a reaction changes. Returns whether it had any to lose."""
-    count, change = registers[move[0]], move[1]
-    low, high, down, up = count.low, count.high, True, True
-    if one_sided:  # only counts within one jump of a limit can cross it
-        if change > 0:
-            count.low = max(low, high - change + 1)
-        else:
-            count.high = min(high, low - change - 1)
-        crosses = _can_fire(code, registers, test)
-        down, up = crosses and change < 0, crosses and change > 0
-    count.low, count.high = 0.0 if down else low, HUGE if up else high
+    count = registers[move.species]
+    low = count.low
+    high = count.high
+    if not one_sided:
+        count.low = 0.0
+        count.high = HUGE
+    elif move.change > 0:
+        # Only counts within one jump of a limit can cross it, so test the reaction on those alone.
+        count.low = max(low, high - move.change + 1)
+        if _can_fire(code, registers, test):
+            count.high = HUGE
+        count.low = low
+    else:
+        count.high = min(high, low - move.change - 1)
+        if _can_fire(code, registers, test):
+            count.low = 0.0
+        count.high = high
     return count.low != low or count.high != high
 
 
 @subroutine
 def _can_fire(code: np.ndarray, registers: np.ndarray, test: Record) -> bool:
     enclose(code, test.start, test.stop, registers)
-    return not registers[test.result].high <= 0
+    return not registers[test.result].high <= 0  # a bound of NaN proves nothing

@@ -1,6 +1,7 @@
-"""Named expressions. They are written out, in brackets, before a rate is read.
+"""A model's definitions, which are named expressions that its rates may use.
 
-So a rate means just what it would without them, and no solver knows of them.
+They are written out, in brackets, before a rate is read. So a rate means just what it would without
+them, and no solver knows of them.
 """
 
 import re
@@ -24,13 +25,15 @@ def resolve(definitions: Mapping[str, str]) -> dict[str, str]:
     try:
         order = list(TopologicalSorter(uses).static_order())
     except CycleError as error:
-        circle = error.args[1][::-1]
+        _, circle = error.args
+        circle.reverse()  # so that each definition uses the next
         raise ValueError(f"Definition {circle[0]!r} uses itself: {' → '.join(circle)}.") from None
     resolved: dict[str, str] = {}
     for name in order:
         try:
             resolved[name] = write_out(definitions[name], resolved)
-            parse_rate(definitions[name])  # alone, since "a) + (b" would pass within brackets
+            # Each must be readable on its own, since "a) + (b" would pass once it is in brackets.
+            parse_rate(definitions[name])
         except ValueError as error:
             raise ValueError(f"Definition {name!r}: {error}") from None
     return resolved
@@ -40,11 +43,16 @@ def write_out(text: str, resolved: Mapping[str, str]) -> str:
     """A rate, with each of the `resolved` definitions in place of its name."""
 
     def meaning(token: re.Match[str]) -> str:
+        name = token.group()
         is_function = text[token.end() :].lstrip().startswith("(")
-        return f"({resolved[token[0]]})" if token[0] in resolved and not is_function else token[0]
+        if name in resolved and not is_function:
+            return f"({resolved[name]})"
+        return name
 
     used = names_in(text) if resolved else []
     length = len(text) + sum(len(resolved.get(name, "")) for name in used)
     problem = f"written out, it has too many characters for each of {LINES_WRITTEN_OUT} lines"
     require("expression", length / LINES_WRITTEN_OUT, problem)
-    return TOKEN.sub(meaning, text) if used else text
+    if not used:
+        return text
+    return TOKEN.sub(meaning, text)

@@ -1,4 +1,12 @@
-"""Functions."""
+"""The functions that a symbolic rate may call, and ways to look inside such a rate.
+
+SymPy's own functions reason about complex arguments, which can take exponential time on a nested
+rate. These know only their value at numbers, their derivatives and how they look. Each has the
+name that NumPy gives it.
+
+SymPy also rearranges sums and products, and a/b becomes a × (1/b), which rounds differently. Where
+that could move a threshold, `add` and `multiply` keep them as written.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,8 +20,9 @@ MAX_EXACT = 100
 
 
 def number(value: float) -> sympy.Expr:
-    is_exact = value.is_integer() and abs(value) <= MAX_EXACT
-    return sympy.Integer(int(value)) if is_exact else sympy.Float(value)
+    if value.is_integer() and abs(value) <= MAX_EXACT:
+        return sympy.Integer(int(value))
+    return sympy.Float(value)
 
 
 class Opaque(sympy.Function):
@@ -41,7 +50,9 @@ class Opaque(sympy.Function):
         if type(self) is power and not self.args[0].is_Atom:
             parts[0] = rf"\left({parts[0]}\right)"
         text = self.template.format(*parts)
-        return rf"\left({text}\right)^{{{exp}}}" if exp else text
+        if exp:  # SymPy passes the exponent when it prints a power of this function
+            return rf"\left({text}\right)^{{{exp}}}"
+        return text
 
 
 def _define(
@@ -50,6 +61,7 @@ def _define(
     template: str = "",
     numeric: Callable[..., Any] | None = None,
 ) -> Any:
+    """A subclass of `Opaque`. By default it has LaTeX's command and NumPy's function of `name`."""
     template = template or rf"\{name}\left({{0}}\right)"
     members = {"slopes": slopes, "template": template, "numeric": numeric or getattr(np, name)}
     return type(name, (Opaque,), members)
@@ -94,7 +106,16 @@ multiply: Any = _define(
     lambda *xs: [sympy.Mul(*xs[:i], *xs[i + 1 :]) for i in range(len(xs))],
     numeric=lambda *xs: math.prod(xs),
 )
-SUMS, PRODUCTS = (sympy.Add, add), (sympy.Mul, multiply)
+#: The two kinds of sum: SymPy's own, and the one that stays as written.
+SUMS = (sympy.Add, add)
+#: The two kinds of product.
+PRODUCTS = (sympy.Mul, multiply)
+#: The two kinds of power. In a parsed rate, SymPy's own has a whole exponent.
+POWERS = (sympy.Pow, power)
+
+
+class IfPositive(sympy.Function):
+    """The second argument where the first is positive, else zero, even if that is undefined."""
 
 
 def reciprocal(divisor: sympy.Expr) -> sympy.Expr:
@@ -112,17 +133,26 @@ def nonlinear_parts(rate: sympy.Expr) -> set[sympy.Expr]:
 
 
 def gates(node: sympy.Expr) -> list[sympy.Expr]:
-    """A product's factors that are made of steps. Where one is zero, the rest does not count."""
-    factors = node.args if type(node) in PRODUCTS else ()
-    own = [factor for factor in factors if _is_made_of_steps(factor) and not factor.is_Number]
-    return own + [gate for factor in factors for gate in gates(factor)]
+    """A product's factors that are made of steps, including those of the products within it.
+
+    Where a gate is zero the product is zero, even if the rest is undefined, as in
+    ``step(A - 1)*log(A - 1)``.
+    """
+    if type(node) not in PRODUCTS:
+        return []
+    found = [factor for factor in node.args if _is_made_of_steps(factor) and not factor.is_Number]
+    for factor in node.args:
+        found += gates(factor)
+    return found
 
 
 def _is_made_of_steps(node: sympy.Expr) -> bool:
     if type(node) in SUMS + PRODUCTS:
         return all(map(_is_made_of_steps, node.args))
-    if (node.is_Pow or type(node) is power) and node.args[1].is_Number and node.args[1] > 0:
-        return _is_made_of_steps(node.args[0])
+    if type(node) in POWERS:
+        base, exponent = node.args
+        if exponent.is_Number and exponent > 0:
+            return _is_made_of_steps(base)
     return node.is_Number or type(node) is step
 
 
@@ -131,24 +161,24 @@ def breakpoint_test(node: sympy.Expr) -> sympy.Expr | None:
     if type(node) in (step, sign, absolute):
         return node.args[0]
     if type(node) in (minimum, maximum):
-        return node.args[0] - node.args[1]
-    if type(node) is floor:
+        left, right = node.args
+        return left - right
+    if type(node) is floor:  # it jumps at the whole numbers, which are the zeros of sin(πu)
         return sin(math.pi * node.args[0])
     return None
-
-
-class IfPositive(sympy.Function):
-    """The second argument where the first is positive, else zero, even if that is undefined."""
 
 
 def distinct_parts(expressions: Sequence[sympy.Expr]) -> list[sympy.Expr]:
     """Every node of the expressions, once, and after its arguments."""
     ordered: dict[sympy.Expr, None] = {}
+    # A stack takes the place of recursion, which a deep expression would exhaust. A node is met
+    # twice: first to put its arguments on the stack, and again when they are done.
     pending = [(expression, False) for expression in reversed(expressions)]
     while pending:
         node, arguments_done = pending.pop()
         if arguments_done:
             ordered[node] = None
         elif node not in ordered:
-            pending += [(node, True), *((argument, False) for argument in reversed(node.args))]
+            pending.append((node, True))
+            pending += [(argument, False) for argument in reversed(node.args)]
     return list(ordered)

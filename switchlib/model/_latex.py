@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import combinations, islice
+from itertools import combinations_with_replacement, islice
 
 import sympy
 
@@ -29,22 +29,29 @@ def as_latex(process: Process) -> str:
     return r"$$\begin{array}{l}" + r" \\ \\ ".join(tables) + r"\end{array}$$"
 
 
-def _table(columns: str, rows: list[str], left_out: str = "") -> str:
-    body = rf"\begin{{array}}{{{columns}}}" + r" \\[2pt] ".join(rows) + r"\end{array}"
-    return body + (rf" \\ \quad \text{{… and {left_out}}}" if left_out else "")
+def _table(columns: str, rows: list[str]) -> str:
+    return rf"\begin{{array}}{{{columns}}}" + r" \\[2pt] ".join(rows) + r"\end{array}"
+
+
+def _left_out(what: str) -> str:
+    """The line below a table that was cut short."""
+    return rf" \\ \quad \text{{… and {what}}}"
 
 
 def _reactions(process: Process) -> str:
     lines = process.model.reactions
-    rows = [
-        r"\text{reaction} & \text{propensity" + (" at time } t" if process.time_dependent else "}")
-    ]
+    if process.time_dependent:
+        rows = [r"\text{reaction} & \text{propensity at time } t"]
+    else:
+        rows = [r"\text{reaction} & \text{propensity}"]
     for line in lines[:_MAX_ROWS]:
         left, right, _ = process.network.parsed[line]
         propensity = _formula(process, _propensity(process, line), "n")
         rows.append(rf"{_side(left)} \to {_side(right)} & \displaystyle {propensity}")
-    more = len(lines) - _MAX_ROWS
-    return _table("ll", rows, f"{more} more in model.reactions" if more > 0 else "")
+    table = _table("ll", rows)
+    if len(lines) > _MAX_ROWS:
+        table += _left_out(f"{len(lines) - _MAX_ROWS} more in model.reactions")
+    return table
 
 
 def _propensity(process: Process, line: str) -> sympy.Expr:
@@ -53,7 +60,16 @@ def _propensity(process: Process, line: str) -> sympy.Expr:
     switches = any(left[name] != right[name] for name in process.environments)
     reactants = Counter({name: left[name] for name in process.species if left[name]})
     mass_action = not set(names_in(rate)) & set(process.species)
-    channel = Channel(line, reactants, (), 0, int(switches), parse_rate(rate), mass_action)
+    # Of its jump, the propensity needs to know only whether the environment changes.
+    channel = Channel(
+        line,
+        reactants,
+        change=(),
+        source=0,
+        target=int(switches),
+        law=parse_rate(rate),
+        mass_action=mass_action,
+    )
     return channel.propensity(process.species, for_display=True)
 
 
@@ -61,64 +77,79 @@ def _moments(process: Process) -> str:
     if len(process.model.reactions) > _MAX_ROWS:  # one drift could have a term for each
         return r"\text{The drift and noise are too long to show.}"
     rows = list(islice(_moment_rows(process), _MAX_ROWS + 1))
-    return _table("ll", rows[:_MAX_ROWS], "further terms" if len(rows) > _MAX_ROWS else "")
+    table = _table("ll", rows[:_MAX_ROWS])
+    if len(rows) > _MAX_ROWS:
+        table += _left_out("further terms")
+    return table
 
 
 def _moment_rows(process: Process) -> Iterator[str]:
     """The drift v of each species, then the noise w of each and of each pair that has any."""
-    indices = range(len(process.species))
-    pairs = sorted([*((i, i) for i in indices), *combinations(indices, 2)])
-    environments = range(process.environment_count)
+    network = process.network
     tables = [
-        process.network.jump_moments(e, 1) | process.network.jump_moments(e, 2)
-        for e in environments
+        network.jump_moments(environment, order=1) | network.jump_moments(environment, order=2)
+        for environment in range(process.environment_count)
     ]
-    for species in [*((i,) for i in indices), *pairs]:
-        moments = [table[species] for table in tables]
-        if len(set(species)) > 1 and all(moment == 0 for moment in moments):
-            continue
-        letter = "v" if len(species) == 1 else "w"
-        upper = ",".join(_name(process.species[i]) for i in species) if len(indices) > 1 else ""
-        labels = [""] if len(set(moments)) == 1 else map(_name, process.environments)
-        for label, moment in zip(labels, moments, strict=False):
-            formula = _formula(process, moment, "x")
-            yield rf"{letter}^{{{upper}}}_{{{label}}} & \displaystyle = {formula}"
+    for order, letter in enumerate("vw", start=1):
+        for species in combinations_with_replacement(range(len(process.species)), order):
+            moments = [table[species] for table in tables]
+            if len(set(species)) > 1 and all(moment == 0 for moment in moments):
+                continue
+            upper = ""
+            if len(process.species) > 1:
+                upper = ",".join(_name(process.species[i]) for i in species)
+            labels = [""]  # one row serves all the environments, if they are alike
+            if len(set(moments)) > 1:
+                labels = [_name(environment) for environment in process.environments]
+            for label, moment in zip(labels, moments, strict=False):
+                formula = _formula(process, moment, "x")
+                yield rf"{letter}^{{{upper}}}_{{{label}}} & \displaystyle = {formula}"
 
 
 def _values(process: Process) -> str:
     parameters = process.model.parameters
-    shown = list(islice(parameters.items(), _MAX_ROWS))
+    shown = islice(parameters.items(), _MAX_ROWS)
     values = [f"{_name(name)} = {_number(f'{value:.4g}')}" for name, value in shown]
     values.append(rf"\Omega = {_number(f'{process.omega:g}')}")
     starts = range(0, len(values), _VALUES_IN_A_ROW)
     rows = [r",\; ".join(values[start : start + _VALUES_IN_A_ROW]) for start in starts]
-    more = len(parameters) - len(shown)
-    return _table("l", rows, f"{more} more in model.parameters" if more else "")
+    table = _table("l", rows)
+    if len(parameters) > _MAX_ROWS:
+        table += _left_out(f"{len(parameters) - _MAX_ROWS} more in model.parameters")
+    return table
 
 
 def _formula(process: Process, expression: sympy.Expr, letter: str) -> str:
     """An expression, with `letter` for the amount of a species and with constants first."""
-    names = {used: _name(used.name) for used in expression.free_symbols} | {OMEGA: r"\Omega"}
+    names = {used: _name(used.name) for used in expression.free_symbols}
+    names[OMEGA] = r"\Omega"
     amounts = {}
     for index, name in enumerate(process.species):
         if symbol(name) in names:
-            amount = amounts[symbol(name)] = sympy.Symbol(f"{_LAST}{index}")
-            names[amount] = f"{letter}_{{{_name(name)}}}" if len(process.species) > 1 else letter
+            amount = sympy.Symbol(f"{_LAST}{index}")
+            amounts[symbol(name)] = amount
+            names[amount] = letter
+            if len(process.species) > 1:
+                names[amount] += f"_{{{_name(name)}}}"
     shown = tidied(expression, thresholds_too=True).xreplace(amounts)
     return sympy.latex(shown, symbol_names=names, full_prec=False, mul_symbol=r"\,")
 
 
 def _side(amounts: Counter[str]) -> str:
-    terms = [(f"{count}" if count > 1 else "") + _name(name) for name, count in amounts.items()]
+    terms = []
+    for name, count in amounts.items():
+        terms.append(f"{count}{_name(name)}" if count > 1 else _name(name))
     return " + ".join(terms) or r"\varnothing"
 
 
 def _number(text: str) -> str:
+    """A printed number, with an exponent such as ``e-05`` as a power of ten."""
     return re.sub(r"e\+?(-?)0*(\d+)$", r" \\times 10^{\1\2}", text)
 
 
 def _name(name: str) -> str:
     """A name as a symbol: ``lambda_plus`` is λ₊, ``b0`` is b₀, and a word stays upright."""
+    # The first digits that follow a letter and end a word are an index, as if b0 were b_0.
     indexed = re.sub(r"(?<=[^\W\d_])(\d+)(?=_|$)", r"_\1", name, count=1)
     base, _, index = indexed.partition("_")
     if not base or (index and "" in index.split("_")):  # stray underscores are shown as typed
@@ -126,6 +157,8 @@ def _name(name: str) -> str:
     head = sympy.latex(sympy.Symbol(base))
     if not re.fullmatch(rf"\\{base}|.", head):  # neither a Greek letter nor a single one
         head = rf"\mathrm{{{base}}}"
+    if not index:
+        return head
     signs = {"plus": "+", "minus": "-"}
     tail = ",".join(signs.get(part, part) for part in index.split("_"))
-    return rf"{head}_{{\mathrm{{{tail}}}}}" if index else head
+    return rf"{head}_{{\mathrm{{{tail}}}}}"

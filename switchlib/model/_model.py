@@ -1,4 +1,4 @@
-"""A population whose reaction rates are set by a randomly switching environment."""
+"""`Model`: a population whose reaction rates are set by a randomly switching environment."""
 
 from collections.abc import Iterable, Mapping
 from types import MappingProxyType
@@ -21,8 +21,13 @@ from switchlib.model._network import (
 from switchlib.model._parsing import environment_names, names_in, strings
 from switchlib.model._process import Process
 
-#: What people write for the built-in names, in lower case.
-_SPELLINGS = {"t": TIME, "time": TIME, "pi": "pi", "π": "pi"}
+#: What people write for the built-in names, in lower case, and the hint that they get.
+_SPELLING_HINTS = {
+    "t": " For the time, write t.",
+    "time": " For the time, write t.",
+    "pi": " For 3.14159…, write pi.",
+    "π": " For 3.14159…, write pi.",
+}
 
 
 class Model:
@@ -88,13 +93,18 @@ class Model:
         omega: float = 1,
         definitions: Mapping[str, str] | None = None,
     ) -> None:
-        lines, names = strings("reactions", reactions), environment_names(environments)
+        lines = strings("reactions", reactions)
+        names = environment_names(environments)
         values = by_name("parameters", parameters, "{'d': 1}")
         defined = by_name("definitions", definitions, "{'free': '1/(1 + A/K)'}")
         texts = {str(name): str(text) for name, text in defined.items()}
         network = network_for(lines, names, tuple(texts.items()))
-        vars(self).update(reactions=lines, environments=names, species=network.species)
-        vars(self).update(definitions=MappingProxyType(texts))
+        vars(self).update(  # since `__setattr__` refuses every assignment
+            reactions=lines,
+            environments=names,
+            species=network.species,
+            definitions=MappingProxyType(texts),
+        )
         _require_values(self, network, values)
         _require_uses(self, network, values)
         _set_values(self, values, omega)
@@ -127,6 +137,7 @@ class Model:
                 if name in self.definitions:
                     advice = f"It is defined as {self.definitions[name]}, and follows from that."
                 raise ValueError(f"The model has no parameter {name!r}. {advice}")
+        # A fit makes thousands of copies, so they skip the checks of the lines in `__init__`.
         copy = object.__new__(type(self))
         vars(copy).update(vars(self))
         _set_values(copy, {**self.parameters, **changes}, omega)
@@ -213,9 +224,11 @@ class Model:
         array([1., 3.])
         """
         process = self._constant_process("switching_rate")
-        start, end = (environment_index(self.environments, name) for name in (source, target))
+        start = environment_index(self.environments, source)
+        end = environment_index(self.environments, target)
         rates = process.rates(np.asarray(x, float)[None], start)
-        return rates[(process.targets[start] == end) & (start != end)].sum(axis=0)
+        leads_there = process.switches[start] & (process.targets[start] == end)
+        return rates[leads_there].sum(axis=0)
 
     def _constant_process(self, what: str) -> Process:
         process = Process(self)
@@ -230,8 +243,9 @@ class Model:
         self.__setattr__(name, None)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        values = dict(self.parameters), self.omega, dict(self.definitions)
-        return Model, (self.reactions, self.environments, *values)
+        parameters = dict(self.parameters)
+        definitions = dict(self.definitions)
+        return Model, (self.reactions, self.environments, parameters, self.omega, definitions)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self.__reduce__() == other.__reduce__()
@@ -240,6 +254,7 @@ class Model:
         return hash((self.reactions, frozenset(self.parameters.items()), self.omega))
 
     def __repr__(self) -> str:
+        # Stored fingerprints are made from this text, so it must not change.
         definitions = f", definitions={dict(self.definitions)}" if self.definitions else ""
         return (
             f"Model(reactions={list(self.reactions)}, environments={list(self.environments)}, "
@@ -260,9 +275,8 @@ def _require_values(model: Model, network: Network, given: Mapping[str, float]) 
         else:
             known = [*map(str, given), *model.definitions, *model.species, *model.environments]
             problem = f"{name!r} is not a parameter, species or environment. {suggest(name, known)}"
-            if built_in := _SPELLINGS.get(name.casefold()):
-                meaning = "the time" if built_in == TIME else "3.14159…"
-                problem += f" For {meaning}, write {built_in}."
+            problem += _SPELLING_HINTS.get(name.casefold(), "")
+        # If the name came into the line through a definition, the fault is in that.
         for defined, text in model.definitions.items():
             if name in names_in(text):
                 raise ValueError(f"Definition {defined!r}: {problem}")
@@ -273,7 +287,8 @@ def _require_uses(model: Model, network: Network, given: Mapping[str, float]) ->
     """Refuse a value or a definition that would have no effect: most often it is misspelt."""
     taken = {*model.species, *model.environments}
     if model.definitions:
-        used = set(names_in(" , ".join([*model.reactions, *model.definitions.values()])))
+        all_text = " , ".join([*model.reactions, *model.definitions.values()])
+        used = set(names_in(all_text))
         for name in model.definitions:
             if name in taken or name in given:
                 raise ValueError(
@@ -291,7 +306,10 @@ def _require_uses(model: Model, network: Network, given: Mapping[str, float]) ->
 
 def _set_values(model: Model, parameters: Mapping[str, float], omega: float) -> None:
     """Give a new model its `parameters` and `omega`."""
-    values = {n: number(f"Parameter {n!r}", value, signed=True) for n, value in parameters.items()}
+    values = {
+        name: number(f"Parameter {name!r}", value, signed=True)
+        for name, value in parameters.items()
+    }
     size = number("omega", omega, positive=True)
     vars(model).update(parameters=MappingProxyType(values), omega=size)
     if negative := [name for name, value in values.items() if value < 0]:
@@ -306,9 +324,13 @@ def _require_positive_constants(process: Process, negative: list[str]) -> None:
     for environment, channels in enumerate(process.network.channels):
         rates = process.rates(np.ones(len(process.species)), environment)
         for channel, rate in zip(channels, rates, strict=False):
-            names = set(map(str, channel.law.free_symbols)) if rate < 0 else set()
-            is_constant = channel.mass_action and not (process.time_dependent and TIME in names)
-            if is_constant and (name := min(names.intersection(negative), default="")):
+            if not (rate < 0 and channel.mass_action):
+                continue
+            names = set(map(str, channel.law.free_symbols))
+            if process.time_dependent and TIME in names:
+                continue
+            if culprits := names.intersection(negative):
+                name = min(culprits)
                 raise ValueError(
                     f"Parameter {name!r} is {process.model.parameters[name]:g}, which makes the "
                     f"rate of {channel.line!r} negative."

@@ -1,4 +1,10 @@
-"""Network."""
+"""What reaction lines mean, whatever the values of the parameters.
+
+Each line becomes a `Channel` in every environment where it can fire. A channel knows its jump and
+two forms of its rate: the propensity in counts, for the exact solvers, and the limit of large Ω in
+concentrations, for the theory. A `Network` holds the channels, and makes formulas from them only
+when a solver first asks.
+"""
 
 import math
 from collections import Counter, defaultdict
@@ -7,7 +13,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import product
-from typing import TYPE_CHECKING
 
 import numpy as np
 import sympy
@@ -20,17 +25,18 @@ from switchlib.model._formulas import Formulas
 from switchlib.model._functions import IfPositive, floor, is_reciprocal, multiply, reciprocal, step
 from switchlib.model._parsing import ParsedLine, names_in, parse_rate, split_reaction, symbol
 
-if TYPE_CHECKING:
-    pass
-
-
-#: Ω, and 1/Ω as a value of its own, since a product is faster than a division.
-OMEGA, PER_OMEGA = sympy.Dummy("Omega"), sympy.Dummy("per_Omega")
+#: The system size Ω.
+OMEGA = sympy.Dummy("Omega")
+#: 1/Ω as a value of its own, since a product is faster than a division.
+PER_OMEGA = sympy.Dummy("per_Omega")
+#: The name of the time in a rate.
 TIME = "t"
 #: Names that a rate may use without declaring them, with their values at the start.
 BUILT_IN = {TIME: 0.0, "pi": math.pi}
-#: The first rows of `Process.coefficients`.
-DRIFT, SLOPE, NOISE = range(3)
+# The first rows of `Process.coefficients`.
+DRIFT = 0  # v
+SLOPE = 1  # v′
+NOISE = 2  # w
 #: Each reactant molecule is a factor of the propensity. No elementary reaction comes near this.
 _MAX_REACTANTS = 20
 #: Stands in for a concentration of zero, at which A/(A + B) or x ln x would be undefined, and for
@@ -38,9 +44,6 @@ _MAX_REACTANTS = 20
 ALMOST_ZERO = 1 / HUGE
 #: Anything below this stems from that stand-in, even through a square root.
 TRACE = math.sqrt(ALMOST_ZERO)
-#: A rate is wrong by more than rounding if it is still wrong after these relative changes of the
-#: concentrations and of the time.
-NUDGES = ((1, 1), (1 - 1e-5, 1 + 1e-7), (1 + 1e-5, 1 + 1e-7))
 
 
 class ReactionError(ValueError):
@@ -51,12 +54,16 @@ class ReactionError(ValueError):
         self.line = line
 
     def __str__(self) -> str:
-        shown = self.line if len(self.line) < 120 else self.line[:100] + "..."
-        return f"Reaction {shown!r}: {self.args[1]}"
+        line = self.line
+        problem = self.args[1]
+        if len(line) >= 120:
+            line = line[:100] + "..."
+        return f"Reaction {line!r}: {problem}"
 
 
 @contextmanager
 def _blaming(line: str) -> Iterator[None]:
+    """Name the reaction `line` in any refusal."""
     try:
         yield
     except ValueError as error:
@@ -98,7 +105,10 @@ class Channel:
 
     @property
     def rate(self) -> sympy.Expr:
-        """The limit of large Ω, in concentrations: the paper's r(x), or λ(x) for a switch."""
+        """The limit of large Ω, in concentrations: the paper's r(x), or λ(x) for a switch.
+
+        For mass action with the constant k and s molecules of each reactant, it is k ∏ xˢ/s!.
+        """
         if not self.mass_action:
             return self.law
         powers = (symbol(name) ** s / math.factorial(s) for name, s in self.reactants.items())
@@ -114,19 +124,24 @@ class Channel:
     def propensity(self, species: tuple[str, ...], for_display: bool = False) -> sympy.Expr:
         """Firings in unit time, with each species' symbol standing for its count.
 
-        A whole rate is zero where there are too few reactants, unless this is `for_display`.
+        For a whole rate f it is Ω f(n/Ω), and for mass action with the constant k it is
+
+            Ω k ∏ C(n, s)/Ωˢ,    C(n, s)/Ωˢ = ∏ (n − i)/((i + 1) Ω) over i = 0, …, s − 1.
+
+        A switch has no leading Ω. A whole rate is zero where there are too few reactants, unless
+        this is `for_display`.
         """
         scale = sympy.S.One if self.switches else OMEGA
         if self.mass_action:
             per_omega = 1 / OMEGA if for_display else PER_OMEGA
-            ways = [
-                sympy.Mul(symbol(name) - i, per_omega, sympy.Rational(1, i + 1))
-                for name, s in self.reactants.items()
-                for i in range(s)
-            ]
+            ways = []
+            for name, s in self.reactants.items():
+                n = symbol(name)
+                ways += [sympy.Mul(n - i, per_omega, sympy.Rational(1, i + 1)) for i in range(s)]
             return sympy.Mul(scale, self.law, *ways)
-        counts = [name for name in self.law.free_symbols if name.name in species]
-        value = scale * self.law.xreplace({n: multiply(n, reciprocal(OMEGA)) for n in counts})
+        counts = [n for n in self.law.free_symbols if n.name in species]
+        concentrations = {n: multiply(n, reciprocal(OMEGA)) for n in counts}
+        value = scale * self.law.xreplace(concentrations)
         if not for_display:
             for name, s in self.reactants.items():
                 value = IfPositive(symbol(name) - (s - 1), value)
@@ -161,37 +176,41 @@ class Network:
         definitions: tuple[tuple[str, str], ...],
     ) -> None:
         require("reactions", len(lines), "The model has too many reactions")
-        self._lines, self.environments, resolved = lines, environments, resolve(dict(definitions))
-        parsed = {}
+        self._lines = lines
+        self.environments = environments
+        resolved = resolve(dict(definitions))
+        self.parsed: dict[str, ParsedLine] = {}
         for line in lines:
             with _blaming(line):
                 left, right, rate = split_reaction(line)
-                parsed[line] = ParsedLine(left, right, write_out(rate, resolved))
-        self.parsed, self.species = parsed, self._find_species(parsed)
+                self.parsed[line] = ParsedLine(left, right, write_out(rate, resolved))
+        self.species = self._find_species()
         self._positions = {name: index for index, name in enumerate(self.species)}
-        self.parameters = self._find_parameters(parsed)
+        self.parameters = self._find_parameters()
         self.variables = [symbol(name) for name in self.species]
         self.slots = [*map(symbol, self.parameters), OMEGA, PER_OMEGA]
-        self.channels: list[list[Channel]] = [[] for _ in environments or [None]]
+        self.channels: list[list[Channel]] = [[] for _ in range(len(environments) or 1)]
         for line in lines:
             with _blaming(line):
-                self._add_reaction(line, parsed[line])
+                self._add_reaction(line, self.parsed[line])
         self.all_channels = [channel for row in self.channels for channel in row]
         self.stoichiometry, self.targets = self._tabulate_jumps()
         self.switches = self.targets != np.arange(len(self.channels))[:, None]
-        self.max_reactants = max(self._reactants(line).total() for line in parsed.values())
+        self.max_reactants = max(self._reactants(parts).total() for parts in self.parsed.values())
 
-    def _find_species(self, parsed: dict[str, ParsedLine]) -> tuple[str, ...]:
-        names = (name for left, right, _ in parsed.values() for name in [*left, *right])
-        species = tuple(dict.fromkeys(name for name in names if name not in self.environments))
+    def _find_species(self) -> tuple[str, ...]:
+        names: list[str] = []
+        for parts in self.parsed.values():
+            names += [*parts.left, *parts.right]
+        species = tuple(name for name in dict.fromkeys(names) if name not in self.environments)
         if not species:
             raise ValueError("The reactions name no species; add one, as in '-> A; 1'.")
         return species
 
-    def _find_parameters(self, parsed: dict[str, ParsedLine]) -> dict[str, str]:
+    def _find_parameters(self) -> dict[str, str]:
         known = {*self.species, *self.environments}
         first_use: dict[str, str] = {}
-        for line, parts in parsed.items():
+        for line, parts in self.parsed.items():
             for name in names_in(parts.rate):
                 if name not in known:
                     first_use.setdefault(name, line)
@@ -220,22 +239,27 @@ class Network:
                 "exactly one environment is present at a time, so name one on each side or "
                 f"none. The environments are: {', '.join(self.environments)}."
             )
-        return list(zip(before, after, strict=True)) or [(i, i) for i in range(len(self.channels))]
+        if before:
+            return list(zip(before, after, strict=True))
+        return [(i, i) for i in range(len(self.channels))]
 
     def _add_reaction(self, line: str, parts: ParsedLine) -> None:
         transitions = self._transitions(parts)
-        reactants, change = self._reactants(parts), self._change(parts)
+        reactants = self._reactants(parts)
+        change = self._change(parts)
         names = names_in(parts.rate)
         mass_action = not any(name in self._positions for name in names)
         if mass_action and reactants.total() > _MAX_REACTANTS:
             raise ValueError(f"mass action takes at most {_MAX_REACTANTS} molecules.")
-        # In a rate, an environment stands for 1 while it is present, and otherwise for 0.
+        # In a rate, an environment stands for 1 while it is present, and otherwise for 0. So all
+        # the environments that the rate does not name share one law, which is kept under None.
         named = {name: i for i, name in enumerate(self.environments) if name in names}
         laws: dict[int | None, sympy.Expr] = {}
         for source, target in transitions:
             present = source if source in named.values() else None
             if present not in laws:
-                law = parse_rate(parts.rate, {name: int(i == present) for name, i in named.items()})
+                indicators = {name: int(i == present) for name, i in named.items()}
+                law = parse_rate(parts.rate, indicators)
                 if law.is_number and law < 0:
                     raise ValueError("the rate is negative.")
                 if not mass_action:
@@ -249,7 +273,8 @@ class Network:
         if any(node.has(*self.variables) for node in law.atoms(floor)):
             raise ValueError("floor is for the time and parameters; for a species, use step.")
         if ignored := reactants_ignored(law, reactants, self._positions):
-            name, text = ignored[0], split_reaction(line).rate
+            name = ignored[0]
+            text = split_reaction(line).rate  # as it was typed, without definitions written out
             raise ValueError(
                 f"a rate that names a species is the whole rate, so it must vanish when "
                 f"{name} is absent. Did you mean '{name}*({text})'?"
@@ -257,11 +282,12 @@ class Network:
 
     def _tabulate_jumps(self) -> tuple[np.ndarray, np.ndarray]:
         """Changes and targets by (environment, channel), padded with channels that never fire."""
-        shape = (len(self.channels), max(1, *map(len, self.channels)))
-        size = 8.0 * math.prod(shape) * len(self.species)
+        environments = len(self.channels)
+        width = max(1, *map(len, self.channels))
+        size = 8.0 * environments * width * len(self.species)
         require("memory", size, "The model's reactions in all its environments take too many bytes")
-        stoichiometry = np.zeros((*shape, len(self.species)), np.int64)
-        targets = np.repeat(np.arange(shape[0]), shape[1]).reshape(shape)
+        stoichiometry = np.zeros((environments, width, len(self.species)), np.int64)
+        targets = np.repeat(np.arange(environments)[:, None], width, axis=1)
         for environment, channels in enumerate(self.channels):
             for index, channel in enumerate(channels):
                 stoichiometry[environment, index] = channel.change
@@ -270,6 +296,7 @@ class Network:
 
     def merged_channels(self) -> Iterator[tuple[Channel, bool]]:
         """The channels in the order of their lines, and whether each serves all environments."""
+        # Each environment's channels are in the order of the lines, so they come off a stack.
         waiting = [row[::-1] for row in self.channels]
         for line in self._lines:
             channels = [row.pop() for row in waiting if row and row[-1].line == line]
@@ -299,11 +326,14 @@ class Network:
         A switch moves O(1) molecules, not O(Ω), so it adds to neither.
         """
         terms = defaultdict(list)
-        for channel in (c for c in self.channels[environment] if not c.switches):
+        for channel in self.channels[environment]:
+            if channel.switches:
+                continue
             for factors in product(channel.moves, repeat=order):
                 species, changes = zip(*factors, strict=True)
                 terms[species].append(math.prod(changes) * channel.rate)
-        return defaultdict(sympy.Add, {key: sympy.Add(*some) for key, some in terms.items()})
+        moments = {species: sympy.Add(*summands) for species, summands in terms.items()}
+        return defaultdict(sympy.Add, moments)  # any other entry is an empty sum, which is zero
 
     @cached_property
     def has_feedback(self) -> bool:
@@ -329,7 +359,9 @@ class Network:
     @cached_property
     def steps(self) -> list[sympy.Expr]:
         """The steps in the rates that depend on a species."""
-        found = {node for channel in self.all_channels for node in channel.law.atoms(step)}
+        found = set()
+        for channel in self.all_channels:
+            found |= channel.law.atoms(step)
         return sorted((node for node in found if node.has(*self.variables)), key=str)
 
     @cached_property
@@ -337,30 +369,39 @@ class Network:
         """For one species: v, v′, w and the total rate of switching away."""
         rows = []
         for environment, channels in enumerate(self.channels):
-            drift = self.jump_moments(environment, 1)[0,]
-            noise = self.jump_moments(environment, 2)[0, 0]
+            drift = self.jump_moments(environment, order=1)[0,]
+            noise = self.jump_moments(environment, order=2)[0, 0]
             leaving = sympy.Add(*(channel.rate for channel in channels if channel.switches))
-            rows.append([drift, drift.diff(self.variables[0]), noise, leaving])
+            slope = drift.diff(self.variables[0])
+            rows.append([drift, slope, noise, leaving])
         return self.formulas(rows)
 
 
 def reactants_ignored(
     law: sympy.Expr, reactants: Collection[str], all_species: Collection[str]
 ) -> list[str]:
-    """The `reactants` without which a whole rate stays positive."""
+    """The `reactants` without which a whole rate stays positive.
+
+    The rate is tried with a usual amount of each, with almost none, and with none. It vanishes if
+    either of the last two says so: A log(1/A) is undefined at zero, and step(A) is 1 just above.
+    """
     if not reactants:
         return []
     names = sorted({*law.free_symbols, *map(symbol, reactants)}, key=str)
     species = [name for name in names if name.name in all_species]
     # Its constant factors have no say, and may overflow at the values tried.
-    law = law.as_independent(*species, as_Add=False)[1]
+    _, law = law.as_independent(*species, as_Add=False)
     parameters = [name for name in names if name not in species and law.has(name)]
-    formula, ignored = Formulas([[law]], species, parameters), []
-    for name in reactants:  # at unremarkable values, where nothing cancels by chance
-        x = np.linspace([0.31] * 3, [0.43] * 3, len(species))
-        x[species.index(symbol(name)), 1:] = ALMOST_ZERO**2, 0  # for a ratio, and for a step
-        usual, near, at = abs(formula(x, 0, np.linspace(1.9, 0.7, len(parameters)))[0])
-        if near > TRACE * usual and at != 0:  # which admits powers down to a quarter
+    formula = Formulas([[law]], species, parameters)
+    # The values of parameters and species are unremarkable, so that nothing cancels by chance.
+    values = np.linspace(1.9, 0.7, len(parameters))
+    ignored = []
+    for name in reactants:
+        x = np.linspace([0.31] * 3, [0.43] * 3, len(species))  # by (species, trial)
+        x[species.index(symbol(name)), 1:] = ALMOST_ZERO**2, 0
+        usual, near_zero, at_zero = abs(formula(x, 0, values)[0])
+        # TRACE is the fourth root of ALMOST_ZERO², so powers down to a quarter count as vanishing.
+        if near_zero > TRACE * usual and at_zero != 0:
             ignored.append(name)
     return ignored
 

@@ -33,14 +33,24 @@ from switchlib.model._functions import MAX_EXACT, add, multiply
 NAME = r"[^\W\d]\w*"
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 TOKEN = re.compile(rf"{_NUMBER}|{NAME}|\*\*|\S")
-_TERM = re.compile(rf"(?:([0-9]{{1,6}})\s*\*?\s*)?({NAME})")
+#: A term on one side of a reaction: "A", "2 A" or "2*A".
+_TERM = re.compile(rf"(?:(?P<count>[0-9]{{1,6}})\s*\*?\s*)?(?P<name>{NAME})")
 _ARROW = re.compile(r"--?>|→|⟶")
+#: The signs in a formula that was copied from a paper, and their plain forms.
 _TYPOGRAPHY = str.maketrans("−×·", "-**")
 #: Ways to write a side that holds no molecules.
 _NOTHING = ("", "0", "∅", "Ø", "⌀")
+#: The functions that a rate may call, by the names that it calls them.
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(_functions, name) for name in ("exp", "sqrt", "sin", "cos", "tanh")},
-    **{name: getattr(_functions, name) for name in ("log", "log2", "log10", "floor")},
+    "exp": _functions.exp,
+    "sqrt": _functions.sqrt,
+    "sin": _functions.sin,
+    "cos": _functions.cos,
+    "tanh": _functions.tanh,
+    "log": _functions.log,
+    "log2": _functions.log2,
+    "log10": _functions.log10,
+    "floor": _functions.floor,
     "ln": _functions.log,
     "abs": _functions.absolute,
     "step": _functions.step,
@@ -69,6 +79,7 @@ def names_in(rate: str) -> list[str]:
 
 
 def strings(what: str, items: Iterable[str]) -> tuple[str, ...]:
+    """The argument called `what`, checked. Its order matters, so it may not be a set."""
     if isinstance(items, Iterable) and not isinstance(items, str | set | frozenset):
         listed = tuple(items)
         if all(isinstance(item, str) for item in listed):
@@ -77,7 +88,9 @@ def strings(what: str, items: Iterable[str]) -> tuple[str, ...]:
 
 
 def environment_names(environments: Iterable[str] | None) -> tuple[str, ...]:
-    names = strings("environments", () if environments is None else environments)
+    if environments is None:
+        return ()
+    names = strings("environments", environments)
     for name in names:
         if not re.fullmatch(NAME, name) or names.count(name) > 1:
             raise ValueError(f"Environment {name!r} must be a name such as G0, listed once.")
@@ -93,13 +106,14 @@ def split_reaction(line: str) -> ParsedLine:
     ParsedLine(left=Counter({'A': 2}), right=Counter({'B': 1}), rate='k')
     """
     require("expression", len(line), "too many characters")
-    if line.count(";") != 1 or not line.partition(";")[2].strip():
+    scheme, _, rate = line.partition(";")
+    if ";" in rate or not rate.strip():
         raise ValueError("write one ';' and then the rate, as in 'A -> B; k'.")
-    scheme, rate = line.split(";")
     sides = _ARROW.split(scheme)
     if len(sides) != 2 or "<" in scheme:
         raise ValueError("write one arrow '->'; a reversible reaction takes two lines.")
-    return ParsedLine(_read_side(sides[0]), _read_side(sides[1]), rate.strip())
+    left, right = map(_read_side, sides)
+    return ParsedLine(left, right, rate.strip())
 
 
 def _read_side(side: str) -> Counter[str]:
@@ -108,9 +122,9 @@ def _read_side(side: str) -> Counter[str]:
         return amounts
     for term in side.split("+"):
         match = _TERM.fullmatch(term.strip())
-        if not match or int(match[1] or 1) == 0:
+        if not match or int(match["count"] or 1) == 0:
             raise ValueError(f"cannot read the term {term.strip()!r}; write 'A' or '2 A'.")
-        amounts[match[2]] += int(match[1] or 1)
+        amounts[match["name"]] += int(match["count"] or 1)
     return amounts
 
 
@@ -125,26 +139,36 @@ def parse_rate(text: str, values: Mapping[str, float] | None = None) -> sympy.Ex
     reader = _RateReader(text, values or {})
     written = reader.sum()
     reader.expect("")
-    plain = tidied(written, thresholds_too=True)  # which also checks every number
-    return plain if plain.is_Number else tidied(written)
+    simplest = tidied(written, thresholds_too=True)  # this also checks every number in it
+    if simplest.is_Number:
+        return simplest
+    return tidied(written)
 
 
 def tidied(rate: sympy.Expr, *, thresholds_too: bool = False) -> sympy.Expr:
-    """A rate with SymPy's own sums, products and whole powers, which it simplifies."""
+    """A rate with SymPy's own sums, products and whole powers, which it simplifies.
+
+    A part in which rounding can move a threshold stays as written, unless `thresholds_too`.
+    """
     done: dict[sympy.Expr, sympy.Expr] = {}
     for node in _functions.distinct_parts([rate]):
         parts = [done[argument] for argument in node.args]
         if not parts or (_is_threshold(node) and not thresholds_too):
             tidy = node
+        elif type(node) is add:
+            tidy = sympy.Add(*parts)
+        elif type(node) is multiply:
+            tidy = sympy.Mul(*parts)
         elif type(node) is _functions.power and parts[1].is_Integer:
-            tidy = parts[0] ** parts[1]  # SymPy would reason at length about any other power
+            tidy = sympy.Pow(*parts)  # SymPy would reason at length about any other power
         else:
-            tidy = {add: sympy.Add, multiply: sympy.Mul}.get(type(node), node.func)(*parts)
+            tidy = node.func(*parts)
         done[node] = tame(tidy)
     return done[rate]
 
 
 def _is_threshold(node: sympy.Expr) -> bool:
+    """Whether the last bit of an argument can decide between zero and more, as in a difference."""
     if type(node) is add:
         return any(map(_has_minus, node.args))
     logarithms = _functions.log, _functions.log2, _functions.log10
@@ -152,7 +176,9 @@ def _is_threshold(node: sympy.Expr) -> bool:
 
 
 def _has_minus(term: sympy.Expr) -> bool:
-    return any(map(_has_minus, term.args)) if type(term) is multiply else bool(term.is_negative)
+    if type(term) is multiply:
+        return any(map(_has_minus, term.args))
+    return bool(term.is_negative)
 
 
 def parse_number(text: str) -> float:
@@ -175,7 +201,7 @@ def tame(expression: sympy.Expr) -> sympy.Expr:
             raise ValueError("the rate holds a number too large or too small for a float.")
         if number.is_Rational and max(abs(number.p), number.q) > MAX_EXACT:
             floats[number] = sympy.Float(float(number))
-    return expression.xreplace(floats) if floats else expression
+    return expression.xreplace(floats)
 
 
 class _RateReader:
@@ -189,7 +215,9 @@ class _RateReader:
 
     def accept(self, *choices: str) -> str:
         """Take the next token if it is one of `choices`, and otherwise return an empty string."""
-        return self.tokens.pop() if self.tokens[-1] in choices else ""
+        if self.tokens[-1] in choices:
+            return self.tokens.pop()
+        return ""
 
     def expect(self, token: str) -> None:
         if self.tokens[-1] != token:
@@ -207,23 +235,37 @@ class _RateReader:
     def sum(self) -> sympy.Expr:
         terms = [self.product()]
         while operator := self.accept("+", "-"):
-            terms.append(self.product() if operator == "+" else multiply(-1, self.product()))
-        terms = [term for term in terms if term != 0] or terms[:1]
-        return add(*terms) if len(terms) > 1 else terms[0]
+            term = self.product()
+            if operator == "-":
+                term = multiply(-1, term)
+            terms.append(term)
+        nonzero = [term for term in terms if term != 0]
+        if len(nonzero) > 1:
+            return add(*nonzero)
+        return nonzero[0] if nonzero else sympy.S.Zero
 
     def product(self) -> sympy.Expr:
         factors = [self.power()]
         while operator := self.accept("*", "/"):
-            factors.append(self.power() if operator == "*" else _functions.reciprocal(self.power()))
-        if 0 in factors and _functions.reciprocal(0) not in factors:  # as an absent environment is
+            factor = self.power()
+            if operator == "/":
+                factor = _functions.reciprocal(factor)
+            factors.append(factor)
+        # A factor of zero, such as an absent environment, settles the product. A division by zero
+        # is kept, so that it is refused later.
+        if 0 in factors and _functions.reciprocal(0) not in factors:
             return sympy.S.Zero
-        return multiply(*factors) if len(factors) > 1 else factors[0]
+        if len(factors) > 1:
+            return multiply(*factors)
+        return factors[0]
 
     def power(self) -> sympy.Expr:
         self.depth += 1
         require("nesting", self.depth, "the rate is nested too deeply")
-        if sign := self.accept("+", "-"):
-            result = self.power() if sign == "+" else multiply(-1, self.power())
+        if self.accept("+"):
+            result = self.power()
+        elif self.accept("-"):
+            result = multiply(-1, self.power())
         else:
             result = self.atom()
             if self.accept("**", "^"):
@@ -243,7 +285,9 @@ class _RateReader:
         name = self.tokens.pop()
         if self.accept("("):
             return self.call(name)
-        return sympy.S(self.values[name]) if name in self.values else symbol(name)
+        if name in self.values:
+            return sympy.S(self.values[name])
+        return symbol(name)
 
     def call(self, name: str) -> sympy.Expr:
         if name not in FUNCTIONS:
@@ -255,6 +299,7 @@ class _RateReader:
             arguments.append(self.sum())
         self.expect(")")
         require("nesting", len(arguments), f"{name} has too many arguments")
-        if (len(arguments) > 1) != (name in ("min", "max")):
+        takes_several = name in ("min", "max")
+        if (len(arguments) > 1) != takes_several:
             raise ValueError(f"{name} has the wrong number of arguments.")
         return FUNCTIONS[name](*arguments)

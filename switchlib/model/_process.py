@@ -1,9 +1,6 @@
-"""The one definition of the process: what reaction lines mean, to every solver.
+"""A model as every solver sees it: its `Network`, with the values of its parameters.
 
-Each line becomes a `Channel` in every environment where it can fire. A channel knows its jump and
-two forms of its rate: the propensity in counts, for the exact solvers, and the limit of large Ω in
-concentrations, for the theory. A `Network` holds the channels, and makes formulas from them only
-when a solver first asks. A `Process` is a network with its parameter values.
+A `Process` evaluates the rates, and words the error for one that is negative or not finite.
 """
 
 from typing import TYPE_CHECKING
@@ -13,13 +10,10 @@ from numpy.typing import ArrayLike
 
 from switchlib._numerics.compiling import entry_point
 from switchlib._numerics.constants import ROUNDING
-from switchlib.model._formulas import (
-    Formulas,
-)
+from switchlib.model._formulas import Formulas
 from switchlib.model._network import (
     ALMOST_ZERO,
     BUILT_IN,
-    NUDGES,
     TIME,
     TRACE,
     Network,
@@ -30,8 +24,9 @@ from switchlib.model._network import (
 if TYPE_CHECKING:
     from switchlib.model._model import Model
 
-
-# With parameter values ----------------------------------------------------------------------------
+#: A rate is wrong by more than rounding if it is wrong after each of these pairs of factors has
+#: been applied to the concentrations and to the time.
+_NUDGES = ((1, 1), (1 - 1e-5, 1 + 1e-7), (1 + 1e-5, 1 + 1e-7))
 
 
 class Process:
@@ -63,15 +58,20 @@ class Process:
     """
 
     def __init__(self, model: "Model") -> None:
-        self.model, self.omega = model, model.omega
-        self.species, self.environments = model.species, model.environments
+        self.model = model
+        self.omega = model.omega
+        self.species = model.species
+        self.environments = model.environments
         self.environment_count = len(model.environments) or 1
         definitions = tuple(model.definitions.items())
         self.network: Network = network_for(model.reactions, model.environments, definitions)
-        self.stoichiometry, self.targets = self.network.stoichiometry, self.network.targets
+        self.stoichiometry = self.network.stoichiometry
+        self.targets = self.network.targets
         self.switches = self.network.switches
-        names, bound = list(self.network.parameters), BUILT_IN | dict(model.parameters)
-        self.values = np.array([*(bound[name] for name in names), model.omega, 1 / model.omega])
+        names = list(self.network.parameters)
+        known = BUILT_IN | dict(model.parameters)
+        parameters = [known[name] for name in names]
+        self.values = np.array([*parameters, model.omega, 1 / model.omega])  # as in `network.slots`
         self.time_dependent = TIME in names and TIME not in model.parameters
         self.time_slot = names.index(TIME) if self.time_dependent else -1
 
@@ -94,7 +94,8 @@ class Process:
         Returns the rates by (point, environment, channel), and whether each (point, environment) is
         valid. A state with a negative or undefined rate is not, and its rates are set to zero.
         """
-        formulas, x = self.network.propensities, counts.astype(float)
+        formulas = self.network.propensities
+        x = counts.astype(float)
         rates = np.empty((counts.shape[1], self.environment_count, formulas.width))
         valid = np.empty(rates.shape[:2], np.bool_)
         for environment in range(self.environment_count):
@@ -127,22 +128,26 @@ class Process:
     def require_constant(self, what: str, instead: str = "") -> None:
         """Refuse time-dependent rates. `instead` is a sentence that names what would take it."""
         if self.time_dependent:
+            line = self.network.parameters[TIME]
+            advice = f"{instead} To freeze the rates at one time, use model.at(time).".lstrip()
             raise ValueError(
-                f"{what} needs constant rates, and {self.network.parameters[TIME]!r} depends on "
-                f"the time t. {instead + ' ' if instead else ''}"
-                "To freeze the rates at one time, use model.at(time)."
+                f"{what} needs constant rates, and {line!r} depends on the time t. {advice}"
             )
 
     def bad_rate(
         self, x: np.ndarray, environment: int, rates: np.ndarray, time: float = 0.0
     ) -> ValueError:
         """The error for a process that reaches `x`, where one of `rates` is impossible."""
+        # Blame the first rate that is not finite, or else the most negative one.
         channel = int(np.argmin(np.where(np.isfinite(rates), rates, -np.inf)))
         amounts = [f"{name} = {value:g}" for name, value in zip(self.species, x, strict=True)]
-        place = ", ".join(
-            [f"t = {time * (time > TRACE):.6g}", *amounts] if self.time_dependent else amounts
-        )
-        place += f" in {self.environments[environment]}" if self.environments else ""
+        place = ", ".join(amounts)
+        if self.time_dependent:
+            if time <= TRACE:  # it only stands in for zero
+                time = 0.0
+            place = f"t = {time:.6g}, {place}"
+        if self.environments:
+            place += f" in {self.environments[environment]}"
         kind = "negative" if rates[channel] < 0 else "not finite"
         return ReactionError(
             self.network.channels[environment][channel].line,
@@ -154,12 +159,13 @@ class Process:
         """Refuse a rate that is impossible at `x`, by (species, point), and not by rounding."""
         self._require_reactants(x, environment, time)
         wrong: np.ndarray | bool = True
-        for in_amount, in_time in NUDGES:
-            rates = self.rates(x * in_amount, environment, time * in_time)
+        for x_factor, time_factor in _NUDGES:
+            rates = self.rates(x * x_factor, environment, time * time_factor)
             wrong = wrong & (~np.isfinite(rates) | (rates < 0))
             if not np.any(wrong):
                 return
-        point = x[:, np.argmax(np.any(wrong, axis=0))]
+        first_wrong = np.argmax(np.any(wrong, axis=0))
+        point = x[:, first_wrong]
         raise self.bad_rate(point, environment, self.rates(point, environment, time), time)
 
     def _require_reactants(self, x: np.ndarray, environment: int, time: float) -> None:
@@ -178,15 +184,17 @@ class Process:
                     )
 
     def bad_propensity(self, counts: np.ndarray, environment: int, time: float = 0.0) -> ValueError:
-        """The same error for a state of whole counts."""
+        """The error of `bad_rate`, for a state of whole counts."""
         rates = self.evaluate(self.network.propensities, counts.astype(float), environment, time)
         return self.bad_rate(counts / self.omega, environment, rates, time)
 
     def describe(self, counts: np.ndarray, environment: int) -> str:
         """A state in words, as in ``(3 M, 40 P in on)``."""
-        amounts = (f"{n:g} {name}" for name, n in zip(self.species, counts, strict=True))
-        where = f" in {self.environments[environment]}" if self.environments else ""
-        return f"({', '.join(amounts)}{where})"
+        amounts = [f"{n:g} {name}" for name, n in zip(self.species, counts, strict=True)]
+        state = ", ".join(amounts)
+        if self.environments:
+            state += f" in {self.environments[environment]}"
+        return f"({state})"
 
 
 def usable(rates: np.ndarray) -> np.ndarray:
@@ -206,11 +214,13 @@ def screen_rates(rates: np.ndarray, screened: np.ndarray, valid: np.ndarray) -> 
     They are copied to `screened`, as zeros where not. Rounding can leave a rate that should vanish
     just below zero, which does not count.
     """
-    for state in range(len(rates)):
-        total, least = 0.0, 0.0
-        for channel in range(rates.shape[1]):
+    states, channels = rates.shape
+    for state in range(states):
+        total = 0.0
+        least = 0.0
+        for channel in range(channels):
             total += abs(rates[state, channel])
             least = min(least, rates[state, channel])
         valid[state] = total < np.inf and least >= -ROUNDING * total
-        for channel in range(rates.shape[1]):
+        for channel in range(channels):
             screened[state, channel] = max(rates[state, channel], 0.0) if valid[state] else 0.0
