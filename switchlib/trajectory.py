@@ -75,7 +75,9 @@ class Trajectory:
 
     def __getitem__(self, species: str) -> np.ndarray:
         amounts = self._amounts[..., species_index(self.species, species)]
-        return amounts / self.omega if self.method == "ssa" else amounts
+        if self.method == "ssa":
+            return amounts / self.omega
+        return amounts
 
     def counts(self, species: str) -> np.ndarray:
         """The number of molecules n = Ωx of one species.
@@ -98,7 +100,9 @@ class Trajectory:
         [100, 0]
         """
         amounts = self._amounts[..., species_index(self.species, species)]
-        return amounts if self.method == "ssa" else amounts * self.omega
+        if self.method == "ssa":
+            return amounts
+        return amounts * self.omega
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """The paths as a table, with a row for each run and time.
@@ -117,13 +121,17 @@ class Trajectory:
         0  0.0            0  0.0
         1  1.0            0  2.0
         """
-        import pandas
+        import pandas  # here, since it is slow to import
 
         shape = self.environment.shape
-        columns = {"run": np.arange(shape[0])[:, None]} if len(shape) > 1 else {}
-        columns |= {"t": self.t, "environment": self.environment}
+        columns = {}
+        if self.environment.ndim > 1:
+            columns["run"] = np.arange(len(self.environment))[:, None]
+        columns["t"] = self.t
+        columns["environment"] = self.environment
         for name in self.species:
-            columns[name + "_" if name in columns else name] = self[name]
+            heading = f"{name}_" if name in columns else name
+            columns[heading] = self[name]
         flat = {name: np.broadcast_to(column, shape).ravel() for name, column in columns.items()}
         return pandas.DataFrame(flat)
 
@@ -138,7 +146,7 @@ class Trajectory:
         >>> path.plot(Figure().subplots()).get_xlabel()
         'time $t$'
         """
-        from switchlib import plot
+        from switchlib import plot  # here, since Matplotlib is slow to import
 
         return plot.trajectory(self, ax, **style)
 

@@ -1,4 +1,4 @@
-"""The one kind of answer that every method gives, and distances between two of them.
+"""The one kind of answer that every method gives.
 
 `Distribution` checks the arguments and gives the results their shape. A subclass supplies the law
 itself, as `_pdf`, `_cdf` and `_extent`; probabilities of counts and quantiles follow from those.
@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 NEGLIGIBLE = 1e-14
 #: The probability that a picture leaves out, at each end of a law.
 UNDRAWN = 1e-4
-
 
 #: A function of points and of a weight, 1 or 0, for each environment.
 _Law = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -81,9 +80,12 @@ class Distribution(ABC):
         covariance: ArrayLike,
         species: str | None = None,
     ) -> None:
-        self.model, self.method, self.occupancy = model, method, occupancy
+        self.model = model
+        self.method = method
+        self.occupancy = occupancy
         self.species = model.species if species is None else (species,)
-        self._mean, self._covariance = np.atleast_1d(mean), np.atleast_2d(covariance)
+        self._mean = np.atleast_1d(mean)
+        self._covariance = np.atleast_2d(covariance)
         self._mean_error = np.zeros(len(self.species))
 
     @property
@@ -222,8 +224,9 @@ class Distribution(ABC):
         >>> print(round(uniform.cdf(1), 4), round(uniform.cdf(1, "G1"), 4))
         0.5 0.125
         """
-        points = as_printed(x) if self.discrete else x
-        return np.minimum(self._evaluate(self._cdf, points, environment), 1.0)
+        if self.discrete:  # a point in single precision could fall just short of the count it means
+            x = as_printed(x)
+        return np.minimum(self._evaluate(self._cdf, x, environment), 1.0)
 
     def pmf(self, n: ArrayLike, environment: str | int | None = None) -> Any:
         """The probability P(n) of the count `n`, or P(n, σ) in one environment.
@@ -284,8 +287,11 @@ class Distribution(ABC):
         for _ in range(MAX_BISECTIONS):
             middle = (low + high) / 2
             reached = self.cdf(middle) >= levels
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        return (np.round(high * self.omega) / self.omega if self.discrete else high)[()]
+            low = np.where(reached, low, middle)
+            high = np.where(reached, middle, high)
+        if self.discrete:
+            high = np.round(high * self.omega) / self.omega
+        return high[()]  # which is a plain number if `q` is one
 
     def likely_counts(self) -> np.ndarray:
         """The counts that carry all but a negligible part of the probability.
@@ -345,7 +351,7 @@ class Distribution(ABC):
         >>> ax.get_ylabel()
         'probability density'
         """
-        from switchlib import plot
+        from switchlib import plot  # here, since Matplotlib is slow to import
 
         return plot.distribution(self, ax, **style)
 
@@ -395,9 +401,11 @@ class Distribution(ABC):
         if np.isnan(points).any():
             raise ValueError("A distribution cannot be evaluated at NaN.")
         if len(self.species) == 1:
-            flat, shape = points.ravel(), points.shape
+            flat = points.ravel()
+            shape = points.shape
         elif points.shape[-1:] == (len(self.species),):
-            flat, shape = points.reshape(-1, len(self.species)), points.shape[:-1]
+            flat = points.reshape(-1, len(self.species))
+            shape = points.shape[:-1]
         else:
             raise ValueError(
                 f"Give points whose last axis holds {', '.join(self.species)}, or take one "
@@ -406,6 +414,7 @@ class Distribution(ABC):
         return function(flat, chosen).reshape(shape)[()]
 
     def _chosen(self, environment: str | int | None) -> np.ndarray:
+        """A weight for each environment: 1 for the one that is named, or else for them all."""
         if environment is None:
             return np.ones(len(self.occupancy))
         return np.eye(len(self.occupancy))[environment_index(self.environments, environment)]
@@ -422,91 +431,12 @@ def record_sampling(law: Distribution, histograms: np.ndarray, means: np.ndarray
     The total variation is half the sum of the bins' absolute errors, and the mean absolute value
     of a Gaussian is √(2/π) times its standard deviation. Coarse bins would miss a shift of the
     whole law. A shift by δ moves a Gaussian of width s by δ/(s√(2π)), which gives a lower limit.
+    With the standard errors eᵢ of the bins and e of the mean,
+
+        by_bins = Σ eᵢ/√(2π),    by_shift = e/(πs).
     """
     root = np.sqrt(len(means))
     standard_error = means.std(ddof=1) / root
     by_bins = histograms.std(axis=0, ddof=1).sum() / root / np.sqrt(2 * np.pi)
     by_shift = standard_error / np.pi / (law.std() or 1)
     law.set_errors(max(by_bins, by_shift), standard_error)
-
-
-# Distances ----------------------------------------------------------------------------------------
-
-
-def total_variation(p: Distribution, q: Distribution) -> float:
-    r"""The total variation distance: the most by which two laws can differ about any event.
-
-    .. math:: \tfrac{1}{2} \sum_n |p(n) - q(n)|
-
-    Here p(n) and q(n) are each law's `pmf`, summed over the environments. See the chapter "How
-    accurate is the theory?".
-
-    Returns
-    -------
-    float
-        From 0 for equal laws to 1 for laws that do not overlap.
-
-    Raises
-    ------
-    ValueError
-        If laws of several species cover different species, or one is the theory's: compare their
-        marginals.
-
-    Examples
-    --------
-    >>> import switchlib as sw
-    >>> model = sw.paper.dimer()
-    >>> round(sw.total_variation(sw.master.stationary(model), sw.lna.stationary(model)), 3)
-    0.003
-    """
-    if getattr(q, "discrete", False) and not getattr(p, "discrete", False):
-        p, q = q, p
-    # Both laws sum to 1, so half the absolute difference is the excess of either over the other.
-    first, second = _on_counts_of_first(p, q)
-    return float(min(np.maximum(first - second, 0).sum(), 1.0))
-
-
-def kl_divergence(p: Distribution, q: Distribution) -> float:
-    r"""The Kullback–Leibler divergence of `q` from `p`, which the paper plots in its Fig. 11.
-
-    .. math:: \sum_n p(n) \ln \frac{p(n)}{q(n)}
-
-    Here p(n) and q(n) are each law's `pmf`, summed over the environments. See the chapter "How
-    accurate is the theory?".
-
-    Returns
-    -------
-    float
-        In nats. It is infinite if `q` is zero on counts to which `p` gives more than 1e-14.
-
-    Raises
-    ------
-    ValueError
-        As `total_variation` does.
-
-    Examples
-    --------
-    >>> import switchlib as sw
-    >>> model = sw.paper.dimer()
-    >>> print(f"{sw.kl_divergence(sw.master.stationary(model), sw.lna.stationary(model)):.2e}")
-    1.13e-04
-    """
-    first, second = _on_counts_of_first(p, q)
-    if first[second == 0].sum() > NEGLIGIBLE:
-        return np.inf
-    both = (first > 0) & (second > 0)
-    return float(max(np.sum(first[both] * (np.log(first[both]) - np.log(second[both]))), 0.0))
-
-
-def _on_counts_of_first(p: Distribution, q: Distribution) -> tuple[np.ndarray, np.ndarray]:
-    if not (isinstance(p, Distribution) and isinstance(q, Distribution)):
-        raise ValueError("A distance is taken between two Distribution objects.")
-    if max(len(p.species), len(q.species)) > 1 and set(p.species) != set(q.species):
-        raise ValueError(
-            f"One law covers {', '.join(p.species)} and the other {', '.join(q.species)}; "
-            "compare the same species, with .marginal(name)."
-        )
-    counts = p.likely_counts()
-    if len(p.species) == 1:
-        return p.pmf(counts), q.pmf(counts)
-    return p.pmf(counts), q.pmf(counts[:, [p.species.index(name) for name in q.species]])

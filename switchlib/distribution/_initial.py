@@ -23,8 +23,8 @@ class InitialLaw(NamedTuple):
 
     def given(self, kept: np.ndarray) -> "InitialLaw":
         """The law conditional on a mask of its states."""
-        counts, environments, weights = (part[..., kept] for part in self)
-        return InitialLaw(counts, environments, weights / weights.sum())
+        weights = self.weights[kept]
+        return InitialLaw(self.counts[:, kept], self.environments[kept], weights / weights.sum())
 
 
 def initial_law(model: Model, x0: Start | Distribution, environment0: Environment0) -> InitialLaw:
@@ -42,10 +42,15 @@ def initial_law(model: Model, x0: Start | Distribution, environment0: Environmen
             f"{', '.join(model.species)} at omega = {model.omega:g}."
         )
     points = x0.all_counts() if isinstance(x0, Counts) else x0.likely_counts()
+    # Environments are matched by name. A law that has none starts in `environment0`.
     names = x0.environments or (None,)
-    entered = [start_environment(model, name or environment0) for name in names]
-    weights = np.array([x0.pmf(points, name) for name in names])
-    row, point = np.nonzero(weights > 0)
+    entered = np.array([start_environment(model, name or environment0) for name in names])
+    weights = np.array([x0.pmf(points, name) for name in names])  # by (environment, point)
+    environment, point = np.nonzero(weights > 0)
     order = [x0.species.index(name) for name in model.species]
-    counts = points.reshape(len(points), -1)[point][:, order].T.astype(np.int64)
-    return InitialLaw(counts, np.array(entered)[row], weights[row, point] / weights.sum())
+    counts = points.reshape(len(points), -1)[point]  # by (state, species of x0)
+    return InitialLaw(
+        counts=counts[:, order].T.astype(np.int64),
+        environments=entered[environment],
+        weights=weights[environment, point] / weights.sum(),
+    )

@@ -46,16 +46,20 @@ class Joint(Distribution):
     """Marginals in the order of the model's species, and their `cloud`."""
 
     def __init__(self, marginals: list[Distribution], cloud: Cloud) -> None:
-        self._marginals, self.cloud = marginals, cloud
+        self._marginals = marginals
+        self.cloud = cloud
         first = marginals[0]
-        means, variances = np.transpose([(law.mean(), law.var()) for law in marginals])
+        means = np.array([law.mean() for law in marginals])
+        variances = np.array([law.var() for law in marginals])
         covariance = _with_variances(cloud.covariance(), variances)
         super().__init__(first.model, first.method, first.occupancy, means, covariance)
         self.discrete = first.discrete
         self._mean_error = np.array([law.standard_error() for law in marginals])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, cloud=state.get("cloud") or state["_cloud"])  # from version 0.1.0
+        vars(self).update(state)
+        if "cloud" not in state:  # version 0.1.0 had another name for it
+            self.cloud = state["_cloud"]
 
     @classmethod
     def on_counts(
@@ -65,9 +69,11 @@ class Joint(Distribution):
         environments = len(model.environments) or 1
         marginals: list[Distribution] = []
         for name, column in zip(model.species, counts.T, strict=True):
-            first, last = int(column.min()), int(column.max())
+            first = int(column.min())
+            rows = int(column.max()) - first + 1
+            # Each state adds to one cell of a flattened table by (count, environment).
             cells = (column - first).astype(np.int64) * environments + environment
-            table = np.bincount(cells, law, (last - first + 1) * environments)
+            table = np.bincount(cells, weights=law, minlength=rows * environments)
             marginals.append(Counts(model, method, first, table.reshape(-1, environments), name))
         return cls(marginals, Cloud(counts / model.omega, environment, law))
 
@@ -80,7 +86,8 @@ class Joint(Distribution):
 
     def likely_counts(self) -> np.ndarray:
         counts = self._counts()
-        return counts[np.unique(_labels(counts), return_index=True)[1]].astype(np.int64)
+        _, distinct = np.unique(_labels(counts), return_index=True)
+        return counts[distinct].astype(np.int64)
 
     def _weights(self, chosen: np.ndarray) -> np.ndarray:
         return self.cloud.weights * chosen[self.cloud.environment]
@@ -98,17 +105,22 @@ class Joint(Distribution):
         own = self._counts()
         labels = _labels(np.vstack([own, n]))
         held, asked = np.split(labels, [len(own)])
-        return np.bincount(held, self._weights(chosen), len(labels))[asked]
+        by_label = np.bincount(held, weights=self._weights(chosen), minlength=len(labels))
+        return by_label[asked]
 
     def _cdf(self, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        points = self.cloud.points if self.method == "pdmp" else self._counts() / self.omega
-        weights, corners = self._weights(chosen), x * (1 + RESOLUTION)
+        points = self.cloud.points
+        if self.method != "pdmp":  # this also refuses the theory, whose points are only centres
+            points = self._counts() / self.omega
+        weights = self._weights(chosen)
+        corners = x * (1 + RESOLUTION)  # so that rounding does not leave out a point at x itself
         return np.array([weights @ (points <= corner).all(axis=1) for corner in corners])
 
     def _pdf(self, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         if self.cloud.covariances is None:
-            return self.omega ** x.shape[1] * self._pmf(np.floor(x * self.omega + 0.5), chosen)
-        if np.linalg.matrix_rank(self._covariance, rtol=RANK_TOLERANCE) < x.shape[1]:
+            nearest = np.floor(x * self.omega + 0.5)
+            return self.omega ** len(self.species) * self._pmf(nearest, chosen)
+        if np.linalg.matrix_rank(self._covariance, rtol=RANK_TOLERANCE) < len(self.species):
             raise ValueError("A conserved total leaves no joint density; use .marginal(name).")
         # A species may vanish along the path, so no Gaussian is left without width.
         covariances = self.cloud.covariances + np.diag(ROUNDING * np.diag(self._covariance))
@@ -120,7 +132,9 @@ class Joint(Distribution):
 
 def joined(marginals: list[Distribution], cloud: Cloud) -> Distribution:
     """The law of all the species, which for one is its marginal."""
-    return marginals[0] if len(marginals) == 1 else Joint(marginals, cloud)
+    if len(marginals) == 1:
+        return marginals[0]
+    return Joint(marginals, cloud)
 
 
 class Histogram(Joint):
@@ -130,7 +144,8 @@ class Histogram(Joint):
     def sampling_error(self) -> float:  # type: ignore[override]
         first, second = np.array_split(self.cloud.weights, 2)
         signed = np.append(first / first.sum(), -second / second.sum())
-        between_halves = abs(np.bincount(_labels(self._counts()), signed)).sum() / 2
+        difference = np.bincount(_labels(self._counts()), weights=signed)
+        between_halves = abs(difference).sum() / 2  # their total variation
         # The halves differ from each other by twice what their mean differs from the truth.
         # One difference can be small by chance, but no marginal is further off than the whole.
         return max(float(between_halves / 2), *(law.sampling_error for law in self._marginals))
@@ -151,9 +166,15 @@ def _with_variances(covariance: np.ndarray, variances: np.ndarray) -> np.ndarray
 def _gaussian_density(
     x: np.ndarray, centres: np.ndarray, covariances: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """The density of a weighted sum of Gaussians, at each row of `x`."""
+    """The density of a weighted sum of Gaussians, at each row of `x`.
+
+    Gaussian k has the weight wₖ, the centre cₖ and the covariance Lₖ Lₖᵀ, with Lₖ triangular:
+
+        Σₖ wₖ exp(−|zₖ|²/2) / ∏ᵢ (√(2π) Lₖᵢᵢ),    zₖ = Lₖ⁻¹ (x − cₖ).
+    """
     factors = np.linalg.cholesky(covariances)
-    heights = weights / np.prod(np.sqrt(2 * np.pi) * np.diagonal(factors, 0, 1, 2), axis=1)
+    diagonals = np.diagonal(factors, axis1=1, axis2=2)
+    heights = weights / np.prod(np.sqrt(2 * np.pi) * diagonals, axis=1)
     whiten = np.linalg.inv(factors)
     density = np.empty(len(x))
     for index, point in enumerate(x):
@@ -167,5 +188,6 @@ def _labels(rows: np.ndarray) -> np.ndarray:
     labels = np.zeros(len(rows), np.int64)
     for column in rows.T:
         values, ranks = np.unique(column, return_inverse=True)
-        labels = np.unique(labels * len(values) + ranks, return_inverse=True)[1]
+        # Number the distinct pairs of a label and a rank afresh, so that labels never overflow.
+        _, labels = np.unique(labels * len(values) + ranks, return_inverse=True)
     return labels

@@ -19,25 +19,33 @@ from switchlib.model import Model
 #: The centres and widths of Gaussians, and their weights by (Gaussian, environment).
 Components = tuple[np.ndarray, np.ndarray, np.ndarray]
 
-#: Beyond this many widths it is under 1e-17 of its peak, and matters only to so faint a sum.
-SHORT_REACH, _FAINT_SUM = 9.0, 1e-13
-#: A law's range ends at the last count with this probability.
+#: Beyond this many widths, a Gaussian is under 1e-17 of its peak.
+SHORT_REACH = 9.0
+#: So what lies further out matters only to a sum that is fainter than this.
+_FAINT_SUM = 1e-13
+#: The range of a table ends at the last count with this probability.
 _WEIGHTLESS = 1e-30
-#: A mixture's ends this many widths (a tail of 1e-15) beyond the last Gaussian with this weight.
-_RANGE_WIDTHS, _MIN_WEIGHT = 8.0, 1e-25
+#: The range of a mixture leaves out the Gaussians with less than this weight.
+_MIN_WEIGHT = 1e-25
+#: It ends this many widths beyond the others, which leaves a tail of 1e-15.
+_RANGE_WIDTHS = 8.0
 #: Beyond this many widths lies a tail of 1e-9.
 _TAIL_WIDTHS = 6.0
 #: Stands in for a width of zero, and can be squared without underflow.
 _MIN_WIDTH = math.sqrt(TINY)
 #: Points in one call of the kernel, few enough to let Ctrl-C through.
 _POINTS_PER_CALL = 20_000
-#: Gaussians are merged if the logarithms of their variances round to one multiple of the first,
-#: and their centres to one multiple of the second, in widths.
-_LOG_VARIANCE_STEP, _CENTRE_STEP = 0.3, 0.5
+#: Gaussians are merged only if the logarithms of their variances round to one multiple of this.
+_LOG_VARIANCE_STEP = 0.3
+#: Their centres must also round to one multiple of this many widths.
+_CENTRE_STEP = 0.5
 #: Bars in the density of a sampled PDMP: fine enough to draw, and coarse enough to be smooth.
 _DENSITY_BARS = 100
 
-_PDF, _CDF, _MASS = range(3)
+# What is summed over the Gaussians, for an interval from `low` to `high`.
+_PDF = 0  # the density at `high`
+_CDF = 1  # the probability below `high`
+_MASS = 2  # the probability between the two
 
 
 class Mixture(Distribution):
@@ -53,7 +61,8 @@ class Mixture(Distribution):
         species: str | None = None,
         refine: Callable[[np.ndarray], Components] | None = None,
     ) -> None:
-        self._components, self._refine = components, refine
+        self._components = components
+        self._refine = refine
         centres, widths, weights = components
         total = weights.sum(axis=1)
         mean = total @ centres
@@ -68,30 +77,38 @@ class Mixture(Distribution):
 
     def _pmf(self, n: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         low = np.where(n > 0, (n - 0.5) / self.omega, -HUGE)
-        return self._sum(_MASS, low, (n + 0.5) / self.omega, chosen) * (n >= 0)
+        high = (n + 0.5) / self.omega
+        return np.where(n < 0, 0.0, self._sum(_MASS, low, high, chosen))
 
     def _extent(self) -> tuple[float, float]:
         centres, widths, weights = self._components
-        matters, reach = weights.sum(axis=1) > _MIN_WEIGHT, _RANGE_WIDTHS * widths
+        matters = weights.sum(axis=1) > _MIN_WEIGHT
+        reach = _RANGE_WIDTHS * widths
         return (centres - reach)[matters].min(), (centres + reach)[matters].max()
 
     def _sum(self, kind: int, low: np.ndarray, high: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """The density or cdf at `high`, or the mass between `low` and `high`."""
         order = np.argsort(high)
-        edges = np.union1d(low, high) if kind == _MASS else high[order]
-        centres, widths, weights = self._refine(edges) if self._refine else self._components
-        widths, weights = np.maximum(widths, _MIN_WIDTH), weights @ chosen
+        if self._refine is None:
+            centres, widths, weights = self._components
+        elif kind == _MASS:
+            centres, widths, weights = self._refine(np.union1d(low, high))
+        else:
+            centres, widths, weights = self._refine(high[order])
+        widths = np.maximum(widths, _MIN_WIDTH)
+        weights = weights @ chosen
         values = np.empty(len(order))
-        for first in range(0, len(order), _POINTS_PER_CALL):
-            piece = order[first : first + _POINTS_PER_CALL]
+        for start in range(0, len(order), _POINTS_PER_CALL):
+            pending = order[start : start + _POINTS_PER_CALL]
             for reach in (SHORT_REACH, UNDERFLOW_SIGMAS):
-                ends, radii = (low[piece], high[piece]), reach * widths
-                near = (
-                    ends[1].searchsorted(centres - radii),
-                    ends[0].searchsorted(centres + radii, "right"),
+                lows = low[pending]
+                highs = high[pending]
+                firsts = highs.searchsorted(centres - reach * widths)
+                stops = lows.searchsorted(centres + reach * widths, side="right")
+                values[pending] = _gaussian_sum(
+                    kind, lows, highs, (centres, widths, weights), firsts, stops
                 )
-                values[piece] = _gaussian_sum(kind, *ends, centres, widths, weights, *near)
-                piece = piece[values[piece] < _FAINT_SUM]
+                pending = pending[values[pending] < _FAINT_SUM]
         return values
 
 
@@ -101,10 +118,20 @@ def components_of(law: Distribution) -> Components:
     return law._components  # noqa: SLF001  (users hold such laws, so this is no public attribute)
 
 
-def _gaussian_sum(kind: int, low: np.ndarray, *rest: np.ndarray) -> np.ndarray:
-    values, passed = np.zeros((2, len(low) + 1))
-    _add_gaussians(kind, low, *rest, values, passed)
-    return (values + np.cumsum(passed))[:-1]
+def _gaussian_sum(
+    kind: int,
+    low: np.ndarray,
+    high: np.ndarray,
+    gaussians: Components,
+    firsts: np.ndarray,
+    stops: np.ndarray,
+) -> np.ndarray:
+    """The sum that `_add_gaussians` makes, for Gaussians that have one weight each."""
+    centres, widths, weights = gaussians
+    values = np.zeros(len(low))
+    passed = np.zeros(len(low) + 1)  # the last is for the Gaussians that reach the last point
+    _add_gaussians(kind, low, high, centres, widths, weights, firsts, stops, values, passed)
+    return values + np.cumsum(passed[:-1])
 
 
 @entry_point
@@ -122,17 +149,26 @@ def _add_gaussians(
 ) -> None:
     """Each Gaussian adds to the sorted points, or intervals, from its `first` to its `stop`.
 
-    `passed` gets the weight that lies wholly below each point, and below no earlier one.
+    With a and b for the ends of an interval, as (x − centre)/(√2 width), its shares are
+
+        _PDF: exp(−b²)/(√(2π) width),    _CDF: erfc(−b)/2,    _MASS: (erfc(−b) − erfc(−a))/2.
+
+    For the cdf, its whole weight counts at all the later points. That is put in `passed`, at the
+    first of them.
     """
     for k in range(len(centres)):
         if weights[k] == 0:
             continue
-        centre, scale = centres[k], 1 / (widths[k] * math.sqrt(2))
-        first, stop = firsts[k], stops[k]
-        passed[stop] += weights[k] * (kind == _CDF)
+        centre = centres[k]
+        scale = 1 / (widths[k] * math.sqrt(2))
+        first = firsts[k]
+        stop = stops[k]
+        if kind == _CDF:
+            passed[stop] += weights[k]
         tail_b = 0.0
         for i in range(first, stop):
-            a, b = (low[i] - centre) * scale, (high[i] - centre) * scale
+            a = (low[i] - centre) * scale
+            b = (high[i] - centre) * scale
             if kind == _PDF:
                 share = scale / math.sqrt(math.pi) * math.exp(-b * b)
             elif kind == _CDF:
@@ -141,28 +177,35 @@ def _add_gaussians(
                 adjoins = i > first and low[i] == high[i - 1]
                 tail_a = tail_b if adjoins else math.erfc(abs(a)) / 2
                 tail_b = math.erfc(abs(b)) / 2
-                share = 1 - tail_a - tail_b if a < 0 <= b else abs(tail_b - tail_a)
+                holds_centre = a < 0 <= b
+                share = 1 - tail_a - tail_b if holds_centre else abs(tail_b - tail_a)
             values[i] += weights[k] * share
 
 
 def cell_moments(edges: np.ndarray, gaussians: Components) -> np.ndarray:
     """The mass and first moment below, between and above sorted `edges`, by (2, environment, cell).
 
-    Far tails are left out.
+    Far tails are left out. For a Gaussian g with the centre c and the width s, on a cell (a, b),
+
+        ∫ x g(x) dx = c ∫ g(x) dx − s² [g(b) − g(a)].
     """
     centres, widths, weights = gaussians
-    low, high, widths = np.append(-HUGE, edges), np.append(edges, HUGE), widths + _MIN_WIDTH
-    first = edges.searchsorted(centres - _TAIL_WIDTHS * widths)
-    stop = edges.searchsorted(centres + _TAIL_WIDTHS * widths) + 1
+    widths = widths + _MIN_WIDTH
+    low = np.append(-HUGE, edges)
+    high = np.append(edges, HUGE)
+    firsts = edges.searchsorted(centres - _TAIL_WIDTHS * widths)
+    stops = edges.searchsorted(centres + _TAIL_WIDTHS * widths) + 1
 
-    def summed(kind: int, factors: np.ndarray) -> np.ndarray:
+    def summed(kind: int, factors: np.ndarray | float) -> np.ndarray:
+        """The sum in each environment, with each Gaussian multiplied by its factor."""
         rows = np.ascontiguousarray(weights.T * factors)
         return np.array(
-            [_gaussian_sum(kind, low, high, centres, widths, w, first, stop) for w in rows]
+            [_gaussian_sum(kind, low, high, (centres, widths, row), firsts, stops) for row in rows]
         )
 
+    masses = summed(_MASS, 1.0)
     moments = summed(_MASS, centres) - np.diff(summed(_PDF, widths**2), prepend=0)
-    return np.array([summed(_MASS, np.ones(1)), moments])
+    return np.array([masses, moments])
 
 
 def merge(centres: np.ndarray, variances: np.ndarray, weights: np.ndarray) -> Components:
@@ -171,7 +214,8 @@ def merge(centres: np.ndarray, variances: np.ndarray, weights: np.ndarray) -> Co
     total = weights.sum(axis=1)
     mass = np.bincount(group, total)
     mean = np.bincount(group, total * centres) / mass
-    variance = np.bincount(group, total * (variances + (centres - mean[group]) ** 2)) / mass
+    about_mean = variances + (centres - mean[group]) ** 2
+    variance = np.bincount(group, total * about_mean) / mass
     by_environment = np.array([np.bincount(group, column) for column in weights.T]).T
     return mean, np.sqrt(variance), by_environment
 
@@ -182,8 +226,11 @@ def _groups(centres: np.ndarray, variances: np.ndarray, environment: np.ndarray)
     level = np.round(np.log(np.maximum(variances, least)) / _LOG_VARIANCE_STEP)
     width = np.exp(level * _LOG_VARIANCE_STEP / 2)
     place = np.round(centres / (_CENTRE_STEP * width))
-    order = np.lexsort((place, level * (environment.max() + 1) + environment))
-    begins = np.diff(np.array([place, level, environment])[:, order]).any(axis=0)
+    # Sort by level, then environment, then place. A group begins where any of them changes.
+    level_and_environment = level * (environment.max() + 1) + environment
+    order = np.lexsort((place, level_and_environment))
+    keys = np.array([place, level, environment])
+    begins = np.diff(keys[:, order]).any(axis=0)
     group = np.empty(len(order), int)
     group[order] = np.append(0, np.cumsum(begins))
     return group
@@ -197,6 +244,7 @@ class Points(Distribution):
     ) -> None:
         order = np.argsort(points)
         self._points = points[order]
+        # Row i has the weight of the i lowest points, in each environment.
         self._below = np.vstack([np.zeros(weights.shape[1]), np.cumsum(weights[order], axis=0)])
         total = weights.sum(axis=1)
         mean = total @ points
@@ -213,7 +261,8 @@ class Points(Distribution):
             return np.where(inside, np.inf, 0.0)
         edges = np.linspace(low, high, _DENSITY_BARS + 1)
         heights = np.diff(self._cdf(edges[1:], chosen), prepend=0) / np.diff(edges)
-        return inside * heights[np.searchsorted(edges[1:-1], x)]
+        bar = np.searchsorted(edges[1:-1], x)
+        return np.where(inside, heights[bar], 0.0)
 
     def _extent(self) -> tuple[float, float]:
         return self._points[0], self._points[-1]
@@ -227,14 +276,16 @@ class Counts(Distribution):
     def __init__(
         self, model: Model, method: str, first: int, table: np.ndarray, species: str | None = None
     ) -> None:
-        self._first, self._table = first, table
+        self._first = first
+        self._table = table
         # A fit makes thousands of these, and NumPy's own sums are slow along a short axis.
         total = table @ np.ones(table.shape[1])
         occupancy = np.array([column.sum() for column in table.T])
         rows = np.arange(len(table), dtype=float)
-        mean = np.einsum("i,i", total, rows)
-        variance = np.einsum("i,i", total, (rows - mean) ** 2) / model.omega**2
-        super().__init__(model, method, occupancy, (first + mean) / model.omega, variance, species)
+        mean_row = np.einsum("i,i", total, rows)
+        mean = (first + mean_row) / model.omega
+        variance = np.einsum("i,i", total, (rows - mean_row) ** 2) / model.omega**2
+        super().__init__(model, method, occupancy, mean, variance, species)
 
     def all_counts(self) -> np.ndarray:
         """The `likely_counts` and the far tails, on which a rare event may depend."""
@@ -242,7 +293,8 @@ class Counts(Distribution):
 
     def _pmf(self, n: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         rows = np.clip(n - self._first, 0, len(self._table) - 1)
-        return np.where(rows == n - self._first, self._table[rows.astype(int)] @ chosen, 0.0)
+        in_table = rows == n - self._first
+        return np.where(in_table, self._table[rows.astype(int)] @ chosen, 0.0)
 
     def _pdf(self, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         return self.omega * self._pmf(np.floor(x * self.omega + 0.5), chosen)
@@ -253,5 +305,5 @@ class Counts(Distribution):
         return cumulative[np.clip(rows_below, 0, len(self._table)).astype(int)]
 
     def _extent(self) -> tuple[float, float]:
-        low, high = self._first + np.flatnonzero(self._table.sum(axis=1) > _WEIGHTLESS)[[0, -1]]
-        return low / self.omega, high / self.omega
+        counts = self._first + np.flatnonzero(self._table.sum(axis=1) > _WEIGHTLESS)
+        return counts[0] / self.omega, counts[-1] / self.omega
