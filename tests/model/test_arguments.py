@@ -30,7 +30,8 @@ STARTS = {
 
 @pytest.mark.parametrize("x0", STARTS.values(), ids=STARTS)
 def test_a_start_in_any_container(x0):
-    assert list(arguments.start(DECAY, x0)) == [7, 3]
+    path = sw.pdmp.simulate(DECAY, [0], x0=x0)
+    assert [path["P"][0], path["M"][0]] == [7, 3]
 
 
 def test_every_solver_takes_a_list_and_single_precision_times():
@@ -57,7 +58,7 @@ def test_every_solver_takes_a_list_and_single_precision_times():
 )
 def test_a_start_that_does_not_fit_is_refused(x0, words):
     with pytest.raises(ValueError, match=words):
-        arguments.start(DECAY, x0)
+        sw.pdmp.simulate(DECAY, [0], x0=x0)
 
 
 @pytest.mark.parametrize(
@@ -65,17 +66,21 @@ def test_a_start_that_does_not_fit_is_refused(x0, words):
     [[None, (1, 2)], np.array([[0, np.inf], [1, 2]]), pd.Series({"M": [1, 2]}), {"M": range(1, 3)}],
 )
 def test_ranges_in_any_container(within):
-    assert arguments.bounds(DECAY, within).tolist() == [[0, 1], [np.inf, 2]]
+    fed = sw.Model([*DECAY.reactions, "-> P; 5", "-> M; 3"], omega=4)
+    law = sw.master.stationary(fed, within=within)
+    assert list(np.flatnonzero(law.marginal("M").pmf(range(20)))) == [4, 5, 6, 7, 8]
+    assert law.marginal("P").pmf(range(40)) == approx(stats.poisson.pmf(range(40), 20))
 
 
 def test_one_range_is_not_shared_out_among_two_species():
     with pytest.raises(ValueError, match="name those to confine"):
-        arguments.bounds(DECAY, (1, 2))
+        sw.pdmp.stationary(DECAY, within=(1, 2))
 
 
 @pytest.mark.parametrize("to", [[None, 0], {"M": 0}, pd.Series({"M": 0.0})])
 def test_thresholds_in_any_container(to):
-    assert arguments.thresholds(DECAY, "to", to) == {"M": 0}
+    # The three molecules of M decay one after another, at the rates 6, 4 and 2.
+    assert sw.master.passage_time(DECAY, x0=[7, 3], to=to) == approx(1 / 6 + 1 / 4 + 1 / 2)
 
 
 @given(st.integers(0, 999), st.sampled_from([np.array, pd.Series, tuple]))
@@ -111,4 +116,5 @@ def test_one_seed_sequence_gives_one_answer():
 
 def test_the_ends_of_a_range_may_bear_any_labels():
     within = pd.Series([1, 3, 2]).describe()[["min", "max"]]
-    assert arguments.bounds(BIRTHS, within).tolist() == [[1], [3]]
+    law = sw.master.stationary(BIRTHS, within=within)
+    assert list(np.flatnonzero(law.pmf(range(50)))) == list(range(10, 31))

@@ -5,7 +5,6 @@ from pytest import approx
 
 import switchlib as sw
 from switchlib.model._formulas import Formulas
-from switchlib.model._parsing import parse_number
 from switchlib.model._process import Process
 
 
@@ -37,5 +36,8 @@ def test_too_many_reactions_are_refused_before_they_are_read():
         sw.Model(["not even a reaction"] * 5001)
 
 
-def test_a_number_may_use_pi():
-    assert parse_number("2*pi") == parse_number("2*π") == approx(2 * np.pi)
+def test_a_number_may_use_pi(tmp_path):
+    file = tmp_path / "model.yml"
+    file.write_text("reactions: ['-> A; a + b']\nparameters: {a: 2*pi, b: 2*π}\n", encoding="utf-8")
+    parameters = sw.load_model(file).parameters
+    assert parameters["a"] == parameters["b"] == approx(2 * np.pi)

@@ -89,8 +89,8 @@ def test_a_period_is_checked(rate):
 
 @pytest.mark.parametrize("once", ["step(t - 100)", "exp(-t)", "step(t - 9)*step(9.001 - t)"])
 def test_rates_that_only_seem_to_repeat(once):
-    with pytest.raises(ValueError, match="period"):
-        checked_period(births(f"1 + sin(t) + {once}"), 2 * np.pi)
+    with pytest.raises(ValueError, match="does not repeat with period"):
+        sw.master.stationary(sw.Model([f"-> A; 1 + sin(t) + {once}"]), period=2 * np.pi)
 
 
 @pytest.mark.parametrize("period", [0.1, 0.7, 1, 86400])
