@@ -1,7 +1,8 @@
-"""Users' files.
+"""The files that users bring, and those that are written for them.
 
+- `text` turns any file into text, however it was encoded or compressed.
 - `model_file` reads a model from YAML, and `sbml` translates to and from SBML.
-- `counts` finds the counts of single cells in a `table`.
-- `text` turns any of these files into text.
+- `table` finds the rows and columns in a text file or a workbook, and `counts` finds the counts of
+  single cells in such a table.
 - `lock` keeps other commands off the results that one is writing.
 """

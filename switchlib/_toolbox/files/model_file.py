@@ -7,6 +7,7 @@ and every piece still knows its line when a fault is found in it.
 import os
 import re
 from collections.abc import Container
+from typing import NamedTuple
 
 import yaml
 
@@ -17,6 +18,7 @@ from switchlib.model import Model
 from switchlib.model._network import TIME, ReactionError
 from switchlib.model._parsing import NAME, names_in, parse_number
 
+#: The keys of a model file, each with what it holds, in words for a message.
 _EXAMPLES = {
     "reactions": "one on each line, as in '- A -> B; k'",
     "environments": "a list of names, as in [off, on]",
@@ -26,9 +28,20 @@ _EXAMPLES = {
 }
 #: Keys that people add to a file, though they belong to the question and not to the model.
 _ARGUMENTS = ("period", "x0", "environment0", "within", "times")
+#: Any other tag asks YAML to build an object.
 _PLAIN_TAGS = {f"tag:yaml.org,2002:{kind}" for kind in ("str", "int", "float", "seq", "map")}
 _DECIMAL_COMMA = "Write numbers with a decimal point and no comma, as in 0.5 or 1000."
-_Entries = dict[str, tuple[yaml.Node, yaml.Node]]
+
+
+class _Entry(NamedTuple):
+    """One ``key: value`` of the file."""
+
+    key: yaml.Node
+    value: yaml.Node
+
+
+#: The entries of a mapping, by the text of their keys.
+_Entries = dict[str, _Entry]
 
 
 class _Fault(ValueError):
@@ -36,7 +49,7 @@ class _Fault(ValueError):
 
     def __init__(self, node: yaml.Node, problem: object) -> None:
         super().__init__(str(problem))
-        self.line = node.start_mark.line + 1
+        self.line = _line_of(node)
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:
@@ -84,7 +97,8 @@ def load_model(path: str | os.PathLike[str]) -> Model:
             raise ValueError(f"{path}, line 1: the file is empty; it needs 'reactions:'.")
         return _model(root)
     except _Fault as fault:
-        line, problem = fault.line, str(fault)
+        line = fault.line
+        problem = str(fault)
     except yaml.MarkedYAMLError as error:
         line, problem = _explain_syntax(error, text)
     except yaml.reader.ReaderError as error:
@@ -106,16 +120,20 @@ def _with_plain_spaces(text: str) -> str:
 def _explain_syntax(error: yaml.MarkedYAMLError, text: str) -> tuple[int, str]:
     """The line to look at, and what to look for."""
     # An unclosed bracket or quote, or a key with no colon, shows only on a later line.
-    unclosed = re.search("flow|quoted|simple key", error.context or "")
-    mark = error.context_mark if unclosed else error.problem_mark
-    line = mark.line if mark else 0
-    content = text.split("\n")[: line + 1][-1]
+    # PyYAML has one class for all of these, and tells them apart only in words.
+    if re.search("flow|quoted|simple key", error.context or ""):
+        mark = error.context_mark
+    else:
+        mark = error.problem_mark
+    line = mark.line + 1 if mark else 1
+    lines_so_far = text.split("\n")[:line]
+    content = lines_so_far[-1]
     if "\t" in content:
-        return line + 1, "indent with spaces, not tabs."
+        return line, "indent with spaces, not tabs."
     if content.startswith("```"):
-        return line + 1, "delete the lines of backticks, which came with the pasted text."
+        return line, "delete the lines of backticks, which came with the pasted text."
     found = ", ".join(filter(None, [error.context, error.problem]))
-    return line + 1, (
+    return line, (
         f"this is not valid YAML ({found}). Check here and just above for uneven indentation, "
         "an unclosed bracket or quote, or a missing space after ':' or '-'."
     )
@@ -123,49 +141,66 @@ def _explain_syntax(error: yaml.MarkedYAMLError, text: str) -> tuple[int, str]:
 
 def _model(root: yaml.Node) -> Model:
     sections = _sections(root)
-    given = {name: node for name, (_, node) in sections.items() if not _is_empty(node)}
+    given = {name: entry.value for name, entry in sections.items() if not _is_empty(entry.value)}
+    place = sections["reactions"].key if "reactions" in sections else root
     if "reactions" not in given:
-        place = sections.get("reactions", [root])[0]
         raise _Fault(place, f"the file needs 'reactions:', with {_EXAMPLES['reactions']}.")
-    reactions, environments = (_items(given.get(key), key) for key in ("reactions", "environments"))
-    parameters, definitions = (_named(given.get(key), key) for key in ("parameters", "definitions"))
+    reactions = _listed(given, "reactions")
+    environments = _listed(given, "environments")
+    parameters = _named(given, "parameters")
+    definitions = _named(given, "definitions")
     declared = parameters | definitions
-    values = {name: _number(name, node, declared) for name, (_, node) in parameters.items()}
-    omega = _number("omega", sections["omega"][1], declared) if "omega" in sections else 1
+
+    values = {name: _number(name, entry.value, declared) for name, entry in parameters.items()}
+    omega: float = 1
+    if "omega" in sections:
+        omega = _number("omega", sections["omega"].value, declared)
     advice = f"give definitions {_EXAMPLES['definitions']}."
-    texts = {
-        n: _expect(node, yaml.ScalarNode, advice).value for n, (_, node) in definitions.items()
-    }
-    lines, names = ([node.value for node in nodes] for nodes in (reactions, environments))
+    formulas = {name: _text(entry.value, advice) for name, entry in definitions.items()}
+    lines = [node.value for node in reactions]
+    names = [node.value for node in environments]
     try:
-        return Model(lines, names, values, omega, texts)
+        return Model(lines, names, values, omega, formulas)
     except ValueError as error:
         blamed = _blamed(error, reactions, environments, declared)
-        raise _Fault(blamed or sections["reactions"][0], error) from None
+        raise _Fault(blamed or place, error) from None
 
 
 def _sections(root: yaml.Node) -> _Entries:
     sections = _entries(root, "A model file holds keys such as 'reactions:', each on a new line.")
-    for name, (key, _) in sections.items():
+    for name, entry in sections.items():
         if name in _ARGUMENTS:
             problem = f"{name} is no part of a model. Give it to the solver or the notebook."
-            raise _Fault(key, problem)
+            raise _Fault(entry.key, problem)
         if name not in _EXAMPLES:
-            raise _Fault(key, f"unknown key {name!r:.60}. {suggest(name, _EXAMPLES)}")
+            raise _Fault(entry.key, f"unknown key {name!r:.60}. {suggest(name, _EXAMPLES)}")
     return sections
 
 
-def _named(node: yaml.Node | None, section: str) -> _Entries:
+def _listed(given: dict[str, yaml.Node], section: str) -> list[yaml.Node]:
+    """The items under ``reactions`` or ``environments``."""
+    if section not in given:
+        return []
+    advice = f"give {section} as {_EXAMPLES[section]}."
+    items = _expect(given[section], yaml.SequenceNode, advice).value
+    return [_expect(item, yaml.ScalarNode, advice) for item in items]
+
+
+def _named(given: dict[str, yaml.Node], section: str) -> _Entries:
     """The entries under ``parameters`` or ``definitions``."""
-    if node is None:
+    if section not in given:
         return {}
-    entries = _entries(node, f"give {section} {_EXAMPLES[section]}.")
-    for name, (key, _) in entries.items():
+    entries = _entries(given[section], f"give {section} {_EXAMPLES[section]}.")
+    for name, entry in entries.items():
         if name == "omega":
-            raise _Fault(key, f"omega is a key of its own; move it out of {section}, unindented.")
+            problem = f"omega is a key of its own; move it out of {section}, unindented."
+            raise _Fault(entry.key, problem)
         if not re.fullmatch(NAME, name):
-            hint = _DECIMAL_COMMA if name[:1].isdigit() else "Write 'k: 0.5', with the space."
-            raise _Fault(key, f"{name!r:.60} is not a {section[:-1]}'s name. {hint}")
+            kind = section.removesuffix("s")
+            hint = "Write 'k: 0.5', with the space."
+            if _follows_decimal_comma(name):
+                hint = _DECIMAL_COMMA
+            raise _Fault(entry.key, f"{name!r:.60} is not a {kind}'s name. {hint}")
     return entries
 
 
@@ -179,9 +214,17 @@ def _blamed(
     if isinstance(error, ReactionError):
         return next((node for node in reactions if node.value == error.line), None)
     suspects = {f"Environment {node.value!r}": node for node in environments}
-    for kind in ("Parameter", "Definition"):
-        suspects |= {f"{kind} {name!r}": key for name, (key, _) in declared.items()}
-    return next((node for start, node in suspects.items() if str(error).startswith(start)), None)
+    for name, entry in declared.items():
+        suspects[f"Parameter {name!r}"] = entry.key
+        suspects[f"Definition {name!r}"] = entry.key
+    for opening, node in suspects.items():
+        if str(error).startswith(opening):
+            return node
+    return None
+
+
+def _line_of(node: yaml.Node) -> int:
+    return node.start_mark.line + 1  # PyYAML counts from 0
 
 
 def _is_empty(node: yaml.Node) -> bool:
@@ -196,26 +239,29 @@ def _expect(node: yaml.Node, kind: type[yaml.Node], advice: str) -> yaml.Node:
     return node
 
 
+def _text(node: yaml.Node, advice: str) -> str:
+    return _expect(node, yaml.ScalarNode, advice).value
+
+
 def _entries(node: yaml.Node, advice: str) -> _Entries:
     entries: _Entries = {}
     for key, value in _expect(node, yaml.MappingNode, advice).value:
-        name = _expect(key, yaml.ScalarNode, advice).value
-        if name in entries and not name[:1].isdigit():  # digits come from decimal commas
-            first = entries[name][0].start_mark.line + 1
+        name = _text(key, advice)
+        if name in entries and not _follows_decimal_comma(name):
+            first = _line_of(entries[name].key)
             raise _Fault(key, f"{name!r:.60} is already given on line {first}; keep one of them.")
-        entries[name] = key, value
+        entries[name] = _Entry(key, value)
     return entries
 
 
-def _items(node: yaml.Node | None, key: str) -> list[yaml.Node]:
-    advice = f"give {key} as {_EXAMPLES[key]}."
-    items = [] if node is None else _expect(node, yaml.SequenceNode, advice).value
-    return [_expect(item, yaml.ScalarNode, advice) for item in items]
+def _follows_decimal_comma(key: str) -> bool:
+    """YAML reads ``{k: 0,5}`` as the two keys ``k`` and ``5``."""
+    return key[:1].isdigit()
 
 
 def _number(name: str, node: yaml.Node, declared: Container[str]) -> float:
     advice = f"{name} must be a number, such as 0.5, 1/3, 1e3 or 2*pi"
-    text = _expect(node, yaml.ScalarNode, f"{advice}.").value
+    text = _text(node, f"{advice}.")
     if "pi" in declared and "pi" in names_in(text):
         raise _Fault(node, f"{name} must be a number in digits, since this file has its own pi.")
     try:
@@ -235,4 +281,6 @@ def _hint(text: str, declared: Container[str]) -> str:
         return " A value cannot use another parameter; move that formula under definitions."
     if TIME in names:
         return " A parameter is constant; move what depends on the time t under definitions."
-    return f" {_DECIMAL_COMMA}" if "," in text else ""
+    if "," in text:
+        return f" {_DECIMAL_COMMA}"
+    return ""

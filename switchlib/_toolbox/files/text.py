@@ -34,9 +34,12 @@ def checked_file(path: str | os.PathLike[str], limit: str) -> Path:
     size = 0
     try:
         with xopen(file, "rb", threads=0) as stream:
-            # After pieces this large, malloc keeps its memory from one block to the next.
-            while size <= getattr(limits, limit) and (raw := stream.read(3 * BLOCK)):
+            # Once malloc has seen pieces this large, it keeps its memory from one block of text
+            # to the next, which speeds up the reading that follows.
+            while raw := stream.read(3 * BLOCK):
                 size += len(raw)
+                if size > getattr(limits, limit):
+                    break
     except Exception as error:  # each kind of compression fails in its own way
         raise ValueError(f"cannot read it: {error}. Is it misnamed or damaged?") from None
     require(limit, size, "it unpacks to too many bytes")
@@ -47,7 +50,8 @@ def text_blocks(file: Path) -> Iterator[str]:
     """Blocks of whole lines. Blank ones at the end of the file are left out."""
     with xopen(file, "rb", threads=0) as stream:
         while raw := stream.read(BLOCK) + stream.readline():
-            if raw.startswith((BOM_UTF16_LE, BOM_UTF16_BE)):  # its lines end in two bytes
+            # A line of UTF-16 ends in two bytes, which `readline` may part. So it is read whole.
+            if raw.startswith((BOM_UTF16_LE, BOM_UTF16_BE)):
                 raw += stream.read()
             text = decode(raw)
             if "\0" in text or text.startswith(("{\\rtf", "%%MatrixMarket")):
@@ -55,7 +59,8 @@ def text_blocks(file: Path) -> Iterator[str]:
                     "it is not plain text. Save rich text, Matrix Market, HDF5, .xls, or UTF-16 "
                     "with no byte-order mark, as UTF-8 text. Counts may also be a DataFrame."
                 )
-            if not stream.peek(1):  # type: ignore[attr-defined]
+            is_last = not stream.peek(1)  # type: ignore[attr-defined]
+            if is_last:
                 end = "\r\n" if "\r" in text else "\n"
                 text = text.rstrip("\r\n") + end
             yield text

@@ -1,6 +1,10 @@
-"""Molecule counts of single cells, from the files in which they were saved.
+"""Molecule counts of single cells, from the tables in which they were saved.
 
-`_read` has the verbs. They open a table, which `_frames` may turn round or take from a DataFrame.
-Then `_names` finds its columns, `_conditions` chooses and groups its cells, and `_entries` reads
-their counts.
+Start with `read`, which has the verbs. They work through `selection`, which opens a table and
+chooses its cells in these steps:
+
+- `frames` makes a DataFrame, or a table with a row for each gene, look like any other table.
+- `names` finds the columns that were asked for, and those that are named like conditions.
+- `conditions` chooses and groups the cells by their labels.
+- `entries` turns the text of a column into counts.
 """

@@ -22,7 +22,9 @@ UNLABELLED = (
     "this cell has no entry in a column of where or by. Merged cells come out so in a CSV file. "
     "Fill in every row, or delete those that should not count."
 )
+#: Whether a text marks a row that sums up the cells.
 _is_total = re.compile(r"(grand |sub-?)?(totals?|sum|mean|average|median):?", re.I).fullmatch
+#: Whether it marks a row of some other statistic.
 #: These may be labels too, such as N for no, but then they come more than once.
 _is_statistic = re.compile(
     r"(total|sum|mean|average|avg|median|number of)[ _]\D+"
@@ -37,7 +39,7 @@ def labels_in(column: pd.Series, decimal_mark: str) -> pd.Series:
     """Numbers as numbers, so that 2, 2.0 and 2,0 are equal, and anything else as text."""
     marks = decimal_marks(decimal_mark, distinct(column))
     labels = apply(lambda text: _label(text, marks), column, object)
-    return pd.Series(labels, column.index, object)
+    return pd.Series(labels, column.index, dtype=object)
 
 
 def _label(text: str, marks: set[str]) -> int | float | str:
@@ -45,13 +47,16 @@ def _label(text: str, marks: set[str]) -> int | float | str:
     if not is_numeral(text):
         return text
     number = float(text)
-    return int(number) if number.is_integer() else number
+    if number.is_integer():
+        return int(number)
+    return number
 
 
 def matching(labels: pd.Series, name: object, wanted: Any) -> np.ndarray:
     """Which rows hold the value, or one of the values. A value that no row holds is refused."""
-    values = [wanted] if isinstance(wanted, str) or not isinstance(wanted, Iterable) else wanted
-    asked = {_label(str(value).strip(), {"."}) for value in values}
+    if isinstance(wanted, str) or not isinstance(wanted, Iterable):
+        wanted = [wanted]
+    asked = {_label(str(value).strip(), marks={"."}) for value in wanted}
     present = labels.unique().tolist()
     if "*" in asked and "*" not in present:
         return np.ones(len(labels), bool)
@@ -63,7 +68,8 @@ def matching(labels: pd.Series, name: object, wanted: Any) -> np.ndarray:
         alike = spellings[_loosely(value)]
         if not alike:
             raise ValueError(f"no cell has {name} = {value!r}. The values are {present!r:.300}")
-        if len(alike) > 1:  # WT and wt are one genotype, but AA and aa are two
+        # WT and wt are one genotype, but AA and aa are two. Only the user can tell which.
+        if len(alike) > 1:
             refuse(
                 labels[labels.isin(set(alike) - asked)],
                 f"{name} is written in several ways, {alike}. To take all, list them in where. "
@@ -75,7 +81,8 @@ def matching(labels: pd.Series, name: object, wanted: Any) -> np.ndarray:
 
 def refuse_split_number(column: pd.Series, values: Iterable[str]) -> None:
     """On a command line ``0,5`` is two values, but in the table it may be one."""
-    for typed in map(",".join, pairwise(map(str, values))):
+    for whole, decimals in pairwise(map(str, values)):
+        typed = f"{whole},{decimals}"
         refuse(
             column[apply(typed.__eq__, column)],
             f"{typed} is one value here, but --where takes it for two. For the one, write 0,5 as "
@@ -91,10 +98,13 @@ def _loosely(label: object) -> str:
 def keys_of(labels: pd.Series) -> pd.Series:
     """What to group by. Numbers come in rising order, and other labels as they first appear."""
     refuse(labels[labels == ""], UNLABELLED)
-    if all(is_numeral(text) or is_missing(text) for text in distinct(labels)):
-        refuse(labels[apply(is_missing, labels)], UNLABELLED)  # among words, null is a genotype
-        return labels.astype(pd.CategoricalDtype(pd.Index(sorted(set(labels)), object)))
-    return labels.map(str).astype(pd.CategoricalDtype(distinct(labels)))
+    texts = distinct(labels)
+    if all(is_numeral(text) or is_missing(text) for text in texts):
+        # Among numbers, NA or null is a missing label. Among words, null may be a genotype.
+        refuse(labels[apply(is_missing, labels)], UNLABELLED)
+        rising = pd.Index(sorted(set(labels)), dtype=object)
+        return labels.astype(pd.CategoricalDtype(rising))
+    return labels.map(str).astype(pd.CategoricalDtype(texts))
 
 
 def refuse_pooling(labels: pd.Series, name: str) -> None:
@@ -114,7 +124,8 @@ def refuse_summaries(head: pd.DataFrame, tail: pd.DataFrame) -> None:
     closing = tail.to_numpy()
     earlier = head.drop(tail.index, errors="ignore").to_numpy()
     for text in map(str, dict.fromkeys(closing.flat)):
-        if _is_total(text):  # there may be one below each group, but not two in a row
+        if _is_total(text):
+            # Each group may have its total, so this is a label only if it is in two adjacent rows.
             found = closing == text
             is_label = (found[1:] & found[:-1]).any()
         elif _is_statistic(text):

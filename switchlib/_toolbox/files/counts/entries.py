@@ -18,11 +18,14 @@ from switchlib._toolbox.files.table.cells import (
     with_decimal_point,
 )
 
+#: Whether a text is a valid number, with a point as its decimal mark.
 is_numeral = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?").fullmatch
 
 
 def text_of(entry: object) -> str:
-    return "" if pd.isna(entry) is True else str(entry).strip()
+    if pd.isna(entry) is True:  # for an entry that is itself a list, pandas gives an array
+        return ""
+    return str(entry).strip()
 
 
 def distinct(column: pd.Series) -> list[str]:
@@ -48,7 +51,8 @@ def refuse(entries: pd.Series, problem: object) -> None:
 
 
 def is_absent(text: str) -> bool:
-    return bool(is_missing(text)) or text.endswith(MERGED)  # a merged count is taken once
+    """Whether an entry holds no count. A merged one counts only in the first place it covers."""
+    return bool(is_missing(text)) or text.endswith(MERGED)
 
 
 def counts_in(column: pd.Series, decimal_mark: str) -> pd.Series:
@@ -81,13 +85,14 @@ def _count(text: str, marks: set[str]) -> int:
 
 
 def expand(cells: pd.Series, counts: pd.Series) -> np.ndarray:
-    """One count for each of a histogram's cells."""
-    counts = counts.reindex(cells.index, fill_value=-1)
+    """From a histogram, each of its `counts` as many times as the number of `cells` says."""
+    counts = counts.reindex(cells.index, fill_value=-1)  # which marks a missing count
     refuse(counts[counts < 0], "there is a number of cells but no count. Fill it in.")
     refuse(
         counts[counts.duplicated()],
         "this count comes twice, which it cannot in a histogram. Check that frequencies is the "
         "column with the number of cells, and tell several histograms apart with where or by.",
     )
-    require("memory", 8 * cells.astype(float).sum(), "the histogram's cells take too many bytes")
+    total = cells.astype(float).sum()  # as integers, the sum could overflow
+    require("memory", 8 * total, "the histogram's cells take too many bytes")
     return np.repeat(counts.to_numpy(), cells)

@@ -31,7 +31,8 @@ class FrameTable:
         self._frame = frame.set_axis(range(len(self.names)), axis=1).reset_index(drop=True)
         for level, name in enumerate(frame.index.names):
             labels = frame.index.get_level_values(level)
-            if name not in self.names and (name or labels.inferred_type != "integer"):
+            only_numbers_rows = not name and labels.inferred_type == "integer"
+            if name not in self.names and not only_numbers_rows:
                 self._frame[len(self.names)] = labels
                 self.names.append(text_of(name))
         self._frame.index.name = "row"
@@ -46,45 +47,73 @@ class FrameTable:
 
 
 class TurnedTable:
-    """A table whose rows serve as the columns. Of a gene's names, a wanted one is used."""
+    """What `FileTable` offers, for a table with a row for each gene. Its rows serve as columns.
+
+    The old header becomes the last column. It holds the names of the cells, or a condition such as
+    their times.
+    """
 
     def __init__(self, table: FileTable | FrameTable, names: list[str]) -> None:
+        self._table = table
         self.decimal_mark = table.decimal_mark
-        words, numbers, cells = [], [], []
-        for index, name in enumerate(table.names):
-            entries = list(map(text_of, table.head[index]))
-            if sum(map(is_word, entries)) > len(list(filter(is_number, entries))):
-                words.append(index)
-            elif any(table.names) and _is_annotation(in_words(name)) and (name or index == 0):
-                numbers.append(index)
-            elif name or any(entries):
-                cells.append(index)
-        labels = words + numbers
-        is_split = cells and any(cells[0] < index < cells[-1] for index in words)
-        if not (labels and cells) or is_split or max(numbers, default=-1) > cells[0]:
-            raise ValueError(
-                "with genes_in_rows, each row needs a name, and ends in counts that stand side "
-                f"by side. Delete any column that is no cell. The columns are {table.names!r:.300}"
-            )
-        wanted = set(map(folded, names))
+        labels, cells = _labels_and_cells(table)
+        # The first and the last cells are enough for `head` and `tail`.
         ends = sorted({*cells[:CLOSING_ROWS], *cells[-CLOSING_ROWS:]})
         columns = pd.DataFrame(table.read(labels + ends))
-        label = max(labels, key=lambda i: len(wanted & {folded(text_of(x)) for x in columns[i]}))
-        self._table = table
         self._lines = columns.index
-        # The header is one more row. It holds the cells' names, or else such as their times.
         self._header = pd.Series(table.names)[cells].rename_axis("the header, column")
-        corner = table.names[label]
-        is_used = folded(corner) in wanted or is_condition(corner)
-        self.names = [*map(text_of, columns[label]), corner if is_used else ""]
+
+        # A gene may have several names, such as an id and a symbol. Use those that were asked for.
+        wanted = set(map(folded, names))
+
+        def wanted_names_in(index: int) -> int:
+            return len(wanted & {folded(text_of(entry)) for entry in columns[index]})
+
+        label = max(labels, key=wanted_names_in)
+        corner = table.names[label]  # which may name the header, as "time" does
+        if folded(corner) not in wanted and not is_condition(corner):
+            corner = ""
+        self.names = [*map(text_of, columns[label]), corner]
+
         known = np.column_stack([columns[ends].to_numpy().T, self._header[ends]])
         self.head = pd.DataFrame(known, pd.Index(ends, name="column"), dtype=object)
         self.tail = self.head.tail(CLOSING_ROWS)
 
     def read(self, indices: list[int]) -> dict[int, pd.Series]:
-        lines = {index: self._lines[index] for index in indices if index < len(self._lines)}
-        rows = self._table.rows(set(lines.values()))[self._header.index]
-        columns = {len(self._lines): self._header}
+        header_index = len(self._lines)
+        lines = {index: self._lines[index] for index in indices if index < header_index}
+        whole_rows = self._table.rows(set(lines.values()))
+        rows = whole_rows[self._header.index]
+        columns = {header_index: self._header}
         for index, line in lines.items():
             columns[index] = rows.loc[line].rename_axis(f"{self._lines.name} {line}, column")
         return columns
+
+
+def _labels_and_cells(table: FileTable | FrameTable) -> tuple[list[int], list[int]]:
+    """With a row for each gene, the columns that describe the genes, and those that are cells."""
+    words = []
+    annotations = []
+    cells = []
+    has_header = any(table.names)
+    for index, name in enumerate(table.names):
+        entries = list(map(text_of, table.head[index]))
+        numbers = list(filter(is_number, entries))
+        if sum(map(is_word, entries)) > len(numbers):
+            words.append(index)
+        # Of the columns with no name, only the first is taken to number the genes.
+        elif has_header and _is_annotation(in_words(name)) and (name or index == 0):
+            annotations.append(index)
+        elif name or any(entries):
+            cells.append(index)
+
+    labels = words + annotations
+    if labels and cells:
+        words_among_cells = any(cells[0] < index < cells[-1] for index in words)
+        annotations_come_first = all(index < cells[0] for index in annotations)
+        if annotations_come_first and not words_among_cells:
+            return labels, cells
+    raise ValueError(
+        "with genes_in_rows, each row needs a name, and ends in counts that stand side "
+        f"by side. Delete any column that is no cell. The columns are {table.names!r:.300}"
+    )

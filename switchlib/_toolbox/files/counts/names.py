@@ -6,11 +6,16 @@ from numbers import Integral
 from switchlib._checks import suggest
 from switchlib._toolbox.files.table.cells import folded, is_word
 
+#: A column, by its name or by its position from 0.
 Name = str | int
 #: On a command line, this stands before a name that might pass for a position.
 AS_NAME = "name:"
-# Whole words, since TIMP1 and TIMELESS are genes. So are T and HR, and Min is ImageJ's least pixel.
-# A heading such as "Day 2" or "24 hours" is one value of a condition, and stands over its counts.
+#: Whether a heading names a condition, such as the time or the dose.
+#:
+#: - Only whole words count, since TIMP1 and TIMELESS are genes.
+#: - The short forms count only in lower case, since T and HR are genes too, and Min is what ImageJ
+#:   calls the darkest pixel.
+#: - "Day 2" and "24 hours" do not count. Each is one value of a condition, and heads its counts.
 _names_condition = re.compile(
     r"(?![\d.,]+[ _-]*[a-z]+$|(second|minute|hour|day|week)s?[ _-]*[\d.,]+$)"
     r"(.*(?<![a-z])(time ?(point)?|second|minute|hour|day|week|cond(ition)?|treatment|drug"
@@ -19,8 +24,10 @@ _names_condition = re.compile(
     r"|.*[(\[](min|hr?)s?[)\]]|(?-i:t|mins?|hrs?)|t[ _/(\[]+(s|sec|min|hr?|d)[)\]]?|line)",
     re.IGNORECASE,
 ).fullmatch
+#: Whether a column says which gene each row is about, which is a condition like any other.
 _names_genes = re.compile(r"gene[ _.]?(id|name|symbol)?|symbol", re.IGNORECASE).fullmatch
-_is_one_of_a_series = re.compile(r"(\d|[ _-][A-Z])$").search  # as "rep_1" and "Sample A" are
+#: Whether a heading ends in a number or a letter of its own, as "rep_1" and "Sample A" do.
+_is_one_of_a_series = re.compile(r"(\d|[ _-][A-Z])$").search
 
 
 class NameOrPosition(str):
@@ -38,17 +45,17 @@ class NameOrPosition(str):
 
 
 def find(names: list[str], name: Name, header: bool | None) -> int:
-    """The position of a column. Letter case counts only where it tells two names apart."""
-    found = []
-    if isinstance(name, str):
-        text = name.removeprefix(AS_NAME)
-        found = [i for i, own in enumerate(names) if own == text]
-        found = found or [i for i, own in enumerate(names) if folded(own) == folded(text)]
-    position = int(name) if isinstance(name, NameOrPosition) and name.isdecimal() else name
+    """The position of a column. `header` is the user's word on whether the table has one."""
+    found = _columns_called(name, names)
+    position: Name = name
+    if isinstance(name, NameOrPosition) and name.isdecimal():
+        position = int(name)
     is_whole = isinstance(position, Integral) and not isinstance(position, bool)
     if is_whole and position in range(len(names)):
-        # Even if both are one column, only the name makes a first row of numbers the header.
-        agree = found == [position] and (header or any(map(is_word, names)))
+        # The name and the position may mean one column and still disagree: if the first row is all
+        # numbers, the name makes it the header, and the position makes it data.
+        is_surely_header = header or any(map(is_word, names))
+        agree = found == [position] and is_surely_header
         if found and not agree:
             raise ValueError(
                 f"{name} may be a name or a position. For the name, write {AS_NAME}{name}. "
@@ -66,6 +73,16 @@ def find(names: list[str], name: Name, header: bool | None) -> int:
     return found[0]
 
 
+def _columns_called(name: Name, names: list[str]) -> list[int]:
+    """Letter case counts only where it tells two names apart."""
+    if not isinstance(name, str):
+        return []
+    text = name.removeprefix(AS_NAME)
+    if text in names:
+        return [index for index, own in enumerate(names) if own == text]
+    return [index for index, own in enumerate(names) if folded(own) == folded(text)]
+
+
 def in_words(name: str) -> str:
     """``txStart`` as ``tx Start``."""
     return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
@@ -79,6 +96,7 @@ def conditions_beside(names: list[str], counts: list[int]) -> list[int]:
     """The columns that are named as conditions. If "Sample A" holds counts, so does "Sample B"."""
     conditions = [i for i, name in enumerate(names) if is_condition(name) or _names_genes(name)]
     series = {index for index in conditions if _is_one_of_a_series(names[index])}
-    if series.isdisjoint(counts):
-        series = set()
-    return [index for index in conditions if index not in series and index not in counts]
+    with_counts = set(counts)
+    if series & with_counts:
+        with_counts |= series
+    return [index for index in conditions if index not in with_counts]

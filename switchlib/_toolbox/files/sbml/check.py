@@ -4,14 +4,15 @@ The reader rewrites laws, and a rewriting that misfires would give another model
 is evaluated twice, in the finished model and by the `evaluator`, at the start and at other states.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import sympy
 
 from switchlib._toolbox.files.sbml.document import describe
 from switchlib._toolbox.files.sbml.evaluator import Evaluator
+from switchlib._toolbox.files.sbml.lines import Lines
 from switchlib._toolbox.files.sbml.symbols import Symbols
 from switchlib._toolbox.files.sbml.trials import Trials
 from switchlib.model import Model
@@ -21,89 +22,101 @@ from switchlib.model._process import Process
 _DECADES = np.full(11, 2)
 #: Two values agree to this share of themselves, apart from rounding.
 _AGREEMENT = 1e-5
-#: A real difference changes by less than the second share where the state is moved by the first.
-_MOVED, _STEADY = 1e-5, 0.01
+#: Where they do not agree, the state is moved by up to this share, and they are compared again.
+_MOVED = 1e-5
+#: A real difference then changes by no more than this share.
+_STEADY = 0.01
 
 
-class Translated(NamedTuple):
-    """What became of one reaction."""
+class _Mismatch(NamedTuple):
+    """A reaction's net rate at one state, in the model and in the file."""
 
-    reaction: Any
-    #: Its lines, each with its rate, and the factor that turns that into a part of the file's law.
-    parts: list[tuple[str, sympy.Expr, float]]
-    #: The least amount of each species that it needs.
-    needs: dict[str, float]
+    ours: float
+    theirs: float
 
 
 def require_same_start(symbols: Symbols) -> None:
     file = Evaluator(symbols.model, np.zeros(1))
     for name in symbols.changing:
-        ours, theirs = symbols.amount(name), file.amount(name)[0]
-        if not np.isclose(ours, theirs, _AGREEMENT, 0, equal_nan=True):
+        ours = symbols.amount(name)
+        [theirs] = file.amount(name)
+        if not np.isclose(ours, theirs, rtol=_AGREEMENT, atol=0, equal_nan=True):
             raise ValueError(
                 f"the start of {name!r} is {theirs:g}, and would here be {ours:g}. Give it as a "
                 "number."
             )
 
 
-def require_same_rates(
-    symbols: Symbols, model: Model, names: Mapping[str, str], reactions: list[Translated]
-) -> None:
-    """`names` has the model's name for each id in the file."""
+def require_same_rates(symbols: Symbols, lines: Lines, model: Model) -> None:
     trials = Trials(symbols, _DECADES)
-    faults = _differences(symbols, model, names, reactions, trials)
-    if not faults:
+    mismatches = _mismatches(symbols, lines, model, trials)
+    if not mismatches:
         return
-    # At a threshold, or deep in a formula, the two may round differently, but not alike close by.
+    # At a threshold, or deep in a formula, the two may differ only in how they round. Such a
+    # difference vanishes or jumps at a state close by, whereas a real one stays nearly the same.
     rng = np.random.default_rng(0)
     moved = {name: x * rng.uniform(1, 1 + _MOVED) for name, x in trials.values.items()}
     nearby = trials.with_values(moved)
     nearby.times = trials.times * (1 + _MOVED)
-    again = _differences(symbols, model, names, reactions, nearby)
-    for (index, state), (ours, theirs) in faults.items():
-        if (index, state) not in again:
+    mismatches_nearby = _mismatches(symbols, lines, model, nearby)
+    for (reaction, state), here in mismatches.items():
+        there = mismatches_nearby.get((reaction, state))
+        if there is None:
             continue
-        ours_nearby, theirs_nearby = again[index, state]
-        change = (ours_nearby - theirs_nearby) / (ours - theirs) - 1
-        if not abs(change) > _STEADY:
-            place = f"at one state, at t = {trials.times[state]:g}" if state else "at the start"
-            raise ValueError(
-                f"{describe('reaction', reactions[index].reaction)}: its law is {theirs:g} "
-                f"{place}, and would here be {ours:g}. Write that law in a plainer form."
-            )
+        change = (there.ours - there.theirs) / (here.ours - here.theirs) - 1
+        if abs(change) > _STEADY:
+            continue
+        place = "at the start"
+        if state > 0:
+            place = f"at one state, at t = {trials.times[state]:g}"
+        raise ValueError(
+            f"{describe('reaction', symbols.elements[reaction])}: its law is {here.theirs:g} "
+            f"{place}, and would here be {here.ours:g}. Write that law in a plainer form."
+        )
 
 
-def _differences(
-    symbols: Symbols,
-    model: Model,
-    names: Mapping[str, str],
-    reactions: list[Translated],
-    trials: Trials,
-) -> dict[tuple[int, int], tuple[float, float]]:
-    """Our net rate and the file's, by the (reaction, state) at which they differ."""
+def _mismatches(
+    symbols: Symbols, lines: Lines, model: Model, trials: Trials
+) -> dict[tuple[str, int], _Mismatch]:
+    """By the id of a reaction and the index of a state, where the net rates differ.
+
+    Ours is Σ to_law × rate over the reaction's jumps. It agrees with theirs if
+    |ours − theirs| ≤ `_AGREEMENT` × |theirs| + rounding. Nothing is compared where the file's law
+    is not finite, or where a reactant has run out, since our rate is made to stop there.
+    """
     volume = symbols.initial(symbols.volume)
     amounts = {name: values * volume for name, values in trials.values.items()}
     for index, name in enumerate(symbols.environments):
-        amounts[name] = (trials.environments == index) * float(symbols.environment_amount())
+        is_present = trials.environments == index
+        amounts[name] = np.where(is_present, float(symbols.environment_amount()), 0.0)
     file = Evaluator(symbols.model, trials.times, amounts)
-    rates = _rates_by_line(model, names, trials)
-    faults = {}
-    for index, (reaction, parts, needs) in enumerate(reactions):
-        theirs = file.law(reaction)
+    rates = _rates_by_line(model, lines.names, trials)
+    by_reaction = defaultdict(list)
+    for jump, line in zip(lines.jumps, lines.reactions, strict=True):
+        by_reaction[jump.reaction.getId()].append((jump, line))
+
+    mismatches = {}
+    for reaction, parts in by_reaction.items():
+        theirs = file.law(symbols.elements[reaction])
         with np.errstate(all="ignore"):
-            ours = sum(factor * rates[line] for line, _, factor in parts)
-            error = abs(ours - theirs) - _AGREEMENT * abs(theirs)
-            differs = np.isfinite(theirs) & ~(error <= 0)
-        for name, least in needs.items():
-            differs &= amounts[name] > least
+            ours = np.zeros_like(theirs)
+            for jump, line in parts:
+                ours += jump.to_law * rates[line]
+            excess = abs(ours - theirs) - _AGREEMENT * abs(theirs)
+            differs = np.isfinite(theirs) & ~(excess <= 0)  # which includes a NaN of ours
+        for jump, _ in parts:
+            for name, least in jump.needs.items():
+                differs &= amounts[name] > least
         if differs.any():
-            rounding = sum(abs(factor) * trials.rounding(rate) for _, rate, factor in parts)
-            for state in np.flatnonzero(differs & ~(error <= rounding)).tolist():
-                faults[index, state] = float(np.take(ours, state)), float(theirs[state])
-    return faults
+            rounding = sum(abs(jump.to_law) * trials.rounding(jump.rate) for jump, _ in parts)
+            differs &= ~(excess <= rounding)
+            for state in np.flatnonzero(differs).tolist():
+                mismatches[reaction, state] = _Mismatch(float(ours[state]), float(theirs[state]))
+    return mismatches
 
 
 def _rates_by_line(model: Model, names: Mapping[str, str], trials: Trials) -> dict[str, np.ndarray]:
+    """The model's rates by state. `names` has the model's name for each id in the file."""
     process = Process(model)
     values = {names[own]: x for own, x in trials.values.items()}
     x = np.array([values[name] for name in model.species])

@@ -8,6 +8,7 @@ So does one that is never negative, since many programs mark every reaction as r
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import sympy
@@ -19,7 +20,13 @@ from switchlib.model._network import reactants_ignored
 from switchlib.model._parsing import symbol
 
 _ZERO = sympy.S.Zero
-Rates = tuple[sympy.Expr, sympy.Expr]
+
+
+class Rates(NamedTuple):
+    """The net rate is the first of these minus the second."""
+
+    forward: sympy.Expr
+    backward: sympy.Expr
 
 
 class Directions:
@@ -35,43 +42,74 @@ class Directions:
         taken: Mapping[str, float],
         symbols: Symbols,
         trials: Trials,
+        *,
         in_items: bool,
     ) -> None:
-        self._change, self._taken, self._symbols = change, taken, symbols
+        self._change = change
+        self._taken = taken
+        self._symbols = symbols
         self._trials = trials
         self._in_items = in_items
 
     def of(self, law: sympy.Expr, *, reversible: bool, possible: Callable[[], Trials]) -> Rates:
-        """Two rates whose difference is `law`. `possible` gives trials within conserved totals."""
-        if (
-            self._in_items
-        ):  # n(n − 1) is negative between 0 and 1, where no count lies but a flow passes
-            factors = sympy.Mul.make_args(law)
-            law = sympy.Mul(*(maximum(0, f) if self._counts_pairs(f) else f for f in factors))
+        """Two rates whose difference is `law`.
+
+        `possible` gives trials within the conserved totals. Those are slow to find, so it is
+        called only if they are needed.
+        """
+        if self._in_items:
+            law = self._with_pairs_cut_off(law)
         if not self._trials.can_be_negative(law):
-            return law, _ZERO
-        forward, backward = law, _ZERO
+            return Rates(law, _ZERO)
         if reversible and self._counted(possible()).can_be_negative(law):
-            forward, backward = self._split(law)
-        elif not self._vanishes(law, -1):
+            rates = self._split(law)
+        else:
+            rates = self._split_if_plainly_net(law)
+        if self._in_items:  # such a file is meant for simulation, where a negative rate is a fault
+            return Rates(self._between_counts(rates.forward), rates.backward)
+        # Wherever one rate is still negative, that much counts towards the other direction.
+        ahead = self._cut_at_zero(rates.forward)
+        back = self._cut_at_zero(rates.backward)
+        return Rates(ahead.forward + back.backward, back.forward + ahead.backward)
+
+    def _with_pairs_cut_off(self, law: sympy.Expr) -> sympy.Expr:
+        """n(n − 1) is negative between 0 and 1. No count lies there, but the PDMP passes by."""
+        factors = []
+        for factor in sympy.Mul.make_args(law):
+            if self._counts_pairs(factor):
+                factor = maximum(0, factor)
+            factors.append(factor)
+        return sympy.Mul(*factors)
+
+    def _split_if_plainly_net(self, law: sympy.Expr) -> Rates:
+        """A law that is not taken as reversible stays whole, unless it clearly has two directions.
+
+        It has if it goes on without its reactants, and splits into a part that needs the reactants
+        and a part that needs the products.
+        """
+        reactants = [name for name, amount in self._change.items() if amount < 0]
+        products = [name for name, amount in self._change.items() if amount > 0]
+        if not self._needs(law, reactants):
             with suppress(ValueError):
-                ahead, back = self._split(law)
-                if back != 0 and self._vanishes(ahead, -1) and self._vanishes(back, 1):
-                    forward, backward = ahead, back
-        if (
-            self._in_items
-        ):  # such a file is meant for simulation, where a negative rate is a mistake
-            return self._between_counts(forward), backward
-        (ahead, lost), (back, gained) = map(self._positive_and_negative, (forward, backward))
-        return ahead + gained, back + lost
+                forward, backward = self._split(law)
+                if (
+                    backward != 0
+                    and self._needs(forward, reactants)
+                    and self._needs(backward, products)
+                ):
+                    return Rates(forward, backward)
+        return Rates(law, _ZERO)
 
     def _counted(self, trials: Trials) -> Trials:
         """In items, the same with whole counts of what is taken more than once."""
         if not self._in_items:
             return trials
         volume = self._symbols.initial(self._symbols.volume)
-        names = [name for name, count in self._taken.items() if count > 1]
-        return trials.with_values({n: np.floor(trials.values[n] * volume) / volume for n in names})
+        whole = {}
+        for name, count in self._taken.items():
+            if count > 1:
+                whole[name] = np.floor(trials.values[name] * volume) / volume
+        return trials.with_values(whole)
 
     def _between_counts(self, rate: sympy.Expr) -> sympy.Expr:
         """A rate that is negative only between counts, as n² − n is, is zero there."""
@@ -80,33 +118,48 @@ class Directions:
             return maximum(0, rate)
         return rate
 
-    def _positive_and_negative(self, rate: sympy.Expr) -> Rates:
+    def _cut_at_zero(self, rate: sympy.Expr) -> Rates:
+        """Forward where it is positive, and backward where it is negative."""
         if self._trials.can_be_negative(rate):
-            return maximum(0, rate), maximum(0, -rate)
-        return rate, _ZERO
+            return Rates(maximum(0, rate), maximum(0, -rate))
+        return Rates(rate, _ZERO)
 
-    def _vanishes(self, rate: sympy.Expr, side: int) -> bool:
-        """Whether it needs each reactant, for the side −1, or each product."""
-        names = [name for name, amount in self._change.items() if amount * side > 0]
-        return not reactants_ignored(rate, names, self._symbols.changing)
+    def _needs(self, rate: sympy.Expr, species: list[str]) -> bool:
+        """Whether it stops once any of these species has run out."""
+        return not reactants_ignored(rate, species, self._symbols.changing)
 
     def _split(self, rate: sympy.Expr) -> Rates:
         if rate.is_Add and self._symbols.varies(rate):
-            mixed = len(set(map(self._is_negated, rate.args))) > 1
-            # A branch of a piecewise law is a law of its own.
-            terms = (
-                self._by_sign(t) if mixed and not gates(t) else self._split(t) for t in rate.args
-            )
-            forward, backward = (sympy.Add(*side) for side in zip(*terms, strict=True))
-            return forward, backward
+            return self._split_sum(rate)
+        return self._split_product(rate)
+
+    def _split_sum(self, rate: sympy.Expr) -> Rates:
+        """If the terms differ in sign, that decides. Otherwise each may be a net rate itself."""
+        signs = set(map(self._is_negated, rate.args))
+        parts = []
+        for term in rate.args:
+            # A term with gates is a branch of a piecewise law, and so a law of its own.
+            if len(signs) > 1 and not gates(term):
+                parts.append(self._by_sign(term))
+            else:
+                parts.append(self._split(term))
+        forward_terms, backward_terms = zip(*parts, strict=True)
+        return Rates(sympy.Add(*forward_terms), sympy.Add(*backward_terms))
+
+    def _split_product(self, rate: sympy.Expr) -> Rates:
+        """Multiply out one factor that has both directions, and if possible one in its species."""
         own = list(map(symbol, self._change))
         factors = list(filter(self._symbols.varies, sympy.Mul.make_args(rate)))
         for factor in sorted(factors, key=lambda factor: not factor.has(*own)):
-            may_be_net = factor.is_Add and not self._counts_pairs(factor)
-            if may_be_net and all(parts := self._split(factor)):
+            if not factor.is_Add or self._counts_pairs(factor):
+                continue
+            forward, backward = self._split(factor)
+            if forward and backward:
                 rest = rate / factor
-                forward, backward = [-p for p in parts[::-1]] if self._is_negated(rest) else parts
-                return rest * forward, rest * backward
+                if self._is_negated(rest):
+                    forward, backward = -backward, -forward
+                return Rates(rest * forward, rest * backward)
+        # A function such as log(S/P) changes sign, and has no terms by which to split it.
         functions = [factor for factor in factors if factor.is_Function and factor.has(*own)]
         if any(map(self._trials.can_be_negative, functions)):
             raise ValueError(
@@ -116,12 +169,15 @@ class Directions:
         return self._by_sign(rate)
 
     def _by_sign(self, term: sympy.Expr) -> Rates:
-        return (_ZERO, -term) if self._is_negated(term) else (term, _ZERO)
+        if self._is_negated(term):
+            return Rates(_ZERO, -term)
+        return Rates(term, _ZERO)
 
     def _is_negated(self, term: sympy.Expr) -> bool:
         """Whether the product of its constant factors is negative."""
         constants = [each for each in sympy.Mul.make_args(term) if not self._symbols.varies(each)]
-        return sum(self._symbols.initial(constant) < 0 for constant in constants) % 2 == 1
+        minus_signs = sum(self._symbols.initial(constant) < 0 for constant in constants)
+        return minus_signs % 2 == 1
 
     def _counts_pairs(self, factor: sympy.Expr) -> bool:
         """Whether it is the n − 1 in a number of pairs, or the n − 2 in one of triples."""
@@ -130,6 +186,7 @@ class Directions:
         offset, count = factor.as_coeff_Add()
         if not offset.is_Integer or count.is_Add or self._is_negated(count):
             return False
+        # The count must be a constant times a species, of which more than −offset are taken.
         return any(
             0 < -offset < taken and not self._symbols.varies(count / symbol(name))
             for name, taken in self._taken.items()

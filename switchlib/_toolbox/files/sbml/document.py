@@ -12,8 +12,10 @@ from switchlib._limits import require
 from switchlib._toolbox.files.sbml.outline import Outline
 from switchlib._toolbox.files.text import decode
 
+#: What stands for the function delay in a formula.
 _DELAY = "http://www.sbml.org/sbml/symbols/delay"
-_MAX_IDS = 12  # ids in one message
+#: The most ids that one message lists.
+_MAX_IDS = 12
 #: libSBML's numbers for the faults that leave a doubt, whatever it keeps: those in a formula, and a
 #: level or a version that is given in two ways.
 _DOUBTFUL = *range(10201, 10300), *range(99219, 99226), 20102, 20103
@@ -21,15 +23,7 @@ _DOUBTFUL = *range(10201, 10300), *range(99219, 99226), 20102, 20103
 
 def open_document(path: str | os.PathLike[str]) -> Any:
     """A libSBML document whose model has nothing but reactions, and formulas to write out."""
-    try:
-        file = Path(path).expanduser()
-        require("file", file.stat().st_size, "it has too many bytes")
-        data = file.read_bytes()
-    except OSError as error:
-        raise ValueError(f"cannot read it: {error.strerror}. Check the file's name.") from None
-    # Ids and numbers are ASCII, so a wrong guess at the encoding can spoil only names and notes.
-    text = decode(data).lstrip()
-    text = re.sub(r"\A<\?xml.*?\?>", "", text, flags=re.DOTALL)
+    text = _xml_of(path)
     outline = Outline(text)
     document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
     _require_nothing_lost(document, outline)
@@ -50,8 +44,21 @@ def open_document(path: str | os.PathLike[str]) -> Any:
     return document
 
 
+def _xml_of(path: str | os.PathLike[str]) -> str:
+    """A file's text, without the XML declaration, whose encoding does not hold once decoded."""
+    try:
+        file = Path(path).expanduser()
+        require("file", file.stat().st_size, "it has too many bytes")
+        data = file.read_bytes()
+    except OSError as error:
+        raise ValueError(f"cannot read it: {error.strerror}. Check the file's name.") from None
+    # Ids and numbers are ASCII, so a wrong guess at the encoding can spoil only names and notes.
+    text = decode(data).lstrip()
+    return re.sub(r"\A<\?xml.*?\?>", "", text, flags=re.DOTALL)
+
+
 def _remove_empty(assignments: Any) -> None:
-    """One with no formula leaves the value as it is stated."""
+    """A rule or an initial assignment with no formula leaves the value as it is stated."""
     for index in reversed(range(len(assignments))):
         formula = assignments.get(index).getMath()
         if formula is None or formula.isUnknown():
@@ -68,39 +75,48 @@ def _require_nothing_lost(document: Any, outline: Outline) -> None:
     faults = [fault for fault in faults if fault.getSeverity() >= libsbml.LIBSBML_SEV_ERROR]
     for fault in faults:
         if fault.getErrorId() in _DOUBTFUL:
-            detail = fault.getMessage().strip().rpartition("\n")[2].strip()
-            problem = f"{fault.getShortMessage()}. {detail:.300}"
+            last_line = fault.getMessage().strip().split("\n")[-1]
+            problem = f"{fault.getShortMessage()}. {last_line.strip():.300}"
             raise ValueError(f"line {fault.getLine()} is not valid SBML. {problem}")
-    if faults:
-        kept = Outline(document.toSBML()).lines
-        for part, lines in outline.lines.items():
-            if len(lines) > len(kept[part]):
-                suspects = [fault.getLine() for fault in faults if fault.getLine() in lines]
-                raise ValueError(
-                    f"line {(suspects or lines)[0]} is not valid SBML: {part:.100} is misspelt or "
-                    "misplaced, or has a value that cannot be read."
-                )
+    if not faults:
+        return
+    kept = Outline(document.toSBML()).lines
+    faulty_lines = [fault.getLine() for fault in faults]
+    for part, lines in outline.lines.items():
+        if len(lines) > len(kept[part]):
+            suspect = next((line for line in faulty_lines if line in lines), lines[0])
+            raise ValueError(
+                f"line {suspect} is not valid SBML: {part:.100} is misspelt or "
+                "misplaced, or has a value that cannot be read."
+            )
 
 
 def describe(kind: str, element: Any) -> str:
-    """An element by its id and its name, as in ``reaction 'r1' (decay)``."""
+    """An element by its id and its name, as in ``reaction 'r1' ('decay')``."""
     label = element.getId() or element.getMetaId()
-    name = f" ({element.getName()!r:.60})" if element.getName() not in ("", label) else ""
-    return f"{kind} {label!r:.80}{name}" if label else f"{kind} on line {element.getLine()}{name}"
+    text = f"{kind} {label!r:.80}"
+    if not label:
+        text = f"{kind} on line {element.getLine()}"
+    if element.getName() not in ("", label):
+        text += f" ({element.getName()!r:.60})"
+    return text
 
 
 def listed(items: Collection[str]) -> str:
-    more = f" and {len(items) - _MAX_IDS} more" if len(items) > _MAX_IDS else ""
-    return ", ".join(list(items)[:_MAX_IDS]) + more
+    text = ", ".join(list(items)[:_MAX_IDS])
+    if len(items) > _MAX_IDS:
+        text += f" and {len(items) - _MAX_IDS} more"
+    return text
 
 
 def operands(node: Any) -> list[Any]:
-    """libSBML makes a chain of pairs of a long sum or product. This undoes that."""
-    pending, found = [node], []
-    joins = node.getType() in (libsbml.AST_PLUS, libsbml.AST_TIMES)
+    """A node's arguments. libSBML keeps a long sum or product as nested pairs; this undoes that."""
+    is_chain = node.getType() in (libsbml.AST_PLUS, libsbml.AST_TIMES)
+    found = []
+    pending = [node]
     while pending:
         part = pending.pop()
-        if part is node or (joins and part.getType() == node.getType()):
+        if part is node or (is_chain and part.getType() == node.getType()):
             pending += map(part.getChild, reversed(range(part.getNumChildren())))
         else:
             found.append(part)
@@ -108,18 +124,28 @@ def operands(node: Any) -> list[Any]:
 
 
 def _unsupported(model: Any, text: str) -> Iterator[str]:
-    yield from (describe("the event", event) for event in model.getListOfEvents())
+    """In words, each part of the model that a jump process cannot hold. `text` is its XML."""
+    for event in model.getListOfEvents():
+        yield describe("the event", event)
     for rule in model.getListOfRules():
         if rule.isRate():
             yield describe("a rate rule for", model.getElementBySId(rule.getVariable()) or rule)
         elif rule.isAlgebraic():
-            label = rule.getIdAttribute() or rule.getMetaId()
-            formula = f"0 = {libsbml.formulaToL3String(rule.getMath())!s:.80}"
-            yield f"the algebraic rule {f'{label!r}, ' if label else ''}{formula}"
-    holders = {"the reaction": model.getListOfReactions(), "the rule for": model.getListOfRules()}
-    holders["the function"] = model.getListOfFunctionDefinitions()
-    holders["the initial assignment to"] = model.getListOfInitialAssignments()
-    for kind, elements in holders.items() if _DELAY in text else ():
-        yield from (describe(f"a delay in {kind}", e) for e in elements if _DELAY in e.toSBML())
-    fast = (reaction for reaction in model.getListOfReactions() if reaction.getFast())
-    yield from (describe("the fast reaction", reaction) for reaction in fast)
+            equation = f"0 = {libsbml.formulaToL3String(rule.getMath())!s:.80}"
+            if label := rule.getIdAttribute() or rule.getMetaId():
+                equation = f"{label!r}, {equation}"
+            yield f"the algebraic rule {equation}"
+    if _DELAY in text:  # only then is it worth writing out each element to look for it
+        with_formulas = {
+            "the reaction": model.getListOfReactions(),
+            "the rule for": model.getListOfRules(),
+            "the function": model.getListOfFunctionDefinitions(),
+            "the initial assignment to": model.getListOfInitialAssignments(),
+        }
+        for kind, elements in with_formulas.items():
+            for element in elements:
+                if _DELAY in element.toSBML():
+                    yield describe(f"a delay in {kind}", element)
+    for reaction in model.getListOfReactions():
+        if reaction.getFast():
+            yield describe("the fast reaction", reaction)

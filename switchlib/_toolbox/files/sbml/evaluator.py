@@ -13,13 +13,18 @@ import numpy as np
 
 from switchlib._toolbox.files.sbml.document import operands
 
-Values = Mapping[str, np.ndarray]
+#: By id, an array with an entry for each state.
+_Values = Mapping[str, np.ndarray]
 
 
 def _piecewise(*parts: np.ndarray) -> np.ndarray:
+    """Values with their conditions, and perhaps a last one for when none holds."""
+    if len(parts) == 1:
+        return parts[0]
+    values = parts[:-1:2]
     conditions = [condition != 0 for condition in parts[1::2]]
     otherwise = parts[-1] if len(parts) % 2 else np.nan
-    return np.select(conditions, parts[:-1:2], otherwise) if conditions else parts[0]
+    return np.select(conditions, values, otherwise)
 
 
 #: libSBML 5.22 departs from the standard here: where two conditions hold, at negative numbers, and
@@ -38,9 +43,14 @@ class Evaluator:
     Without `amounts`, it is the model at its start.
     """
 
-    def __init__(self, model: Any, times: np.ndarray, amounts: Values | None = None) -> None:
-        self._model, self._times, self._amounts = model, times, amounts or {}
-        self._start = Evaluator(model, np.zeros(1)) if amounts else self
+    def __init__(self, model: Any, times: np.ndarray, amounts: _Values | None = None) -> None:
+        self._model = model
+        self._times = times
+        self._amounts = amounts or {}
+        # Whatever has no rule and no amount keeps the value that it has at the start.
+        self._start = self
+        if amounts:
+            self._start = Evaluator(model, np.zeros(1))
         self.value = cache(self._look_up)
 
     @np.errstate(all="ignore")
@@ -61,29 +71,34 @@ class Evaluator:
         model = self._model
         if reaction := model.getReaction(name):
             return self.law(reaction)
-        if (rule := model.getAssignmentRuleByVariable(name)) is not None:
+        rule = model.getAssignmentRuleByVariable(name)
+        if rule is not None:
             return self._evaluate(rule.getMath(), {})
         if name in self._amounts:
             return self._from_amount(model.getSpecies(name), self._amounts[name])
         if self is not self._start:
             return self._filled(self._start.value(name))
-        if (assignment := model.getInitialAssignmentBySymbol(name)) is not None:
+        assignment = model.getInitialAssignmentBySymbol(name)
+        if assignment is not None:
             return self._evaluate(assignment.getMath(), {})
         return self._filled(self._stated(name))
 
     def _stated(self, name: str) -> Any:
+        """The value that an element has as an attribute."""
         model = self._model
         if parameter := model.getParameter(name):
             return parameter.getValue()
         if compartment := model.getCompartment(name):
             return compartment.getSize() if compartment.isSetSize() else 1
-        if not (species := model.getSpecies(name)):
+        species = model.getSpecies(name)
+        if not species:
             return np.nan_to_num(model.getSpeciesReference(name).getStoichiometry(), nan=1)
+        amount = np.nan
         if species.isSetInitialConcentration():
-            size = self.value(species.getCompartment())
-            return self._from_amount(species, species.getInitialConcentration() * size)
-        is_known = species.isSetInitialAmount()
-        return self._from_amount(species, species.getInitialAmount() if is_known else np.nan)
+            amount = species.getInitialConcentration() * self.value(species.getCompartment())
+        elif species.isSetInitialAmount():
+            amount = species.getInitialAmount()
+        return self._from_amount(species, amount)
 
     def _from_amount(self, species: Any, amount: Any) -> Any:
         if species.getHasOnlySubstanceUnits():
@@ -93,11 +108,13 @@ class Evaluator:
     def _filled(self, value: Any) -> np.ndarray:
         return np.full(len(self._times), value, float)
 
-    def _evaluate(self, node: Any, local: Values) -> np.ndarray:
+    def _evaluate(self, node: Any, local: _Values) -> np.ndarray:
         kind = node.getType()
         if kind == libsbml.AST_NAME:
             name = node.getName()
-            return local[name] if name in local else self.value(name)
+            if name in local:
+                return local[name]
+            return self.value(name)
         if kind == libsbml.AST_NAME_TIME:
             return self._times
         arguments = [self._evaluate(operand, local) for operand in operands(node)]
@@ -113,6 +130,7 @@ class Evaluator:
 
 
 def _operate(kind: int, arguments: list[np.ndarray]) -> np.ndarray:
+    """libSBML computes only with plain numbers, so it is given one state after another."""
     operation = libsbml.ASTNode(kind)
     numbers = [libsbml.ASTNode(libsbml.AST_REAL) for _ in arguments]
     for number in numbers:

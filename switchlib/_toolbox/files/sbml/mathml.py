@@ -33,14 +33,19 @@ from switchlib.model._functions import (
 )
 from switchlib.model._parsing import FUNCTIONS, tame
 
+#: The time. As a dummy, it differs from any id of the file that is called t.
 CLOCK = sympy.Dummy("t")
-AVOGADRO = 6.02214076e23
 _INFINITIES = sympy.oo, -sympy.oo
 _NO_NUMBERS = sympy.nan, sympy.zoo, *_INFINITIES
 
 
 def _greater(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
-    """Compared arithmetic ties within rounding, since amounts pass through concentrations here."""
+    """The truth of a > b.
+
+    Amounts pass through concentrations here, so sums that are equal in the file may differ by
+    rounding. With a − b = Σ terms, the test is therefore a − b > `LAST_DIGITS` · Σ |term|. Plain
+    names and numbers, and whatever holds the time, are compared as they are.
+    """
     if a in _INFINITIES or b in _INFINITIES:
         return sympy.Integer(a != b and (a == sympy.oo or b == -sympy.oo))
     if (a.is_Atom and b.is_Atom) or (a - b).has(CLOCK):
@@ -52,9 +57,11 @@ def _greater(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
 
 
 def _at_least(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
-    """Nothing is at least 0/0, though nothing is less either."""
+    """The truth of a ≥ b. That is "not b > a", unless one is NaN, which makes both false."""
     if _may_not_be_finite(a - b):
-        return _all(_not(_greater(b, a)), step(1 + absolute(a - b)))
+        not_less = _not(_greater(b, a))
+        is_defined = step(1 + absolute(a - b))
+        return _all(not_less, is_defined)
     return _not(_greater(b, a))
 
 
@@ -67,12 +74,14 @@ def _may_not_be_finite(value: sympy.Expr) -> bool:
 
 
 def _chained(compare: Callable[..., sympy.Expr]) -> Callable[..., sympy.Expr]:
+    """In SBML a comparison may have many arguments, as a < b < c has."""
     return lambda *values: _all(*(compare(a, b) for a, b in pairwise(values)))
 
 
 def _as_truth(value: sympy.Expr) -> sympy.Expr:
     """Any number but zero is true."""
-    if all(type(each) in (step, add) or each == 1 for each in sympy.Mul.make_args(value)):
+    factors = sympy.Mul.make_args(value)
+    if all(type(factor) in (step, add) or factor == 1 for factor in factors):  # already 0 or 1
         return value
     return step(absolute(value))
 
@@ -84,7 +93,10 @@ def _not(truth: sympy.Expr) -> sympy.Expr:
 
 def _all(*truths: sympy.Expr) -> sympy.Expr:
     """Each factor comes once, since the square of a step would guard nothing."""
-    return sympy.Mul(*{each for truth in truths for each in sympy.Mul.make_args(_as_truth(truth))})
+    factors = set()
+    for truth in truths:
+        factors.update(sympy.Mul.make_args(_as_truth(truth)))
+    return sympy.Mul(*factors)
 
 
 def _any(*truths: sympy.Expr) -> sympy.Expr:
@@ -97,21 +109,41 @@ def _just_one(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
 
 def _piecewise(*parts: sympy.Expr) -> sympy.Expr:
     """Values with their conditions, and perhaps a last one for when none holds."""
-    total, untaken = sympy.S.Zero, sympy.S.One
-    for value, condition in zip(parts[::2], [*parts[1::2], sympy.S.One], strict=False):
+    values = parts[::2]
+    conditions = [*parts[1::2], sympy.S.One]
+    total = sympy.S.Zero
+    untaken = sympy.S.One  # the truth that no earlier condition holds
+    for value, condition in zip(values, conditions, strict=False):
         total += _all(untaken, condition) * value
         untaken = _all(untaken, _not(condition))
     return total
 
 
 def _divided(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
-    return a / b if a.is_Number and b.is_Number else multiply(a, reciprocal(b))
+    """a/b as it is written, which SymPy cannot rearrange."""
+    if a.is_Number and b.is_Number:
+        return a / b
+    return multiply(a, reciprocal(b))
 
 
 def _truncated(x: sympy.Expr) -> sympy.Expr:
+    """x, rounded towards zero."""
     return step(x) * floor(x) - step(-x) * floor(-x)
 
 
+def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+    if exponent == 1:
+        return base
+    return power(base, exponent)
+
+
+def _root(degree: sympy.Expr, x: sympy.Expr) -> sympy.Expr:
+    if degree == 2:
+        return sqrt(x)
+    return power(x, 1 / degree)
+
+
+#: Each of MathML's operations and constants that is supported, by libSBML's name for it.
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: FUNCTIONS[name] for name in ("exp", "ln", "sin", "cos", "tanh", "abs", "floor")},
     "min": FUNCTIONS["min"],
@@ -120,8 +152,8 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "times": sympy.Mul,
     "minus": lambda a, b=None: -a if b is None else a - b,
     "divide": lambda a, b: a / b,
-    "power": lambda a, b: a if b == 1 else power(a, b),
-    "root": lambda n, x: sqrt(x) if n == 2 else power(x, 1 / n),
+    "power": _power,
+    "root": _root,
     "log": lambda base, x: log(x) / log(base),
     "ceiling": lambda x: -floor(-x),
     "quotient": lambda a, b: _truncated(_divided(a, b)),
@@ -150,14 +182,15 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 #: SymPy turns n/49 into n × (1/49), which at n = 49 is just below 1. So what is rounded to a whole
 #: number is computed as it was written.
 _ROUNDED = "floor", "ceiling", "quotient", "rem"
+#: Arithmetic in a form that SymPy leaves alone, for the arguments of those operations.
 _AS_WRITTEN: dict[str, Callable[..., Any]] = {
     "plus": add,
     "times": multiply,
     "minus": lambda a, b=None: -a if b is None else add(a, -b),
     "divide": _divided,
 }
-#: What a file calls these is up to its author.
-_SYMBOLS = {libsbml.AST_FUNCTION_DELAY: "a delay", libsbml.AST_FUNCTION_RATE_OF: "rateOf"}
+#: These are told by their type, since what a file calls them is up to its author.
+_UNSUPPORTED = {libsbml.AST_FUNCTION_DELAY: "a delay", libsbml.AST_FUNCTION_RATE_OF: "rateOf"}
 
 
 class MathReader:
@@ -170,39 +203,54 @@ class MathReader:
         self, model: Any, meaning: Callable[[str], sympy.Expr], undefined: Callable[[], sympy.Expr]
     ) -> None:
         self._functions = {each.getId(): each for each in model.getListOfFunctionDefinitions()}
-        self._meaning, self._undefined, self._work = meaning, undefined, 0
+        self._meaning = meaning
+        self._undefined = undefined
+        self._parts = 0  # how many have been translated, of the formula at hand
         self._written: dict[sympy.Expr, sympy.Expr] = {}  # the file's own form of each result
 
     def read(self, element: Any, local: Mapping[str, sympy.Expr]) -> sympy.Expr:
         """The formula of a rule, an assignment or a kinetic law, with its `local` names."""
         if element is None or not element.isSetMath():
             raise ValueError("it has no formula.")
-        outer, self._work = self._work, 0
+        # An id in one formula may lead to another, whose parts are counted on their own.
+        outer_parts = self._parts
+        self._parts = 0
         result = _bounded(self._translate(element.getMath(), local))
-        self._work = outer
+        self._parts = outer_parts
         return result
 
     def _translate(self, node: Any, local: Mapping[str, sympy.Expr]) -> sympy.Expr:
-        self._work += 1
-        _require_few(self._work)
-        kind, name = node.getType(), node.getOperatorName() or node.getName()
+        self._parts += 1
+        _require_few(self._parts)
+        kind = node.getType()
+        name = node.getOperatorName() or node.getName()
         if node.isNumber() or kind == libsbml.AST_NAME_AVOGADRO:
             return number(node.getValue())
         if kind == libsbml.AST_NAME_TIME:
             return CLOCK
         if kind == libsbml.AST_NAME:
-            return local[name] if name in local else self._meaning(name)
-        if kind in _SYMBOLS or (kind != libsbml.AST_FUNCTION and name not in _OPERATIONS):
-            raise ValueError(f"it uses {_SYMBOLS.get(kind, name)}, which is not supported.")
+            if name in local:
+                return local[name]
+            return self._meaning(name)
+        is_call = kind == libsbml.AST_FUNCTION  # of a function that the file defines
+        if kind in _UNSUPPORTED or not (is_call or name in _OPERATIONS):
+            raise ValueError(f"it uses {_UNSUPPORTED.get(kind, name)}, which is not supported.")
         arguments = [self._translate(operand, local) for operand in operands(node)]
-        if kind == libsbml.AST_FUNCTION:
+        if is_call:
             return self._call(name, arguments)
         if not node.hasCorrectNumberArguments():
             raise ValueError(f"{name} has the wrong number of arguments.")
+        return self._operate(name, arguments)
+
+    def _operate(self, name: str, arguments: list[sympy.Expr]) -> sympy.Expr:
         if name == "piecewise":
-            arguments = [self._undefined() if a.has(*_NO_NUMBERS) else a for a in arguments]
+            for index, argument in enumerate(arguments):
+                if argument.has(*_NO_NUMBERS):
+                    arguments[index] = self._undefined()
         written = [self._written.get(argument, argument) for argument in arguments]
-        result = sympy.S(_OPERATIONS[name](*(written if name in _ROUNDED else arguments)))
+        if name in _ROUNDED:
+            arguments = written
+        result = sympy.S(_OPERATIONS[name](*arguments))
         if name in _AS_WRITTEN and not (result.is_Atom or result in arguments):
             self._written[result] = _AS_WRITTEN[name](*written)
         return result
@@ -218,7 +266,10 @@ class MathReader:
 
 
 def _bounded(expression: sympy.Expr) -> sympy.Expr:
-    """Functions and rules that each use the last one twice can stand for a formula without end."""
+    """Refuse a formula that is too large once it is written out.
+
+    If each of n functions or rules uses the one before it twice, the last has 2ⁿ parts.
+    """
     sizes: dict[sympy.Expr, int] = {}
     for node in distinct_parts([expression]):
         sizes[node] = 1 + sum(sizes[argument] for argument in node.args)

@@ -11,9 +11,12 @@ import libsbml
 
 #: libSBML recurses once for each level of the XML and each term of a sum, and crashes at 10,000
 #: levels or 200,000 terms. The curated files of BioModels have at most 57 levels and 970 parts.
-MAX_DEPTH, MAX_PARTS = 300, 10_000
+_MAX_DEPTH = 300
+#: The most parts that one formula may have, for the same reason.
+MAX_PARTS = 10_000
 #: Elements and attributes that have no bearing on the model.
 _IGNORED = "notes", "annotation", "message", "metaid", "sboTerm", "name", "level", "version"
+#: How the namespaces of Level 3 and of all its packages begin.
 _PACKAGES = "http://www.sbml.org/sbml/level3/"
 
 
@@ -23,13 +26,16 @@ class Outline:
     def __init__(self, text: str) -> None:
         self.lines: dict[str, list[int]] = defaultdict(list)
         self._open: list[str | None] = []  # the tags, with None where they have no bearing
-        self._parts: list[int] = []  # so far, in each formula that is open
+        self._parts: list[int] = []  # how many so far, in each formula that is open
         self._prefixes: dict[str, str] = {}  # by namespace
-        self._core, self._optional = "", set[str]()
+        self._core = ""  # the namespace of SBML itself
+        self._optional: set[str] = set()  # those of packages that do not change the model
+
         self._parser = parser = expat.ParserCreate(namespace_separator=" ")
         parser.buffer_text = True
         parser.StartNamespaceDeclHandler = self._declare
-        parser.StartElementHandler, parser.EndElementHandler = self._enter, self._leave
+        parser.StartElementHandler = self._enter
+        parser.EndElementHandler = self._leave
         parser.CharacterDataHandler = self._read_text
         parser.EntityDeclHandler = self._refuse_entity
         try:
@@ -44,10 +50,14 @@ class Outline:
         self._prefixes[namespace] = prefix
 
     def _enter(self, name: str, attributes: dict[str, str]) -> None:
-        namespace, _, tag = name.rpartition(" ")
-        self._parts = [count + 1 for count in self._parts] + [0] * (tag == "math")
-        if len(self._open) == MAX_DEPTH:
-            raise ValueError(f"its XML is nested too deeply, past the limit of {MAX_DEPTH} levels.")
+        namespace, tag = _split(name)
+        self._parts = [count + 1 for count in self._parts]
+        if tag == "math":
+            self._parts.append(0)
+        if len(self._open) == _MAX_DEPTH:
+            raise ValueError(
+                f"its XML is nested too deeply, past the limit of {_MAX_DEPTH} levels."
+            )
         if self._parts and self._parts[0] > MAX_PARTS:
             raise ValueError(f"one of its formulas is past the limit of {MAX_PARTS} parts.")
         if not self._open:
@@ -68,6 +78,7 @@ class Outline:
             return
         self.lines[f"<{tag}>"].append(line)
         for name, value in attributes.items():
+            # libSBML need not write what is false by default, or belongs to another namespace.
             if " " not in name and name not in _IGNORED and value != "false":
                 self.lines[f"{name}= in <{tag}>"].append(line)
 
@@ -83,7 +94,8 @@ class Outline:
 
     def _leave(self, name: str) -> None:
         self._open.pop()
-        if name.rpartition(" ")[2] == "math":
+        _, tag = _split(name)
+        if tag == "math":
             self._parts.pop()
 
     def _read_root(self, namespace: str, tag: str, attributes: dict[str, str]) -> None:
@@ -92,7 +104,7 @@ class Outline:
             raise ValueError(f"it is XML, but not SBML: it begins with <{tag:.60}>, not <sbml>.")
         self._core = namespace
         for name, value in attributes.items():
-            package, _, word = name.rpartition(" ")
+            package, word = _split(name)
             if not package or word != "required":
                 continue
             if value.strip() in ("false", "0"):
@@ -101,7 +113,7 @@ class Outline:
                 raise self._unsupported(package)
 
     def _refuse_packages(self, names: list[str]) -> None:
-        for namespace in (name.rpartition(" ")[0] for name in names):
+        for namespace, _ in map(_split, names):
             if namespace.startswith(_PACKAGES) and namespace not in (self._core, *self._optional):
                 raise self._unsupported(namespace)
 
@@ -113,3 +125,9 @@ class Outline:
 
     def _refuse_entity(self, name: str, *_: object) -> None:
         raise ValueError(f"it declares the XML entity {name!r:.60}, which SBML has no use for.")
+
+
+def _split(name: str) -> tuple[str, str]:
+    """The namespace, which may be empty, and the plain name. The parser joins them by a space."""
+    namespace, _, plain = name.rpartition(" ")
+    return namespace, plain

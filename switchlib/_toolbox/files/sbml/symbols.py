@@ -18,13 +18,11 @@ import sympy
 
 from switchlib._checks import number, suggest
 from switchlib._toolbox.files.sbml.document import describe
-from switchlib._toolbox.files.sbml.mathml import AVOGADRO, CLOCK, MathReader
+from switchlib._toolbox.files.sbml.mathml import CLOCK, MathReader
 from switchlib._toolbox.files.sbml.printing import unused_name
 from switchlib.model._formulas import Formulas
 from switchlib.model._functions import sqrt
 from switchlib.model._parsing import NAME, symbol
-
-_MOLECULES = {"item": 1.0, "dimensionless": 1.0, "mole": AVOGADRO, "avogadro": AVOGADRO}
 
 
 @contextmanager
@@ -41,12 +39,6 @@ def exactly(value: float) -> sympy.Expr:
     return sympy.Rational(repr(number("a size or an amount", float(value))))
 
 
-def references(reaction: Any) -> list[tuple[int, Any]]:
-    """Its reactants, each with −1, and its products, each with 1."""
-    sides = {-1: reaction.getListOfReactants(), 1: reaction.getListOfProducts()}
-    return [(sign, reference) for sign, side in sides.items() for reference in side]
-
-
 class Symbols:
     """The meanings and initial values of a model's ids. Each is worked out when first asked for.
 
@@ -60,6 +52,8 @@ class Symbols:
         By reaction, the net change of each species that it changes.
     changing
         The ids of all those species, as keys in the order of the file.
+    species
+        Those of them that are no environments.
     titles
         The id of each expression that a rule or an initial assignment gives.
     """
@@ -67,16 +61,54 @@ class Symbols:
     def __init__(
         self, model: Any, environments: tuple[str, ...], parameters: Mapping[str, float]
     ) -> None:
-        self.model, self.environments = model, environments
+        self.model = model
+        self.environments = environments
         self.titles: dict[sympy.Expr, str] = {}
-        self._pending: list[str] = []
-        self.meaning, self.value = cache(self._meaning), cache(self._value)
+        self.meaning = cache(self._meaning)
+        self.value = cache(self._value)
+        self._pending: list[str] = []  # what is being worked out, from the outside in
         self._math = MathReader(model, self.meaning, self._undefined)
 
-        reactions, species = model.getListOfReactions(), model.getListOfSpecies()
-        parts = [reference for reaction in reactions for _, reference in references(reaction)]
-        others = [*model.getListOfCompartments(), *model.getListOfParameters(), *reactions]
-        self.elements = _by_id([*species, *others, *(part for part in parts if part.isSetId())])
+        reactions = model.getListOfReactions()
+        references = []
+        for reaction in reactions:
+            references += [*reaction.getListOfReactants(), *reaction.getListOfProducts()]
+        self._collect_ids(references)
+
+        # Whatever is given is not computed. A species is given as its amount over the volume, so
+        # it has to wait until that is known.
+        given = dict(self._id_and_value(name, value) for name, value in parameters.items())
+        for name, value in given.items():
+            self._assignments.pop(name, None)
+            model.removeInitialAssignment(name)
+            _set_value(self.elements[name], value)
+        reacting = _reacting_species(model, references)
+        self.changing = dict.fromkeys(species.getId() for species in reacting)
+        self.volume = self._volume_of(reacting)
+        for name, value in given.items():
+            if isinstance(self.elements[name], libsbml.Species):
+                self.elements[name].setInitialAmount(value * self.initial(self.volume))
+
+        # Only the net changes show which of the reacting species are mere catalysts.
+        self.changes = {reaction.getId(): self._net_change(reaction) for reaction in reactions}
+        changed = set().union(*self.changes.values())
+        self.changing = dict.fromkeys(name for name in self.changing if name in changed)
+        self.species = [name for name in self.changing if name not in environments]
+        if not changed:
+            raise ValueError("no reaction changes a species, so there is no process to solve.")
+
+    def _collect_ids(self, references: list[Any]) -> None:
+        """Find the element that each id names, and the rule or the assignment that sets it."""
+        model = self.model
+        self.elements = _by_id(
+            [
+                *model.getListOfSpecies(),
+                *model.getListOfCompartments(),
+                *model.getListOfParameters(),
+                *model.getListOfReactions(),
+                *(reference for reference in references if reference.isSetId()),
+            ]
+        )
         self._rules = _by_id(model.getListOfRules())
         self._assignments = _by_id(model.getListOfInitialAssignments())
         if unknown := {*self._rules, *self._assignments} - self.elements.keys():
@@ -86,30 +118,28 @@ class Symbols:
             if not (isinstance(element, libsbml.Reaction) or re.fullmatch(NAME, name)):
                 raise ValueError(f"it is not valid SBML: the id {name!r:.80} is no name.")
 
-        given = dict(self._id_and_value(*pair) for pair in parameters.items())
-        # Whatever is given is no longer computed, but a species needs the volume first.
-        for name, value in given.items():
-            self._assignments.pop(name, None)
-            model.removeInitialAssignment(name)
-            _set_value(self.elements[name], value)
-
-        named = {part.getSpecies() for part in parts}
-        reacting = [s for s in species if s.getId() in named and not s.getBoundaryCondition()]
-        self.changing = dict.fromkeys(each.getId() for each in reacting)
-        homes = Counter(map(self._compartment_of, reacting))
-        self.volume = self.meaning(homes.most_common(1)[0][0]) if homes else sympy.S.One
-        for name, value in given.items():
-            if isinstance(element := self.elements[name], libsbml.Species):
-                element.setInitialAmount(value * self.initial(self.volume))
-        self.changes = {reaction.getId(): self._net_change(reaction) for reaction in reactions}
-        changed = {name for change in self.changes.values() for name in change}
-        self.changing = dict.fromkeys(name for name in self.changing if name in changed)
-        if not changed:
-            raise ValueError("no reaction changes a species, so there is no process to solve.")
+    def _name_local_parameters(self) -> None:
+        """One keeps its id if nothing else has that. Otherwise its reaction's goes in front."""
+        found = []
+        for reaction in self.model.getListOfReactions():
+            if reaction.isSetKineticLaw():
+                for parameter in reaction.getKineticLaw().getListOfParameters():
+                    found.append((reaction.getId(), parameter))
+        uses = Counter([*self.elements, *(parameter.getId() for _, parameter in found)])
+        self._locals: dict[str, dict[str, sympy.Expr]] = defaultdict(dict)
+        for reaction, parameter in found:
+            name = own = parameter.getId()
+            if uses[own] > 1:
+                name = unused_name(f"{reaction}_{own}", uses)
+                uses[name] = 1
+            self.elements[name] = parameter
+            self._locals[reaction][own] = symbol(name)
 
     def _id_and_value(self, name: str, value: float) -> tuple[str, float]:
-        """Of an entry in `parameters`, which may have the name that the model gives it."""
-        own = name if name in self.elements else str(name).rstrip("_")
+        """Check an entry in `parameters`. It may be named as in the model, where t becomes t_."""
+        own = name
+        if name not in self.elements:
+            own = str(name).rstrip("_")
         element = self.elements.get(own)
         if element is None or isinstance(element, libsbml.Reaction):
             raise ValueError(f"it has no parameter {name!r}. {suggest(name, self.elements)}")
@@ -117,38 +147,37 @@ class Symbols:
             raise ValueError(f"{name!r} has an assignment rule, and follows from that.")
         return own, number(f"Parameter {name!r}", value, signed=True)
 
+    def _volume_of(self, reacting: list[Any]) -> sympy.Expr:
+        homes = Counter(map(self._compartment_of, reacting))
+        if not homes:
+            return sympy.S.One
+        return self.meaning(max(homes, key=lambda home: homes[home]))
+
     def _undefined(self) -> sympy.Expr:
+        """√(−1 − x), which is NaN at every state. x is a species, or else an environment."""
         name = max(self.changing, key=lambda name: name not in self.environments)
         return sqrt(-1 - symbol(name))
 
     def is_compartment(self, name: str) -> bool:
         return isinstance(self.elements.get(name), libsbml.Compartment)
 
-    def _name_local_parameters(self) -> None:
-        """One keeps its id if nothing else has that. Otherwise its reaction's goes in front."""
-        laws = [r for r in self.model.getListOfReactions() if r.isSetKineticLaw()]
-        found = [(r.getId(), p) for r in laws for p in r.getKineticLaw().getListOfParameters()]
-        uses = Counter([*self.elements, *(parameter.getId() for _, parameter in found)])
-        self._locals: dict[str, dict[str, sympy.Expr]] = defaultdict(dict)
-        for reaction, parameter in found:
-            own = parameter.getId()
-            name = own if uses[own] == 1 else unused_name(f"{reaction}_{own}", uses)
-            self.elements[name], uses[name] = parameter, 1
-            self._locals[reaction][own] = symbol(name)
-
     def _net_change(self, reaction: Any) -> dict[str, float]:
-        change: dict[str, float] = {}
+        change: dict[str, float] = defaultdict(int)
+        sides = {-1: reaction.getListOfReactants(), 1: reaction.getListOfProducts()}
         with within("reaction", reaction):
-            for sign, reference in references(reaction):
-                name = reference.getSpecies()
-                if not isinstance(species := self.elements.get(name), libsbml.Species):
-                    raise ValueError(f"{name!r:.80} is not a species.")
-                if not species.getBoundaryCondition():
-                    change[name] = change.get(name, 0) + sign * self.stoichiometry(reference)
-            for name in filter(change.get, change):
+            for sign, references in sides.items():
+                for reference in references:
+                    name = reference.getSpecies()
+                    species = self.elements.get(name)
+                    if not isinstance(species, libsbml.Species):
+                        raise ValueError(f"{name!r:.80} is not a species.")
+                    if not species.getBoundaryCondition():
+                        change[name] += sign * self.stoichiometry(reference)
+            change = {name: amount for name, amount in change.items() if amount}
+            for name in change:
                 if name in self._rules or self.elements[name].getConstant():
                     raise ValueError(f"it changes {name!r}, which is constant or has a rule.")
-        return {name: amount for name, amount in change.items() if amount}
+        return change
 
     def stoichiometry(self, reference: Any) -> float:
         what = f"the stoichiometry of {reference.getSpecies()!r}"
@@ -170,20 +199,22 @@ class Symbols:
         return self.initial(expression)
 
     def varies(self, expression: sympy.Expr) -> bool:
-        names = expression.free_symbols
-        return CLOCK in names or any(
-            n.name in self.changing or n.name in self.environments for n in names
-        )
+        """Whether it depends on the time, a changing species or the environment."""
+        free = expression.free_symbols
+        if CLOCK in free:
+            return True
+        return any(each.name in self.changing or each.name in self.environments for each in free)
 
     def initial(self, expression: sympy.Expr) -> float:
         """The value of an expression at the start."""
         if expression.is_Number:
             return float(expression)
-        names = list(expression.free_symbols)
-        values = np.array([0.0 if name.is_Dummy else self.value(name.name) for name in names])
+        free = list(expression.free_symbols)
+        values = np.array([0.0 if each == CLOCK else self.value(each.name) for each in free])
         if expression.is_Symbol:
-            return float(values[0])
-        return float(Formulas([[expression]], [], names)(np.empty(0), 0, values)[0])
+            return values.item()
+        formula = Formulas([[expression]], variables=[], parameters=free)
+        return formula(np.empty(0), 0, values).item()
 
     def law(self, reaction: Any) -> sympy.Expr:
         """A reaction's rate, in amount for each unit of time."""
@@ -192,15 +223,20 @@ class Symbols:
         return self._math.read(reaction.getKineticLaw(), self._locals[reaction.getId()])
 
     def _meaning(self, name: str) -> sympy.Expr:
-        if (element := self.elements.get(name)) is None:
+        """What an id stands for in a formula."""
+        element = self.elements.get(name)
+        if element is None:
             raise ValueError(f"{name!r:.80} is not defined.")
         if isinstance(element, libsbml.Reaction):
             with self._working_out("reaction", element):
                 return self.law(element)
-        if isinstance(element, libsbml.Compartment):  # a symbol, so that it cancels exactly
-            return sympy.S.One if self.value(name) == 1 else symbol(name)
+        if isinstance(element, libsbml.Compartment):
+            if self.value(name) == 1:
+                return sympy.S.One
+            return symbol(name)  # unlike a float, this cancels exactly
         formula = self._formula(name)
-        if name in self._rules or not (formula is None or self.varies(formula + symbol(name))):
+        # A rule holds at all times. An initial assignment does too, if neither side of it varies.
+        if formula is not None and (name in self._rules or not self.varies(formula + symbol(name))):
             self.titles[formula] = name
             return formula
         if name in self.environments:  # 1 while it is present
@@ -213,16 +249,23 @@ class Symbols:
 
     def _formula(self, name: str) -> sympy.Expr | None:
         """That of its assignment rule or its initial assignment, if it has one."""
-        kind = "the assignment rule for" if name in self._rules else "the initial assignment to"
-        if (setter := self._rules.get(name, self._assignments.get(name))) is None:
+        if name in self._rules:
+            kind = "the assignment rule for"
+            setter = self._rules[name]
+        elif name in self._assignments:
+            kind = "the initial assignment to"
+            setter = self._assignments[name]
+        else:
             return None
         with self._working_out(kind, setter):
             return self._math.read(setter, {})
 
     @contextmanager
     def _working_out(self, kind: str, element: Any) -> Iterator[None]:
+        """As `within`, and refuse an element that is needed in order to work out itself."""
+        task = f"{kind} {element.getId()}"
         with within(kind, element):
-            if (task := f"{kind} {element.getId()}") in self._pending:
+            if task in self._pending:
                 raise ValueError("it depends on itself.")
             self._pending.append(task)
             yield
@@ -236,7 +279,9 @@ class Symbols:
     def _size_for(self, species: Any) -> sympy.Expr:
         """What its amount is divided by where a formula names it."""
         home = self._compartment_of(species)
-        return sympy.S.One if species.getHasOnlySubstanceUnits() else self.meaning(home)
+        if species.getHasOnlySubstanceUnits():
+            return sympy.S.One
+        return self.meaning(home)
 
     def _value(self, name: str) -> float:
         """The value of a symbol at the start."""
@@ -245,7 +290,8 @@ class Symbols:
             return float(self.amount(name) > 0)
         if isinstance(element, libsbml.Species):
             return self.amount(name) / self.initial(self.volume)
-        if (formula := self._formula(name)) is not None:
+        formula = self._formula(name)
+        if formula is not None:
             with self._working_out("the value of", element):
                 if name in self._rules:  # a compartment's, since other rules are written out
                     return self.constant("its size", formula)
@@ -255,11 +301,14 @@ class Symbols:
             return number(f"the size of {name!r}", size, positive=True)
         if isinstance(element, libsbml.SpeciesReference):
             return self._stated_stoichiometry(element)
-        return element.getValue() if element.isSetValue() else math.nan
+        if element.isSetValue():
+            return element.getValue()
+        return math.nan
 
     def amount(self, name: str) -> float:
         """The initial amount of a species, which is NaN if the file gives none."""
-        species, formula = self.elements[name], self._formula(name)
+        species = self.elements[name]
+        formula = self._formula(name)
         with self._working_out("species", species):
             if formula is not None:
                 return self.initial(formula * self._size_for(species))
@@ -267,27 +316,20 @@ class Symbols:
                 raise ValueError("it has both an initial amount and a concentration. Keep one.")
             if species.isSetInitialConcentration():
                 return species.getInitialConcentration() * self.value(self._compartment_of(species))
-            return species.getInitialAmount() if species.isSetInitialAmount() else math.nan
+            if species.isSetInitialAmount():
+                return species.getInitialAmount()
+            return math.nan
 
     def environment_amount(self) -> sympy.Expr:
         """The amount that stands for the one environment that is present."""
         return exactly(max(map(self.amount, self.environments)))
 
-    def molecules_in(self, units: str) -> float | None:
-        """The molecules in one of these units, or None if they measure something else."""
-        units = units or self.model.getSubstanceUnits() or "substance"
-        if (definition := self.model.getUnitDefinition(units)) is None:
-            built_in = AVOGADRO if self.model.getLevel() == 2 else 1.0
-            return (_MOLECULES | {"substance": built_in}).get(units)
-        molecules = 1.0
-        for unit in definition.getListOfUnits():
-            base = _MOLECULES.get(libsbml.UnitKind_toString(unit.getKind()))
-            if base is None or (unit.isSetExponent() and unit.getExponentAsDouble() != 1):
-                return None
-            multiplier = unit.getMultiplier() if unit.isSetMultiplier() else 1
-            scale = unit.getScale() if unit.isSetScale() else 0
-            molecules *= base * multiplier * float(f"1e{scale}")
-        return molecules
+
+def _reacting_species(model: Any, references: list[Any]) -> list[Any]:
+    """The reactants and products, in the order of the file, apart from boundary species."""
+    named = {reference.getSpecies() for reference in references}
+    free = [species for species in model.getListOfSpecies() if not species.getBoundaryCondition()]
+    return [species for species in free if species.getId() in named]
 
 
 def _set_value(element: Any, value: float) -> None:

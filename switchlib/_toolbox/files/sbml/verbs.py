@@ -1,15 +1,7 @@
-"""SBML, as a translation to and from `Model`. No solver knows of it.
+"""`read_sbml` and `write_sbml`.
 
-- `document` opens a file, with the help of its `outline`, and refuses what a model cannot hold.
-- `mathml` turns its formulas into SymPy's, and `symbols` says what each id in them means.
-- `reader` makes reaction lines of the kinetic laws, which `directions` splits where they are net.
-- `check` compares the result with what the `evaluator` finds in the file, at some `trials`.
-- `writer` does the reverse.
-- `printing` turns expressions into text for both.
-
-References
-----------
-Keating and others (2020), Molecular Systems Biology 16, e9110.
+libSBML is optional, and this module is imported without it, if only to tell a file by its name. So
+each verb first asks for libSBML, and only then imports the module that needs it.
 """
 
 import os
@@ -72,7 +64,7 @@ def read_sbml(
     >>> sw.master.evolve(gene.model, [10], x0=gene.x0, environment0="G_on")  # doctest: +SKIP
     """
     _require_libsbml()
-    from switchlib._toolbox.files.sbml.reader import read
+    from switchlib._toolbox.files.sbml.reader import read  # which needs libSBML
 
     return read(path, omega, environments, by_name("parameters", parameters, "{'N': 10}"))
 
@@ -109,7 +101,7 @@ def write_sbml(
     True
     """
     _require_libsbml()
-    from switchlib._toolbox.files.sbml.writer import write
+    from switchlib._toolbox.files.sbml.writer import write  # which needs libSBML
 
     write(model, path, x0, environment0)
 

@@ -8,6 +8,7 @@ again gives the very same document, so a file that was edited is read like any o
 import json
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 from xml.sax.saxutils import escape
@@ -25,7 +26,9 @@ from switchlib.model._network import OMEGA, PER_OMEGA, TIME, Channel
 from switchlib.model._parsing import symbol
 from switchlib.model._process import Process
 
+#: That of our annotation.
 _NAMESPACE = "urn:switchlib:model:1"
+#: How libSBML's formulas spell the functions that they call otherwise, or do not have.
 _FORMULA_CALLS = {
     "log": "ln({})",
     "log2": "log(2, {})",
@@ -50,86 +53,135 @@ def write(
 def read_annotation(document: Any) -> tuple[LoadedModel | None, tuple[str, ...]]:
     """The model that `write` was given, if the file is as it left it, and the environments' ids."""
     annotation = document.getModel().getAnnotation()
-    if annotation is None or (node := annotation.getChild("model")).getURI() != _NAMESPACE:
+    if annotation is None:
+        return None, ()
+    node = annotation.getChild("model")
+    if node.getURI() != _NAMESPACE:
         return None, ()
     try:
         stored = json.loads(node.getChild(0).getCharacters())
-        model, counts, first = Model(**stored["model"]), stored["counts"], stored["environment0"]
-        marked = tuple(_ids(model)[name] for name in model.environments)
+        model = Model(**stored["model"])
+        counts = stored["counts"]
+        first = stored["environment0"]
+        ids = _ids(model)
+        marked = tuple(ids[name] for name in model.environments)
         if _document(model, counts, first).toSBML() != document.toSBML():
             return None, marked
     except (ValueError, TypeError, LookupError) as error:
         raise ValueError(f"its annotation {_NAMESPACE} is damaged; delete it. ({error})") from None
     x0 = {name: count / model.omega for name, count in zip(model.species, counts, strict=True)}
-    return LoadedModel(model, x0, (model.environments or [0])[first], model.omega), marked
+    environments = model.environments or (0,)
+    return LoadedModel(model, x0, environments[first], volume=model.omega), marked
 
 
 def _document(model: Model, counts: list[int], environment0: int) -> Any:
-    document, process, ids = libsbml.SBMLDocument(3, 2), Process(model), _ids(model)
-    sbml, cell = document.createModel(), unused_name("cell", ids.values())
+    document = libsbml.SBMLDocument(3, 2)  # the level and the version
+    channels = Process(model).network.merged_channels()
+    ids = _ids(model)
+    sbml = document.createModel()
+    cell = unused_name("cell", ids.values())
     _set(sbml, Id=unused_name("model", ids.values()), VolumeUnits="dimensionless")
     _set(sbml, SubstanceUnits="item", ExtentUnits="item")
     _set(sbml.createCompartment(), Id=cell, Size=model.omega, SpatialDimensions=3, Constant=True)
-    flags = [int(index == environment0) for index in range(len(model.environments))]
-    for name, count in zip(model.species + model.environments, counts + flags, strict=True):
+
+    presence = [int(index == environment0) for index in range(len(model.environments))]
+    for name, count in zip(model.species + model.environments, counts + presence, strict=True):
         species = sbml.createSpecies()
         _set(species, Id=ids[name], Name=name, Compartment=cell, InitialAmount=float(count))
         _set(species, HasOnlySubstanceUnits=True, BoundaryCondition=False, Constant=False)
     for name, value in model.parameters.items():
         _set(sbml.createParameter(), Id=ids[name], Name=name, Value=value, Constant=True)
 
-    def respell(node: sympy.Expr, text: str) -> str | None:
-        if node.is_Symbol:
-            return cell if node == OMEGA else ids.get(text, "time" if text == TIME else text)
-        # Other simulators would compute what a step guards, though it may be undefined.
-        guards = " && ".join(f"{printer(gate)} != 0" for gate in gates(node))
-        return f"piecewise({text}, {guards}, 0)" if guards else None
-
-    printer = TextPrinter(_FORMULA_CALLS, respell)
-    for index, (channel, everywhere) in enumerate(process.network.merged_channels(), 1):
-        left, right, law = _reaction(model, channel, everywhere)
+    printer = _formula_printer(ids, cell)
+    for number, (channel, everywhere) in enumerate(channels, 1):
+        reactants, products, law = _reaction(model, channel, everywhere)
         reaction = sbml.createReaction()
-        _set(reaction, Id=unused_name(f"reaction{index}", ids.values()), Reversible=False)
-        for side, create in (left, reaction.createReactant), (right, reaction.createProduct):
-            for name in filter(side.get, side):
-                _set(create(), Species=ids[name], Stoichiometry=float(side[name]), Constant=True)
+        _set(reaction, Id=unused_name(f"reaction{number}", ids.values()), Reversible=False)
+        _add_side(reaction.createReactant, reactants, ids)
+        _add_side(reaction.createProduct, products, ids)
         for name in model.species:
-            if law.has(symbol(name)) and not (left.get(name) or right.get(name)):
+            if law.has(symbol(name)) and not (reactants.get(name) or products.get(name)):
                 _set(reaction.createModifier(), Species=ids[name])
         _set(reaction.createKineticLaw(), Math=libsbml.parseL3Formula(printer(law)))
-    arguments = ("reactions", "environments", "parameters", "omega", "definitions")
-    stored = dict(zip(arguments, model.__reduce__()[1], strict=True))
-    text = json.dumps({"model": stored, "counts": counts, "environment0": environment0})
-    _set(sbml, Annotation=f'<model xmlns="{_NAMESPACE}">{escape(text)}</model>')
+
+    _set(sbml, Annotation=_annotation(model, counts, environment0))
     return document
+
+
+def _formula_printer(ids: dict[str, str], cell: str) -> TextPrinter:
+    """Prints a propensity as one of libSBML's formulas. Ω is the size of the compartment `cell`."""
+    spellings = {TIME: "time"} | ids
+
+    def respell(node: sympy.Expr, text: str) -> str | None:
+        if node == OMEGA:
+            return cell
+        if node.is_Symbol:
+            return spellings.get(text, text)
+        # Other simulators would compute what a step guards, though it may be undefined.
+        if guards := " && ".join(f"{printer(gate)} != 0" for gate in gates(node)):
+            return f"piecewise({text}, {guards}, 0)"
+        return None
+
+    printer = TextPrinter(_FORMULA_CALLS, respell)
+    return printer
 
 
 def _reaction(
     model: Model, channel: Channel, everywhere: bool
 ) -> tuple[dict[str, int], dict[str, int], sympy.Expr]:
-    """The reactants, the products and the propensity, with the environment as a species."""
-    left = dict(channel.reactants)
-    right = {n: left.get(n, 0) + s for n, s in zip(model.species, channel.change, strict=True)}
+    """The reactants, the products and the propensity.
+
+    Unless the channel is the same `everywhere`, its environment takes part as a species.
+    """
+    reactants = dict(channel.reactants)
+    products = {}
+    for name, change in zip(model.species, channel.change, strict=True):
+        products[name] = reactants.get(name, 0) + change
     law = channel.propensity(model.species).xreplace({PER_OMEGA: 1 / OMEGA})
-    if not everywhere:
-        source = model.environments[channel.source]
-        left[source] = right[model.environments[channel.target]] = 1
-        law = symbol(source) * law if channel.mass_action else IfPositive(symbol(source), law)
-    return left, right, law
+    if everywhere:
+        return reactants, products, law
+    source = model.environments[channel.source]
+    target = model.environments[channel.target]
+    reactants[source] = 1
+    products[target] = 1
+    if channel.mass_action:
+        return reactants, products, symbol(source) * law
+    # In another environment this law may be undefined, and then 0 times it would not be 0.
+    return reactants, products, IfPositive(symbol(source), law)
+
+
+def _add_side(create: Callable[[], Any], side: dict[str, int], ids: dict[str, str]) -> None:
+    for name, count in side.items():
+        if count:
+            _set(create(), Species=ids[name], Stoichiometry=float(count), Constant=True)
+
+
+def _annotation(model: Model, counts: list[int], environment0: int) -> str:
+    """The model's arguments and its start, as JSON within XML."""
+    arguments = {
+        "reactions": model.reactions,
+        "environments": model.environments,
+        "parameters": dict(model.parameters),
+        "omega": model.omega,
+        "definitions": dict(model.definitions),
+    }
+    text = json.dumps({"model": arguments, "counts": counts, "environment0": environment0})
+    return f'<model xmlns="{_NAMESPACE}">{escape(text)}</model>'
 
 
 def _ids(model: Model) -> dict[str, str]:
     """SBML's ids are ASCII. Every name that is a legal one stays as it is."""
     names = [*model.species, *model.environments, *model.parameters]
     ids = {name: name for name in names if name.isascii() and not _KEYWORDS.fullmatch(name)}
-    for name in (name for name in names if name not in ids):
-        plain = re.sub(r"[^\x00-\x7f]", lambda letter: f"u{ord(letter[0]):04x}", name)
-        ids[name] = unused_name(plain, [*names, *ids.values()])
+    for name in names:
+        if name not in ids:
+            plain = re.sub(r"[^\x00-\x7f]", lambda letter: f"u{ord(letter[0]):04x}", name)
+            ids[name] = unused_name(plain, [*names, *ids.values()])
     return ids
 
 
 def _set(element: Any, **attributes: object) -> None:
-    """libSBML reports a fault only in the number that it returns."""
+    """Call ``setId`` for ``Id=``, and so on. libSBML reports a fault only in what that returns."""
     for name, value in attributes.items():
         if getattr(element, f"set{name}")(value) != libsbml.LIBSBML_OPERATION_SUCCESS:
             raise ValueError(f"libSBML refuses {value!r:.80} as the {name} of an element.")

@@ -1,6 +1,10 @@
 """Tables, as editors, instruments and spreadsheets save them. Every cell stays text.
 
-`reader` reads rows and columns from text, and `workbook` turns a sheet into such text. `layout`
-finds the delimiter and the header in the first lines, and `cells` says what one cell holds. Their
-rules are listed under "Files" in the guide to fitting. What the rules leave open is refused.
+- `cells` says what the text of one cell stands for.
+- `layout` finds the delimiter and the header in the first lines.
+- `reader` has `FileTable`, which reads rows and columns with the help of those two.
+- `workbook` turns a sheet of an ``.xlsx`` file into text for the reader.
+- `writing` makes text safe to open in a spreadsheet.
+
+The rules are listed under "Files" in the guide to fitting. What they leave open is refused.
 """

@@ -16,7 +16,9 @@ ERROR = r"#[¡¿]?[A-Z/0]+[!?]|Err:\d{3}"
 is_missing = re.compile(r"|na|#?n/a|nan|<na>|null", re.IGNORECASE).fullmatch
 #: Whether a cell is meant as a number, valid or not.
 is_number = re.compile(rf"[-+−]?([.,]?\d[-+\d.,/eE]*|[Ii]nf)|{ERROR}").fullmatch
+#: A number with one point or comma, which is the first group.
 _decimal = re.compile(r"[-+]?\d*([.,])\d+([eE][-+]?\d+)?").fullmatch
+#: One such as 1,000 or 12.500, whose mark may also group thousands.
 _thousands = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}").fullmatch
 
 
@@ -26,7 +28,9 @@ def is_word(cell: str) -> bool:
 
 
 def mostly_numbers(cells: Collection[str]) -> bool:
-    return sum(bool(is_number(cell)) - is_word(cell) for cell in cells) > 0
+    """Whether there are more numbers than words."""
+    numbers = sum(1 for cell in cells if is_number(cell))
+    return numbers > sum(map(is_word, cells))
 
 
 def folded(name: str) -> str:

@@ -5,7 +5,6 @@ import io
 import re
 from collections.abc import Collection, Iterable, Iterator
 from functools import partial
-from itertools import islice, takewhile
 from pathlib import Path
 from zipfile import is_zipfile
 
@@ -16,9 +15,12 @@ from switchlib._toolbox.files.table import layout
 from switchlib._toolbox.files.table.cells import folded
 from switchlib._toolbox.files.text import LINE_END, lines_in, text_blocks
 
-CLOSING_ROWS = 10  # as far from the end as totals and means are sought
+#: Totals and means are sought in this many rows at the end.
+CLOSING_ROWS = 10
 #: A cell that is added to each line for pandas, and that no table holds.
 _MARK = -9876
+#: The line on which a row starts, and its cells.
+_Row = tuple[int, list[str]]
 
 
 class FileTable:
@@ -28,6 +30,10 @@ class FileTable:
     ----------
     names
         Names that were asked for. With `turned`, they are those of rows.
+    header, sheet
+        As in `read_counts`.
+    turned
+        Says that each row is a gene.
     main
         The name that matters most, if it is a word. It chooses the sheet, and lets a workbook
         hide other columns.
@@ -44,6 +50,7 @@ class FileTable:
         self,
         file: Path,
         names: Collection[str],
+        *,
         header: bool | None = None,
         sheet: str | None = None,
         turned: bool = False,
@@ -53,35 +60,32 @@ class FileTable:
         self._blocks = partial(text_blocks, file)
         is_workbook = is_zipfile(file)
         if is_workbook:
-            from switchlib._toolbox.files.table.workbook import (
-                sheet_as_text,  # openpyxl is slow to load
-            )
+            from switchlib._toolbox.files.table import workbook  # openpyxl is slow to load
 
-            text = sheet_as_text(file, wanted, sheet, turned, folded(main))
+            text = workbook.sheet_as_text(file, wanted, sheet, turned=turned, main=folded(main))
             self._blocks = partial(iter, [text])
         elif sheet is not None:
             raise ValueError("it is not an .xlsx workbook, and has no sheets.")
-        if turned:
+        if turned:  # the names are those of rows, and say nothing of the header
             wanted = set()
 
-        lines = enumerate(lines_in(self._blocks()), 1)
-        content = (pair for pair in lines if pair[1].strip() and not layout.has_hash(pair[1]))
-        opening = dict(islice(content, layout.OPENING_ROWS))
-        if not opening:
-            raise ValueError("it holds no data. A line that starts with # is a comment.")
+        opening = self._opening_lines()
         sample = list(opening.values())
-        self._delimiter = "\t" if is_workbook else layout.find_delimiter(sample, wanted)
+        if is_workbook:
+            self._delimiter = "\t"
+        else:
+            self._delimiter = layout.find_delimiter(sample, wanted)
         self.decimal_mark = "," if self._delimiter == ";" else "."
-        rows = self._split(lines_in(self._blocks()), 1)
-        last = max(opening)
-        rows = takewhile(lambda row: row[0] <= last, rows)
-        filled = {line: cells for line, cells in rows if any(cells)}
-        may_be_halves = self._delimiter == "," and sample[-1][0].isdigit()
-        self.names, self._start = layout.find_header(filled, wanted, header, may_be_halves, turned)
-        self.head = self._frame(filled.items())
+
+        rows = self._filled_rows(last=max(opening))
+        may_be_halves = self._delimiter == "," and sample[-1][:1].isdigit()
+        self.names, self._start = layout.find_header(
+            rows, wanted, header=header, may_be_halves=may_be_halves, turned=turned
+        )
+        self.head = self._frame(rows.items())
 
     def read(self, indices: list[int]) -> dict[int, pd.Series]:
-        """Some columns, from every row."""
+        """Some columns, from every row. They are categorical, since their texts repeat."""
         frames = []
         line = 1
         blocks = self._blocks()
@@ -91,10 +95,8 @@ class FileTable:
                 line += len(above)
             regular = self._read_regular(block, line, indices)
             if regular is None:
-                while block.count('"') % 2 and (more := next(blocks, "")):
-                    block += more  # a quoted cell runs on
-                lines = list(lines_in([block]))
-                rows = self._frame(self._split(lines, line))
+                lines = list(lines_in([_with_quotes_closed(block, blocks)]))
+                rows = self._frame(self._split(lines, first=line))
                 line += len(lines)
                 if len(rows):
                     frames.append(rows[indices].astype(str).astype("category"))
@@ -103,29 +105,51 @@ class FileTable:
                 frames.append(regular)
         if not any(map(len, frames)):
             raise ValueError("there are no rows of data below the header.")
-        if regular is not None:  # the last rows are wanted whole
-            ending = block.rsplit("\n", CLOSING_ROWS + 1)[-CLOSING_ROWS - 1 :]
-            lines = list(lines_in(["\n".join(ending)]))
-            rows = self._frame(self._split(lines, line - len(lines)))
+        if regular is not None:  # pandas read only some columns, and the last rows are wanted whole
+            lines = _closing_lines(block)
+            rows = self._frame(self._split(lines, first=line - len(lines)))
         self.tail = rows.tail(CLOSING_ROWS)
-        numbers = pd.concat([frame[[]] for frame in frames]).index.rename("line")
-        return {
-            index: pd.Series(union_categoricals([frame[index] for frame in frames]), numbers)
-            for index in indices
-        }
+        return _joined_columns(frames, indices)
 
     def rows(self, wanted: Collection[int]) -> pd.DataFrame:
         """The whole of the rows that start on these lines."""
-        # Any other line is left blank, unless a quoted cell ends in it.
-        lines = enumerate(lines_in(self._blocks()), 1)
-        kept = (text if line in wanted or text.count('"') % 2 else "" for line, text in lines)
-        return self._frame(row for row in self._split(kept, 1) if row[0] in wanted)
 
-    def _split(self, lines: Iterable[str], first: int) -> Iterator[tuple[int, list[str]]]:
+        def thinned() -> Iterator[str]:
+            """To save splitting it, any other line is blank, unless a quoted cell needs it."""
+            for line, text in enumerate(lines_in(self._blocks()), 1):
+                if line in wanted or _has_unpaired_quote(text):
+                    yield text
+                else:
+                    yield ""
+
+        rows = self._split(thinned())
+        return self._frame((line, cells) for line, cells in rows if line in wanted)
+
+    def _opening_lines(self) -> dict[int, str]:
+        """The first lines that are neither blank nor comments, by their numbers."""
+        opening = {}
+        for line, text in enumerate(lines_in(self._blocks()), 1):
+            if text.strip() and not layout.has_hash(text):
+                opening[line] = text
+            if len(opening) == layout.OPENING_ROWS:
+                break
+        if not opening:
+            raise ValueError("it holds no data. A line that starts with # is a comment.")
+        return opening
+
+    def _filled_rows(self, last: int) -> layout.Rows:
+        """The rows that are not blank, as far as the line `last`."""
+        rows = {}
+        for line, cells in self._split(lines_in(self._blocks())):
+            if line > last:
+                break
+            if any(cells):
+                rows[line] = cells
+        return rows
+
+    def _split(self, lines: Iterable[str], first: int = 1) -> Iterator[_Row]:
         """The trimmed cells of each row, with its line. The lines are numbered from `first`."""
-        # A comment is free text, in which a quotation mark need not be closed.
-        lines = (line.replace('"', "") if layout.has_hash(line) else line for line in lines)
-        lines = (line.strip(" ") + "\n" for line in lines)
+        lines = map(_for_csv, lines)
         reader = csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True, strict=True)
         line = first
         try:
@@ -135,12 +159,14 @@ class FileTable:
         except csv.Error as error:
             raise ValueError(f"line {line}: a quotation mark is out of place ({error}).") from None
 
-    def _frame(self, rows: Iterable[tuple[int, list[str]]]) -> pd.DataFrame:
+    def _frame(self, rows: Iterable[_Row]) -> pd.DataFrame:
         """The rows that hold data. In a single column, a blank one is a missing entry."""
         width = len(self.names)
         data = {}
         for line, cells in rows:
-            if line < self._start or layout.is_comment(cells) or (width > 1 and not any(cells)):
+            if line < self._start or layout.is_comment(cells):
+                continue
+            if width > 1 and not any(cells):
                 continue
             if layout.has_hash(cells[0]):
                 raise ValueError(
@@ -154,7 +180,8 @@ class FileTable:
                     "Mend it, or delete it."
                 )
             data[line] = cells[:width]
-        return pd.DataFrame(data.values(), pd.Index(list(data), name="line"), range(width), object)
+        lines = pd.Index(list(data), name="line")
+        return pd.DataFrame(data.values(), index=lines, columns=range(width), dtype=object)
 
     def _read_regular(self, text: str, first: int, indices: list[int]) -> pd.DataFrame | None:
         """What `_frame` would give, but far sooner, if each line is one row of data.
@@ -163,14 +190,18 @@ class FileTable:
         given one more cell, which must turn up just past the last column.
         """
         width = len(self.names)
-        if '"' in text and " " in text and f'{self._delimiter} "' in text:  # pandas would keep it
+        # After a space, pandas would take a quotation mark for text. The first two searches are
+        # much faster than the third, and mostly spare it.
+        if '"' in text and " " in text and f'{self._delimiter} "' in text:
             return None
         end = "\r" if "\r" in text else "\n"
         added = f"{self._delimiter}{_MARK}"
         # A first row of words keeps pandas from turning the text into numbers.
         words = f"word{self._delimiter}" * width + f"{_MARK}\n"
         marked = words + text.replace(end, added + end)
-        height = (len(marked) - len(words) - len(text)) // len(added)  # sooner than counting
+        # Each line has grown by the same length, which is faster to use than to count the lines.
+        growth = len(marked) - len(words) - len(text)
+        height = growth // len(added)
         try:
             frame = pd.read_csv(
                 io.BytesIO(marked.encode()),
@@ -181,14 +212,54 @@ class FileTable:
                 na_filter=False,
                 skip_blank_lines=False,
             )
+            # This fails if there are fewer rows than lines, as where a quoted cell runs on.
             frame = frame[1:].set_axis(range(first, first + height))
         except (ValueError, OverflowError):
             return None
         if frame.pop(width).ne(_MARK).any():
             return None
         # A comment, or a row of empty cells, may have the right length.
-        may_be_empty = not all(map(str.strip, frame[indices[0]].cat.categories))
+        texts = frame[indices[0]].cat.categories
+        may_be_empty = not all(map(str.strip, texts))
         no_data = re.compile(rf'{end}\n?+[ "{self._delimiter}]*+[#{end}]')
         if (may_be_empty or "#" in text) and no_data.search(end + text):
             return None
         return frame
+
+
+def _for_csv(line: str) -> str:
+    if layout.has_hash(line):  # a comment is free text, in which a quote need not be closed
+        line = line.replace('"', "")
+    return line.strip(" ") + "\n"
+
+
+def _has_unpaired_quote(text: str) -> bool:
+    return text.count('"') % 2 == 1
+
+
+def _with_quotes_closed(block: str, following: Iterator[str]) -> str:
+    """A block, with as many of the following ones as a quoted cell runs on into."""
+    while _has_unpaired_quote(block):
+        more = next(following, "")
+        if not more:
+            break
+        block += more
+    return block
+
+
+def _closing_lines(block: str) -> list[str]:
+    """At least the last `CLOSING_ROWS` lines, found without splitting the whole block."""
+    pieces = CLOSING_ROWS + 1  # the last is empty, since the block ends with the end of a line
+    ending = block.rsplit("\n", pieces)[-pieces:]
+    return list(lines_in(["\n".join(ending)]))
+
+
+def _joined_columns(frames: list[pd.DataFrame], indices: list[int]) -> dict[int, pd.Series]:
+    """These columns, through the frames of all the blocks."""
+    without_columns = [frame[[]] for frame in frames]
+    lines = pd.concat(without_columns).index.rename("line")
+    columns = {}
+    for index in indices:
+        texts = union_categoricals([frame[index] for frame in frames])
+        columns[index] = pd.Series(texts, index=lines)
+    return columns

@@ -2,7 +2,8 @@
 
 import re
 
-# Where lists are split at semicolons, a spreadsheet starts a new cell after each.
+#: The start of a cell that would run as a formula. In some countries a spreadsheet splits a CSV
+#: file at semicolons, so a cell may also start after one of those.
 _FORMULA = re.compile(r"(^|;)(?=[\s\"]*[-+=@])")
 
 

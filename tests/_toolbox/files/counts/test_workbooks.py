@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import switchlib as sw
-from switchlib._toolbox.commands.fit import fit
+from switchlib.__main__ import main
 
 pytestmark = pytest.mark.filterwarnings("error")
 COUNTS = [["cell", "n"], ["a", 3], ["b", 0], ["c", 12]]
@@ -95,7 +95,7 @@ def test_two_sheets_that_have_the_column_are_refused(read, column):
 def test_the_command_takes_a_sheet(path, monkeypatch, options):
     monkeypatch.chdir(path.parent)
     workbook(old=OLD, new=COUNTS).save(path)
-    done = CliRunner().invoke(fit, [path.name, "--sheet=new", "--free=synthesis", *options])
+    done = CliRunner().invoke(main, ["fit", path.name, "--sheet=new", "--free=synthesis", *options])
     assert (
         ",3,5.0," in path.with_name("fits.csv").read_text("utf-8")
         if options
