@@ -1,7 +1,14 @@
 """Exact answers from the master equation, by linear algebra.
 
-Each verb poses its problem to `_fsp`, which truncates the states and bounds the error of doing so.
-`_linalg` solves the linear equations on those states, and `_integrators` takes steps in time.
+The master equation dP/dt = PQ has one unknown for each state (counts, environment), and usually
+infinitely many. So it is solved on a finite set of states, which grows until a bound shows that the
+rest cannot matter. Read the folder in this order:
+
+- `_stationary`, `_evolve` and `_passage` hold the verbs, which check their arguments and pose a
+  problem.
+- `_state_space` is the process on a finite set of states, on which everything below works.
+- `_fsp` chooses those states, solves each problem on them, and bounds the error of the truncation.
+- `_linalg` solves the linear equations, and `_integrators` takes steps in time.
 """
 
 from switchlib.master._evolve import evolve, survival

@@ -7,8 +7,8 @@ from switchlib._checks import output_times
 from switchlib._limits import require
 from switchlib._numerics.constants import LAST_DIGITS
 from switchlib.distribution import Distribution
-from switchlib.master._fsp.first_passage import set_up_race
 from switchlib.master._fsp.projection import FSPProblem
+from switchlib.master._fsp.race import set_up_race
 from switchlib.master._fsp.transient import TransientSolver, first_projection, initial_bulk
 from switchlib.master._fsp.truncation import SMALL_LINE
 from switchlib.master._integrators.integrator import STEP_ERROR, Accuracy
@@ -27,6 +27,12 @@ _SURVIVAL_AGREEMENT = 1e-6
 _REFINEMENT = 30
 #: Survival probabilities below this are returned as they come, since their tails underflow.
 _RAREST = 1e-270
+#: A rare one is trusted only if a step could lose less than this share of it through the boundary.
+_TRUSTED_LOSS = 1e-9
+#: The next attempt allows only this share, since the answer may turn out to be smaller.
+_AIMED_LOSS = 1e-12
+#: It neglects probabilities below this share of that loss.
+_FAINT_SHARE = 1e-7
 
 
 def evolve(
@@ -69,28 +75,35 @@ def evolve(
     >>> [round(law.mean(), 4) for law in sw.master.evolve(model, [2, 3], x0=0)]
     [0.0, 12.6424]
     """
-    t, process = output_times(times), Process(model)
+    t = output_times(times)
+    process = Process(model)
     initial = initial_bulk(process, x0, environment0)
-    projection = first_projection(FSPProblem.starting(process, initial), t[-1])
-    run = TransientSolver(projection, t[-1], _usual_accuracy)
-    laws, stored, species = [], 0.0, len(model.species)
-    before = x0.cutoff_mass if isinstance(x0, Distribution) else 0.0
+    projection = first_projection(FSPProblem.starting(process, initial), horizon=t[-1])
+    run = TransientSolver(projection, horizon=t[-1], accuracy=_usual_accuracy)
+    lost_before = x0.cutoff_mass if isinstance(x0, Distribution) else 0.0
+    species = len(model.species)
+    laws = []
+    stored = 0.0
     for law in run.visit(t):
-        law = np.maximum(law, 0)
-        stored += law.nbytes if species == 1 else 8.0 * (species + 2) * np.count_nonzero(law)
+        law = np.maximum(law, 0)  # an implicit step can leave a far tail below zero
+        if species == 1:
+            stored += law.nbytes
+        else:  # each occupied state keeps its counts, its environment and its probability
+            stored += 8.0 * (species + 2) * np.count_nonzero(law)
         require("memory", stored, "The laws take too many bytes", "Ask for fewer times.")
-        laws.append(run.space.distribution(law / law.sum(), before + run.lost))
+        laws.append(run.space.distribution(law / law.sum(), lost_before + run.lost))
     return laws
 
 
 def _usual_accuracy(space: StateSpace) -> Accuracy:
-    """Deep tails for one species with few states, where they cost little."""
+    """What `evolve` asks of a step. It follows the tails further where that costs little."""
     if space.process.time_dependent:
         return Accuracy(max_loss=1e-11, error=STEP_ERROR, faintest=1e-19)
-    max_loss, faintest = (1e-12, 1e-19) if len(space.axes) == 1 else (1e-10, 1e-17)
-    if len(space.axes) == 1 and len(space) < SMALL_LINE:
-        max_loss, faintest = 1e-30, 1e-50
-    return Accuracy(max_loss, STEP_ERROR, faintest, affordable=_AFFORDABLE)
+    if len(space.axes) > 1:
+        return Accuracy(max_loss=1e-10, error=STEP_ERROR, faintest=1e-17, affordable=_AFFORDABLE)
+    if len(space) >= SMALL_LINE:
+        return Accuracy(max_loss=1e-12, error=STEP_ERROR, faintest=1e-19, affordable=_AFFORDABLE)
+    return Accuracy(max_loss=1e-30, error=STEP_ERROR, faintest=1e-50, affordable=_AFFORDABLE)
 
 
 def survival(
@@ -138,35 +151,49 @@ def survival(
     """
     t = output_times(times)
     race = set_up_race(model, x0, environment0, to)
-    if (problem := race.problem) is None:
+    if race.problem is None:  # every path starts past the threshold
         return np.zeros(len(t))
+    return race.waiting * _refined_survivors(race.problem, t)
+
+
+def _refined_survivors(problem: FSPProblem, t: np.ndarray) -> np.ndarray:
+    """The probability left at each time, computed again until even the last has its digits.
+
+    A rare one first needs steps that lose and neglect little beside it. Uniformisation is then
+    exact. Implicit steps are made finer until two such results agree.
+    """
     accuracy = Accuracy(
         max_loss=1e-13, error=STEP_ERROR / 5, faintest=1e-20, affordable=_AFFORDABLE
     )
-    coarser, (finer, exact) = np.full(len(t), np.inf), _survivors(problem, t, accuracy)
-    while finer[-1] < _COMMON:
-        rarest = max(finer[-1], _RAREST)
-        # What a step neglected, or lost, must be small beside the answer.
-        resolved = accuracy.relative and accuracy.max_loss < 1e-9 * rarest
-        if resolved and (
-            exact or (abs(finer - coarser) <= _SURVIVAL_AGREEMENT * finer + _RAREST).all()
-        ):
+    left, exact = _survivors(problem, t, accuracy)
+    coarser: np.ndarray | float = np.inf  # which agrees with no result
+    while left[-1] < _COMMON:
+        rarest = max(left[-1], _RAREST)
+        trusted = accuracy.relative and accuracy.max_loss < _TRUSTED_LOSS * rarest
+        agrees = (abs(left - coarser) <= _SURVIVAL_AGREEMENT * left + _RAREST).all()
+        if trusted and (exact or agrees):
             break
         if accuracy.error < LAST_DIGITS:
             raise ValueError(
-                f"The survival probability, about {finer[-1]:.1e}, is too small to compute with "
+                f"The survival probability, about {left[-1]:.1e}, is too small to compute with "
                 "rates this stiff. Stop earlier."
             )
-        error = accuracy.error / (_REFINEMENT if resolved else 1)
-        max_loss = min(1e-12 * rarest, accuracy.max_loss)
-        accuracy = Accuracy(max_loss, error, 1e-7 * max_loss, relative=True, affordable=_AFFORDABLE)
-        coarser, (finer, exact) = finer, _survivors(problem, t, accuracy)
-        coarser = coarser if resolved else np.full(len(t), np.inf)
-    return race.waiting * finer
+        if trusted:
+            coarser = left
+            accuracy = accuracy._replace(error=accuracy.error / _REFINEMENT)
+        else:
+            coarser = np.inf
+        max_loss = min(_AIMED_LOSS * rarest, accuracy.max_loss)
+        faintest = _FAINT_SHARE * max_loss
+        accuracy = accuracy._replace(max_loss=max_loss, faintest=faintest, relative=True)
+        left, exact = _survivors(problem, t, accuracy)
+    return left
 
 
 def _survivors(problem: FSPProblem, t: np.ndarray, accuracy: Accuracy) -> tuple[np.ndarray, bool]:
     """The probability left at each time, and whether it came from uniformisation alone."""
-    run = TransientSolver(first_projection(problem, t[-1]), t[-1], lambda _: accuracy)
-    left = [law.sum() for law in run.visit(t)]
-    return np.minimum.accumulate(np.clip(left, 0, 1)), not any(step.implicit for step in run.steps)
+    projection = first_projection(problem, horizon=t[-1])
+    run = TransientSolver(projection, horizon=t[-1], accuracy=lambda _: accuracy)
+    left = np.clip([law.sum() for law in run.visit(t)], 0, 1)
+    exact = not any(step.implicit for step in run.steps)
+    return np.minimum.accumulate(left), exact  # rounding must not make it rise

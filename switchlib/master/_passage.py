@@ -1,7 +1,8 @@
 """When, and whether, a threshold is reached."""
 
 from switchlib.distribution import Distribution
-from switchlib.master._fsp.first_passage import chance_of_winning, mean_passage_time, set_up_race
+from switchlib.master._fsp.first_passage import chance_of_winning, mean_passage_time
+from switchlib.master._fsp.race import set_up_race
 from switchlib.model import Model
 from switchlib.model._arguments import Environment0, Start
 from switchlib.model._process import Process
@@ -66,9 +67,11 @@ def passage_time(
     Process(model).require_constant("passage_time", _IN_TIME)
     race = set_up_race(model, x0, environment0, to, before)
     if before is None:
-        return race.waiting * mean_passage_time(race.problem, race.goal) if race.problem else 0.0
+        if race.problem is None:  # every path starts past the threshold
+            return 0.0
+        return race.waiting * mean_passage_time(race.problem, race.goal)
     chance, time = chance_of_winning(race, timed=True)
-    if not chance:
+    if chance == 0:
         raise ValueError(
             f"The chance of reaching to={to} ahead of before={before} is 0, or too small for a "
             "float, so there is no mean time for it. Move a threshold, or the start."
@@ -116,4 +119,5 @@ def passage_probability(
     0.3
     """
     Process(model).require_constant("passage_probability", _IN_TIME)
-    return chance_of_winning(set_up_race(model, x0, environment0, to, before))[0]
+    race = set_up_race(model, x0, environment0, to, before)
+    return chance_of_winning(race).chance

@@ -4,6 +4,7 @@ A closed class is a set of states in which the process can end: a communicating 
 leaves. Truncated jumps are ignored, so a class may be closed only by the truncation.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -45,7 +46,7 @@ class StateSpace:
     axes: np.ndarray
     #: Counts by (species, point).
     points: np.ndarray
-    #: Each state, as point × number of environments + environment.
+    #: Each state, as point × number of environments + environment. Some may have been left out.
     states: np.ndarray
     #: By (state, channel).
     rates: np.ndarray
@@ -67,23 +68,30 @@ class StateSpace:
 
     def find(self, counts: np.ndarray, environments: np.ndarray) -> np.ndarray:
         """The indices of some states. Refuses one that was left out for its invalid rates."""
-        own, wanted = self.points[self.axes], counts[self.axes]
+        own = self.points[self.axes]
         low = own.min(axis=1, keepdims=True)
         shape = own.max(axis=1) - low[:, 0] + 1
-        cells = [np.ravel_multi_index(tuple(both - low), shape) for both in (own, wanted)]
-        states = np.searchsorted(cells[0], cells[1]) * self.process.environment_count + environments
+        # Numbering the cells of a box around the points puts them in order, for a binary search.
+        own_cells = np.ravel_multi_index(tuple(own - low), shape)
+        wanted_cells = np.ravel_multi_index(tuple(counts[self.axes] - low), shape)
+        points = np.searchsorted(own_cells, wanted_cells)
+        states = points * self.process.environment_count + environments
         found = np.searchsorted(self.states, states)
-        if (absent := np.append(self.states, -1)[found] != states).any():
+        absent = np.append(self.states, -1)[found] != states  # a search may end past the last one
+        if absent.any():
             first = np.argmax(absent)
             raise self.process.bad_propensity(counts[:, first], environments[first])
         return found
 
     def held(self, law: np.ndarray) -> InitialLaw:
         """Probabilities of these states, in a form that another space can `place`."""
-        return InitialLaw(self.counts(law != 0), self.environment(law != 0), law[law != 0])
+        occupied = law != 0
+        return InitialLaw(self.counts(occupied), self.environment(occupied), law[occupied])
 
     def place(self, law: InitialLaw) -> np.ndarray:
-        return np.bincount(self.find(law.counts, law.environments), law.weights, len(self))
+        """The probability of each of these states under `law`."""
+        states = self.find(law.counts, law.environments)
+        return np.bincount(states, law.weights, minlength=len(self))
 
     @property
     def graph(self) -> Any:
@@ -92,14 +100,15 @@ class StateSpace:
 
     def with_rates_of(self, process: Process) -> "StateSpace":
         """The same states with other parameter values. An invalid state's rates are zero."""
-        rates = process.propensities(self.points)[0]
-        return replace(self, process=process, rates=rates.reshape(-1, rates.shape[2])[self.states])
+        by_point, _ = process.propensities(self.points)
+        by_state = by_point.reshape(-1, by_point.shape[2])
+        return replace(self, process=process, rates=by_state[self.states])
 
     def tabulate(self, values: np.ndarray, absent: float = 0.0) -> np.ndarray:
         """For one species, `values` by (count less the lowest, environment)."""
         lowest, highest = self.points[0, [0, -1]]
         shape = (highest - lowest + 1, self.process.environment_count)
-        if len(values) == shape[0] * shape[1]:
+        if len(values) == math.prod(shape):  # no state was left out
             return values.reshape(shape)
         table = np.full(shape, absent)
         table[self.counts()[0] - lowest, self.environment()] = values
@@ -107,10 +116,12 @@ class StateSpace:
 
     def distribution(self, law: np.ndarray, error_bound: float) -> Distribution:
         """Probabilities of these states, as the public answer."""
-        model, kept = self.process.model, law > 0
+        model = self.process.model
         result: Distribution
         if len(model.species) > 1:
-            counts, environment = self.counts(kept).T, self.environment(kept)
+            kept = law > 0
+            counts = self.counts(kept).T
+            environment = self.environment(kept)
             result = Joint.on_counts(model, "master", counts, environment, law[kept])
         else:
             result = Counts(model, "master", self.points[0, 0], self.tabulate(law))
@@ -134,11 +145,15 @@ class StateSpace:
 
     @cached_property
     def _exits(self) -> dict[int, Exits]:
-        leaving = np.divmod(np.flatnonzero(self.targets.ravel() < 0), self.targets.shape[1])
-        every = Exits(*leaving, self.rates[leaving])
-        codes = self.targets[leaving] * (every.rates > 0)
-        masks = {code: codes == code for code in (INVALID, OUTSIDE, TRUNCATED)}
-        return {code: Exits(*(part[mask] for part in every)) for code, mask in masks.items()}
+        leaving = np.flatnonzero(self.targets.ravel() < 0)
+        states, channels = np.divmod(leaving, self.targets.shape[1])
+        rates = self.rates[states, channels]
+        codes = self.targets[states, channels]
+        exits = {}
+        for code in (INVALID, OUTSIDE, TRUNCATED):
+            chosen = (codes == code) & (rates > 0)
+            exits[code] = Exits(states[chosen], channels[chosen], rates[chosen])
+        return exits
 
     def exits(self, code: int) -> Exits:
         """The jumps with that code whose rate is positive."""
@@ -153,8 +168,9 @@ class StateSpace:
 
     def landings(self, exits: Exits) -> tuple[np.ndarray, np.ndarray]:
         """The counts by (species, exit), and the environments, in which those jumps end."""
-        jumps = self.environment(exits.states), exits.channels
-        return self.counts(exits.states) + self.stoichiometry[jumps].T, self.process.targets[jumps]
+        environments = self.environment(exits.states)
+        counts = self.counts(exits.states) + self.stoichiometry[environments, exits.channels].T
+        return counts, self.process.targets[environments, exits.channels]
 
     def require_valid(self, weights: np.ndarray, allowed_flux: float = ROUNDING) -> None:
         """Refuse `weights` that carry more than that flux into states with impossible rates."""
@@ -167,12 +183,17 @@ class StateSpace:
 
 
 def sparse_rates(targets: np.ndarray, rates: np.ndarray, chosen: np.ndarray) -> Any:
-    """The positive rates of the `chosen` jumps, all by (state, channel), by (source, target)."""
-    from scipy.sparse import csr_array
+    """The positive rates of the `chosen` jumps, as a sparse array by (source, target).
 
+    All three arguments are by (state, channel).
+    """
+    from scipy.sparse import csr_array  # slow to import, and a line seldom needs it
+
+    size, channels = rates.shape
     jumps = np.flatnonzero(chosen & (rates > 0))
-    starts = np.searchsorted(jumps, np.arange(len(rates) + 1) * rates.shape[1]).astype(np.int32)
-    return csr_array((rates.ravel()[jumps], targets.ravel()[jumps], starts), (len(rates),) * 2)
+    row_starts = np.searchsorted(jumps, np.arange(size + 1) * channels).astype(np.int32)
+    columns = targets.ravel()[jumps]
+    return csr_array((rates.ravel()[jumps], columns, row_starts), shape=(size, size))
 
 
 # Communicating classes ----------------------------------------------------------------------------
@@ -185,24 +206,39 @@ TRANSIENT = -1
 DEAD_END = -2
 
 
-def label_classes(space: StateSpace) -> tuple[np.ndarray, int]:
-    """Each state's closed class, or else `TRANSIENT` or `DEAD_END`, and the number of classes."""
+class Classes(NamedTuple):
+    """The closed classes of a state space."""
+
+    #: For each state, the number of its closed class, from 0, or else `TRANSIENT` or `DEAD_END`.
+    labels: np.ndarray
+    closed_count: int
+
+
+def label_classes(space: StateSpace) -> Classes:
     graph = space.graph
     graph.sum_duplicates()  # SciPy's search for classes assumes that there are none
-    count, classes = communicating_classes(graph)
-    leaving, truncated = space.exits(OUTSIDE).states, space.exits(TRUNCATED).states
+    count, class_of = communicating_classes(graph)
+    leaving = space.exits(OUTSIDE).states
+    truncated = space.exits(TRUNCATED).states
     if count == 1 and len(truncated) < len(space):  # irreducible, as it usually is
-        return (classes + TRANSIENT, 0) if len(leaving) else (classes, 1)
+        if len(leaving):
+            return Classes(np.full_like(class_of, TRANSIENT), closed_count=0)
+        return Classes(class_of, closed_count=1)
     sources, targets = graph.tocoo().coords
-    crossing = classes[sources] != classes[targets]
-    sources, targets = sources[crossing], targets[crossing]
-    # A dead end leads neither to a state inside a class, nor out of the allowed range.
-    goals = np.ones(len(space), bool)
-    goals[sources] = goals[truncated] = False
-    alive = reachable(graph.T, np.append(np.flatnonzero(goals), leaving))
+    between_classes = class_of[sources] != class_of[targets]
+    sources = sources[between_classes]
+    targets = targets[between_classes]
+    # A state is interior if all its jumps stay in its class. A dead end leads neither to such a
+    # state, nor out of the allowed range, and all other states are alive.
+    interior = np.ones(len(space), bool)
+    interior[sources] = False
+    interior[truncated] = False
+    alive = reachable(graph.T, np.append(np.flatnonzero(interior), leaving))
+    # A class that is alive is closed, unless paths go out of the range or on to another such class.
+    moving_on = np.append(leaving, sources[alive[targets]])
     labels = np.full(count, DEAD_END)
-    labels[classes[alive]] = 0
-    labels[classes[np.append(leaving, sources[alive[targets]])]] = TRANSIENT
+    labels[class_of[alive]] = 0
+    labels[class_of[moving_on]] = TRANSIENT
     closed = np.flatnonzero(labels == 0)
     labels[closed] = np.arange(len(closed))
-    return labels[classes], len(closed)
+    return Classes(labels[class_of], len(closed))

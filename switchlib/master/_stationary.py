@@ -1,4 +1,9 @@
-"""The exact law at long times."""
+"""The exact law at long times.
+
+This module only poses the problem. `_fsp.steady_state` solves it on a finite set of states, with a
+bound on the error of leaving out the rest. `_fsp.truncation` grows the set until that bound is
+within a tolerance, and the last bound becomes the law's `cutoff_mass`.
+"""
 
 from switchlib._analysis.conservation import require_no_conservation
 from switchlib.distribution import Distribution
@@ -71,9 +76,12 @@ def stationary(
     allowed, origin, environment = arguments.stationary_start(model, within, x0, environment0)
     if x0 is None and len(process.species) > 1:
         require_no_conservation(process)
-    initial = None if environment is None else InitialLaw.certain(origin, environment)
+    initial = None
+    if environment is not None:
+        initial = InitialLaw.certain(origin, environment)
     problem = FSPProblem(process, process.stoichiometry, allowed, origin, initial)
+    confined = within is not None
     if period is not None:
-        return periodic_law(problem, period, confined=within is not None)
-    result = SteadyStateSolver(problem, confined=within is not None).solve()
+        return periodic_law(problem, period, confined=confined)
+    result = SteadyStateSolver(problem, confined=confined).solve()
     return result.space.distribution(result.answer, result.error_bound)

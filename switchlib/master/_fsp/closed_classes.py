@@ -1,13 +1,29 @@
-"""Closed classes."""
+"""The stationary law within each closed class of a finite space, and the bound on its error.
+
+Here a truncated jump is ignored: the process stays where it is. The true process would leave the
+projection, and come back somewhere else. There are two bounds on what that changes.
+
+- In general, fix one state of the class, its *regeneration state*. Wherever the true process comes
+  back, it has forgotten that by its next visit there. So the share of all time in which the two
+  processes differ is at most the flux of truncated jumps, times the longest mean time to reach that
+  state. A narrow pass between two modes makes that time long, and so the projection widens until
+  the pass is right too. This is our own form of the perturbation bound for Markov chains.
+- A line has no way round a pass that the projection could miss. If it holds one class, the bound is
+  the height of the tail times its length, from `tail_bounds`.
+
+Both take the states that were left out to be like those kept, so neither sees a further mode beyond
+a deep valley. The seed states of the first projection are there to find such modes.
+
+References
+----------
+Cho and Meyer (2000), Linear Algebra and its Applications 316, 21.
+"""
 
 import numpy as np
 
 from switchlib._numerics.constants import RESOLUTION
 from switchlib.master._fsp.projection import BoundaryFlux
-from switchlib.master._fsp.truncation import (
-    TruncatedSolution,
-    tail_bounds,
-)
+from switchlib.master._fsp.truncation import TruncatedSolution, tail_bounds
 from switchlib.master._linalg.gth import eliminate_line
 from switchlib.master._linalg.system import TOO_LONG, LinearSystem
 from switchlib.master._state_space import INVALID, TRUNCATED, StateSpace
@@ -18,60 +34,77 @@ def class_laws(
 ) -> TruncatedSolution[np.ndarray]:
     """The stationary law of each closed class, times its weight.
 
-    `near` is a guess at the likeliest counts.
+    `near` is a guess at the likeliest counts. With P the weighted law, a truncated jump j that
+    leaves the state i at the rate q_j has the bound
+
+        b_j = flux × hitting time = P(i) q_j × max_k τ(k).
+
+    Here k runs over the class of i, and τ(k) bounds the mean time from k to its regeneration state.
+    One class on a line has the `tail_bounds` instead.
     """
     closed = labels >= 0
-    part, labels = space.keep(closed, TRUNCATED), labels[closed]
+    part = space.keep(closed, TRUNCATED)
+    labels = labels[closed]
     if len(weights) == 1 and len(part.axes) == 1:
-        solution = with_tail_bound(part, eliminate_line(part).law())
+        law = eliminate_line(part).law()
+        bounds = tail_bounds(part, law)
     else:
         law, hitting_times = _regenerative_laws(part, labels, near)
         law *= weights[labels]
         cut = part.exits(TRUNCATED)
-        bounds = law[cut.states] * cut.rates * hitting_times[labels[cut.states]]
-        solution = checked_solution(part, law, bounds)
-    laws = np.zeros(len(space))
-    laws[closed] = solution.answer
-    return solution._replace(answer=laws)
-
-
-def with_tail_bound(space: StateSpace, law: np.ndarray) -> TruncatedSolution[np.ndarray]:
-    return checked_solution(space, law, tail_bounds(space, law))
+        flux = law[cut.states] * cut.rates
+        bounds = flux * hitting_times[labels[cut.states]]
+    whole_law = np.zeros(len(space))
+    whole_law[closed] = law
+    return checked_solution(part, law, bounds)._replace(answer=whole_law)
 
 
 def checked_solution(
     space: StateSpace, law: np.ndarray, bounds: np.ndarray
 ) -> TruncatedSolution[np.ndarray]:
-    """Refuse a law that runs into an impossible rate more often than rounding can explain."""
+    """A `law` with the `bounds` of its truncated jumps.
+
+    It is refused if it runs into an impossible rate more often than rounding can explain.
+    """
     if len(space.exits(INVALID).states):
-        space.require_valid(law, RESOLUTION * float(law @ space.rates.sum(axis=1)))
-    return TruncatedSolution(
-        law, [BoundaryFlux.through(space, space.exits(TRUNCATED), bounds, law)]
-    )
+        total_flux = float(law @ space.rates.sum(axis=1))
+        space.require_valid(law, allowed_flux=RESOLUTION * total_flux)
+    flux = BoundaryFlux.through(space, space.exits(TRUNCATED), bounds, law)
+    return TruncatedSolution(law, [flux])
 
 
 def _regenerative_laws(
     space: StateSpace, labels: np.ndarray, near: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The laws of the closed classes that fill `space`, and the longest mean hitting time in each.
+    """The laws of the closed classes that fill `space`, and the largest τ in each.
 
-    Paths that start at a regeneration state, and are lost there, share out their time as the law
-    does.
+    Let paths start at the regeneration state r of their class, and be lost only there. With
+    M = diag(loss) − Q, the stationary law π has πM = π(r) loss(r) at r, and 0 elsewhere. So the
+    times x that those paths spend in the states, which solve xM = source, are a multiple of π.
+    Their lifetimes τ solve Mτ = 1, and are at least the mean times to reach r.
     """
-    system, leaving = LinearSystem(space), space.rates.sum(axis=1)
-    # Of the states at the guessed counts, the one that lasts longest is usually the likeliest.
-    distance = abs(space.counts() - near[:, None]).sum(axis=0)
-    merit = -distance - leaving / (2 * leaving.max() or 1)
-    for _ in range(2):  # a state in a shallow well may be out of reach, and another is then chosen
+    system = LinearSystem(space)
+    leaving = space.rates.sum(axis=1)
+    # A likely state is soon reached, and so gives a low bound. Take one that is nearest to the
+    # guessed counts, and break ties by how long it lasts, with a term that is less than one count.
+    merit = -abs(space.counts() - near[:, None]).sum(axis=0)
+    if leaving.any():
+        merit = merit - leaving / (2 * leaving.max())
+    # If the first choice lies in a shallow well, it may take too long to reach from a deep one.
+    # The times spent then show the likeliest state, which is the second choice.
+    for _ in range(2):
         best = np.flatnonzero(merit == _highest_in_each(labels, merit)[labels])
-        chosen = best[np.unique(labels[best], return_index=True)[1]]
+        _, first_in_class = np.unique(labels[best], return_index=True)
+        regeneration = best[first_in_class]
         loss = np.zeros(len(space))
-        loss[chosen] = np.where(leaving[chosen] > 0, leaving[chosen], 1.0)
+        loss[regeneration] = np.where(leaving[regeneration] > 0, leaving[regeneration], 1.0)
         solver = system.solver(loss)
         lifetimes = solver.lifetimes()
-        merit = times = solver.time_spent(loss / loss.max())
+        times = solver.time_spent(source=loss / loss.max())
         if lifetimes.max() < TOO_LONG:
-            return times / np.bincount(labels, times)[labels], _highest_in_each(labels, lifetimes)
+            laws = times / np.bincount(labels, times)[labels]
+            return laws, _highest_in_each(labels, lifetimes)
+        merit = times
     raise ValueError(
         "The process takes longer to cross between its modes than a float can hold; "
         "choose one with within=."
@@ -79,6 +112,7 @@ def _regenerative_laws(
 
 
 def _highest_in_each(labels: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each class, the highest of the `values` of its states."""
     highest = np.full(labels.max() + 1, -np.inf)
     np.maximum.at(highest, labels, values)
     return highest

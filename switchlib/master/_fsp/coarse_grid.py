@@ -37,13 +37,18 @@ class _NoGuideError(Exception):
 
 
 class _CoarseProcess(Process):
+    """The process in units of c molecules. Its rates at the counts m are a(c m) / c."""
+
     def __init__(self, fine: Process) -> None:
         super().__init__(fine.model)
-        self.time_dependent, self._fine = False, fine
-        #: The real process needs about this many points for each of these. Further steps count for
-        #: less, since a law is narrower beside its mean in a finer process.
+        self.time_dependent = False
+        self._fine = fine
         cell = _COARSENESS ** len(fine.species)
-        self.points: float = fine.points * cell**0.5 if isinstance(fine, _CoarseProcess) else cell
+        #: The real process needs about this many points for each point of this one.
+        self.real_points: float = cell
+        if isinstance(fine, _CoarseProcess):
+            # A further coarsening saves less, since a coarser law is wider beside its mean.
+            self.real_points = fine.real_points * cell**0.5
 
     def evaluate(
         self, formulas: Formulas, x: np.ndarray, environment: int, time: ArrayLike = 0.0
@@ -56,64 +61,87 @@ def first_guess(problem: FSPProblem) -> tuple[Projection, np.ndarray]:
     """A first projection, and its seed states by (seed, species), of which the first is a mode."""
     process, _, allowed, origin, initial = problem
     seeds = np.round(attractors(process, origin, allowed, spread=True))
-    seeds = seeds if initial is None else np.vstack([seeds, origin])
-    # A species or an environment that never returns from zero ends every path there, in the end.
-    empty = np.zeros((process.environment_count, len(origin)))
-    from_empty = find_closed_sets(process, empty, empty, np.eye(len(empty)))
-    can_die_out = not (from_empty.high.all() and from_empty.environments.all())
+    if initial is not None:
+        seeds = np.vstack([seeds, origin])
+    can_die_out = _can_die_out(process)
     projection = Projection.around(problem, seeds, from_zero=can_die_out)
-    if not can_die_out and (allowed == [[0], [MAX_COUNT]]).all():
-        # Seeds further apart than the noise are a start, or separate modes.
+    is_unlimited = (allowed == [[0], [MAX_COUNT]]).all()
+    if is_unlimited and not can_die_out:
+        # Seeds further apart than the noise are a start, or separate modes. The way between them
+        # is needed although it is unlikely, so the first box is then kept.
         apart = (np.ptp(seeds, axis=0) > 1 + np.sqrt(seeds[0])).any()
         projection = _refined(projection, seeds, keep=bool(apart))
     return projection, seeds
 
 
+def _can_die_out(process: Process) -> bool:
+    """Whether a species or an environment may never return, once there are no molecules.
+
+    Every path may then end there, however unlikely the way, so the states must reach down to zero.
+    """
+    empty = np.zeros((process.environment_count, len(process.species)))
+    each_environment = np.eye(process.environment_count)
+    from_empty = find_closed_sets(process, empty, empty, each_environment)
+    return not (from_empty.high.all() and from_empty.environments.all())
+
+
 def _refined(projection: Projection, seeds: np.ndarray, keep: bool) -> Projection:
     """The states that the stationary law needs, and with `keep` those of `projection` too."""
     problem = projection.problem
-    if projection.mask.size < _WORTHWHILE or projection.mask.ndim < len(problem.origin):
+    has_conserved_totals = projection.mask.ndim < len(problem.origin)
+    if projection.mask.size < _WORTHWHILE or has_conserved_totals:
         return projection
     try:
         space, law = _coarse_law(problem, seeds, keep)
     except _NoGuideError:
         return projection
-    point = space.states // problem.process.environment_count
-    by_point = np.bincount(point, law, space.points.shape[1])
+    point_of_state = space.states // problem.process.environment_count
+    by_point = np.bincount(point_of_state, law, minlength=space.points.shape[1])
     rarest_first = np.argsort(by_point)
     needed = np.zeros(len(by_point), bool)
     needed[rarest_first] = np.cumsum(by_point[rarest_first]) > _left_out(problem.process)
-    keep = keep or label_classes(space.keep(needed[point], TRUNCATED))[1] != 1  # a pass was cut
+    if not keep:
+        # If the needed states are not one class, an unlikely pass between two modes was left out.
+        needed_space = space.keep(needed[point_of_state], TRUNCATED)
+        keep = label_classes(needed_space).closed_count != 1
     centres = _COARSENESS * space.points[projection.basis.free][:, needed]
-    low, high = np.maximum(centres - _COARSENESS // 2, 0), centres + _COARSENESS // 2
+    low = np.maximum(centres - _COARSENESS // 2, 0)
+    high = centres + _COARSENESS // 2
     return projection.with_boxes(low, high, keep=keep)
 
 
 def _left_out(process: Process) -> float:
     """The probability that the coarse process may lose."""
     bursty = process.environment_count > 1 and len(process.species) == 2
-    return float(np.exp(-(_DEPTH_WITH_SWITCHING if bursty else _COARSE_DEPTH) / _COARSENESS))
+    depth = _DEPTH_WITH_SWITCHING if bursty else _COARSE_DEPTH
+    return float(np.exp(-depth / _COARSENESS))
 
 
 def _coarse_law(
     problem: FSPProblem, seeds: np.ndarray, keep: bool
 ) -> tuple[StateSpace, np.ndarray]:
-    """It starts where the real process does, or without a start at the first seed."""
+    """The stationary law of the coarse process, whose own states may come from a coarser one."""
     seeds = np.round(seeds / _COARSENESS)
-    start = seeds[-1 if problem.initial else 0].astype(np.int64)
-    initial = InitialLaw.certain(start, problem.initial.environments[0] if problem.initial else 0)
+    mode = seeds[0]
+    if problem.initial is None:
+        start = mode.astype(np.int64)
+        environment = 0
+    else:
+        start = seeds[-1].astype(np.int64)  # the last seed is where the real process starts
+        environment = problem.initial.environments[0]
     process = _CoarseProcess(problem.process)
+    initial = InitialLaw.certain(start, environment)
     coarse = problem._replace(process=process, origin=start, initial=initial)
     projection = _refined(Projection.around(coarse, seeds), seeds, keep)
 
     def solve(space: StateSpace, _: np.ndarray | None) -> TruncatedSolution[np.ndarray]:
-        require_room(process, space.points.shape[1] * process.points)
+        require_room(process, space.points.shape[1] * process.real_points)
         space = space.without_exits()  # a longer jump may overshoot zero
-        labels, count = label_classes(space)
-        if count != 1:
+        labels, classes = label_classes(space)
+        if classes != 1:
             raise _NoGuideError
+        solution = class_laws(space, labels, weights=np.ones(1), near=mode)
         # The error bound is some ten times the probability that is left out.
-        solution = class_laws(space, labels, np.ones(1), seeds[0])
         return solution._replace(acceptable=10 * _left_out(process))
 
     solved = solve_by_projection(projection, solve)

@@ -18,10 +18,9 @@ import numpy as np
 from switchlib._analysis import conservation
 from switchlib._analysis.drift import Survey, survey
 from switchlib._analysis.rate_equations import UnboundedError
-from switchlib._numerics.constants import MAX_COUNT, RESOLUTION, TINY, UNDERFLOW_SIGMAS
-from switchlib.distribution import Distribution
-from switchlib.distribution._initial import initial_law
+from switchlib._numerics.constants import MAX_COUNT, TINY, UNDERFLOW_SIGMAS
 from switchlib.master._fsp.projection import BoundaryFlux, FSPProblem, Projection
+from switchlib.master._fsp.race import Race, Thresholds
 from switchlib.master._fsp.steady_state import transient_times
 from switchlib.master._fsp.truncation import (
     TruncatedSolution,
@@ -39,98 +38,19 @@ from switchlib.master._state_space import (
     StateSpace,
     label_classes,
 )
-from switchlib.model import Model
-from switchlib.model import _arguments as arguments
-from switchlib.model._arguments import Environment0, Start
 from switchlib.model._closed_sets import find_closed_sets
-from switchlib.model._process import Process
 
 
-class Thresholds(NamedTuple):
-    """The counts at which none of some thresholds has been reached, by (2, species)."""
+class Winners(NamedTuple):
+    """The paths that reach the goal first."""
 
-    short_of: np.ndarray
-    named: np.ndarray
-
-    @classmethod
-    def read(cls, process: Process, mean: np.ndarray, what: str, given: Start) -> "Thresholds":
-        """A threshold above the `mean` start is reached from below, and any other from above."""
-        short_of = arguments.count_bounds(process.model)
-        named = np.zeros(len(mean), bool)
-        for name, level in arguments.thresholds(process.model, what, given).items():
-            species = process.species.index(name)
-            named[species], count = True, min(level * process.omega, MAX_COUNT)
-            if count * (1 - RESOLUTION) > mean[species]:
-                short_of[1, species] = math.ceil(count * (1 - RESOLUTION)) - 1
-            else:
-                short_of[0, species] = math.floor(count * (1 + RESOLUTION)) + 1
-        return cls(short_of, named)
-
-    def reached(self, counts: np.ndarray) -> np.ndarray:
-        """Whether any is reached at `counts`, by (species, ...)."""
-        return ((self.short_of[0] > counts.T) | (self.short_of[1] < counts.T)).any(axis=-1)
-
-
-class Race(NamedTuple):
-    """A process that is followed until it reaches a goal, or else a rival threshold."""
-
-    #: That of the paths which start short of both, or None if there are none.
-    problem: FSPProblem | None
-    goal: Thresholds
-    rival: Thresholds
-    #: The probabilities of those paths, and of starting past the goal alone.
-    waiting: float
-    won: float
-
-
-def set_up_race(
-    model: Model,
-    x0: Start | Distribution,
-    environment0: Environment0,
-    to: Start,
-    before: Start | None = None,
-) -> Race:
-    process, initial = Process(model), initial_law(model, x0, environment0)
-    mean = initial.counts @ initial.weights
-    goal = Thresholds.read(process, mean, "to", to)
-    rival = Thresholds(arguments.count_bounds(model), np.zeros(len(mean), bool))
-    if before is not None:
-        rival = Thresholds.read(process, mean, "before", before)
-    won, lost = goal.reached(initial.counts), rival.reached(initial.counts)
-    if (won & lost).all():
-        raise ValueError(f"Both to={to} and before={before} are reached at the start; move one.")
-    shares = [float(initial.weights[mask].sum()) for mask in (~won & ~lost, won & ~lost)]
-    if (won | lost).all():
-        return Race(None, goal, rival, *shares)
-    initial = initial.given(~won & ~lost)
-    matters = _species_that_matter(process, goal.named | rival.named)
-    origin = initial.counts[:, np.argmax(initial.weights)]
-    # A species that does not matter never changes here, so one count of it will do.
-    initial = initial._replace(counts=np.where(matters[:, None], initial.counts, origin[:, None]))
-    stoichiometry = process.stoichiometry if matters.all() else process.stoichiometry * matters
-    lows, highs = np.stack([goal.short_of, rival.short_of], axis=1)
-    allowed = np.array([lows.max(axis=0), highs.min(axis=0)])
-    return Race(FSPProblem(process, stoichiometry, allowed, origin, initial), goal, rival, *shares)
-
-
-def _species_that_matter(process: Process, watched: np.ndarray) -> np.ndarray:
-    """Those `watched`, and any that sets the rate of a switch or of a jump in one that matters."""
-    reads = np.zeros(process.stoichiometry.shape, bool)
-    for environment, channels in enumerate(process.network.channels):
-        for index, channel in enumerate(channels):
-            names = {*channel.reactants, *map(str, channel.law.free_symbols)}
-            reads[environment, index] = [name in names for name in process.species]
-    matters = watched
-    while True:
-        felt = process.switches | process.stoichiometry[..., matters].any(axis=2)
-        more = matters | reads[felt].any(axis=0)
-        if (more == matters).all():
-            return matters
-        matters = more
+    chance: float
+    #: Their mean time, or 0 if that was not asked for or there are none.
+    time: float = 0.0
 
 
 def mean_passage_time(problem: FSPProblem, goal: Thresholds) -> float:
-    """It is infinite if the process may never get there."""
+    """The mean time to the `goal`, which is infinite if the process may never get there."""
     projection, drift = _first_projection(problem, goal)
     try:
         return solve_by_projection(projection, partial(_mean_time, problem, goal, drift)).answer
@@ -138,58 +58,31 @@ def mean_passage_time(problem: FSPProblem, goal: Thresholds) -> float:
         return math.inf
 
 
-def chance_of_winning(race: Race, *, timed: bool = False) -> tuple[float, float]:
+def chance_of_winning(race: Race, *, timed: bool = False) -> Winners:
     """The chance of reaching the goal first, and if `timed` the mean time of the paths that do."""
     chance = time = 0.0
     if race.problem is not None:
-        projection = _first_projection(race.problem, race.goal)[0]
+        projection, _ = _first_projection(race.problem, race.goal)
         chance, time = solve_by_projection(projection, partial(_winners, race, timed)).answer
-    later = race.waiting * chance
-    return min(race.won + later, 1.0), time and time * (later / (race.won + later))
+    wins_later = race.waiting * chance
+    wins = race.won + wins_later
+    if time != 0:  # the paths that start past the goal take no time
+        time *= wins_later / wins
+    return Winners(min(wins, 1.0), time)
 
 
 def _first_projection(problem: FSPProblem, goal: Thresholds) -> tuple[Projection, Survey | None]:
     """States that hold the way to all the thresholds, and for one species its drift."""
     assert problem.initial is not None
-    seed = np.where(
-        goal.short_of[1] < MAX_COUNT - 1, goal.short_of[1], problem.initial.counts.max(axis=1)
-    )
+    has_goal_above = goal.high < MAX_COUNT - 1
+    seed = np.where(has_goal_above, goal.high, problem.initial.counts.max(axis=1))
     drift = sigmas = None
     if len(seed) == 1:
-        drift, sigmas = survey(problem.process, problem.allowed), UNDERFLOW_SIGMAS
-        seed = np.maximum(seed, drift.reach * drift.endless)
+        drift = survey(problem.process, problem.allowed)
+        sigmas = UNDERFLOW_SIGMAS
+        if drift.endless:
+            seed = np.maximum(seed, drift.reach)
     return Projection.around(problem, seed[None], from_zero=True, sigmas=sigmas), drift
-
-
-def _cannot_reach(space: StateSpace, goal: Thresholds) -> tuple[np.ndarray, np.ndarray]:
-    """Masks of the states that cannot reach `goal` in this space, and that provably never do."""
-    labels = label_classes(space)[0]
-    truncated = np.unique(labels[space.exits(TRUNCATED).states])
-    never = (labels >= 0) & ~np.isin(labels, truncated)
-    suspects = [np.flatnonzero(labels == label) for label in truncated[truncated >= 0]]
-    # A dead end is most likely to be a real one where a species has died out.
-    if len(dead_ends := np.flatnonzero(labels == DEAD_END)):
-        suspects += list(dead_ends[np.argmin(space.counts(dead_ends), axis=1), None])
-    for members in suspects:
-        if not never[members].all():
-            box, environments = _closed_set(space, members)
-            if not goal.reached(box.T).any():
-                counts = space.counts().T
-                inside = ((box[0] <= counts) & (counts <= box[1])).all(axis=1)
-                never |= inside & environments[space.environment()]
-    return labels != TRANSIENT, never
-
-
-def _closed_set(space: StateSpace, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A box by (2, species), and a mask of environments, that paths from `members` never leave."""
-    process, counts = space.process, space.counts(members)
-    entered = np.bincount(space.environment(members), minlength=process.environment_count)
-    found = find_closed_sets(
-        process, counts.min(axis=1), counts.max(axis=1), entered, one_sided=True
-    )
-    ceilings = conservation.ceilings(conservation.basis(space.stoichiometry).laws, counts[:, 0])
-    box = np.array([found.low[0], np.minimum(found.high[0], ceilings)])
-    return np.minimum(box, MAX_COUNT), found.environments[0]
 
 
 def _mean_time(
@@ -199,24 +92,35 @@ def _mean_time(
     space: StateSpace,
     start: np.ndarray,
 ) -> TruncatedSolution[float]:
+    """The mean passage time T = Σ_i x(i), where x(i) is the time spent in the state i.
+
+    If the truncated jump j leaves i at the rate q_j, a path tries it x(i) q_j times on average.
+    That bounds the chance of meeting it. Add the share of T that may be spent beyond it:
+
+        b_j = x(i) q_j + the `tail_bounds` of x / T.
+    """
     if drift is not None:
         refuse_escape(space, drift)
-    stuck, never = _cannot_reach(space, goal)
-    if never.any():
+    labels = label_classes(space).labels
+    hopeless = _never_reach(space, labels, goal)
+    if hopeless.any():
         # A class may be closed only because its way out leads to an impossible rate.
-        space.require_valid(1.0 * never)
-        return TruncatedSolution(math.inf, [])
-    # A path that is turned back at the boundary goes on gathering time, as it would beyond it.
-    # Where it would be stuck, it is lost instead, and counts in the bound just the same.
-    loss = space.exit_rates(OUTSIDE) + stuck * space.exit_rates(TRUNCATED)
+        space.require_valid(hopeless.astype(float))
+        return TruncatedSolution(math.inf, fluxes=[])
+    # A path that is turned back at the boundary goes on gathering time, as it would beyond it. But
+    # where the space has no way on to the goal, that would last for ever. There the path is lost
+    # instead, and counts in the bound just the same.
+    stuck = labels != TRANSIENT
+    loss = space.exit_rates(OUTSIDE) + np.where(stuck, space.exit_rates(TRUNCATED), 0.0)
     times = LinearSystem(space).solver(loss).time_spent(start)
     space.require_valid(times)
-    total, cut = float(times.sum()), space.exits(TRUNCATED)
+    total = float(times.sum())
     if not total < TOO_LONG:
         raise ValueError(
             f"The mean passage time exceeds {TOO_LONG:.0e}, which is too long to compute, and may "
             "be infinite. Lower omega, or choose a nearer threshold."
         )
+    cut = space.exits(TRUNCATED)
     bounds = times[cut.states] * cut.rates + tail_bounds(space, times / total)
     solution = TruncatedSolution(total, [BoundaryFlux.through(space, cut, bounds, times)])
     if drift is None:
@@ -226,28 +130,83 @@ def _mean_time(
 
 def _winners(
     race: Race, timed: bool, space: StateSpace, start: np.ndarray
-) -> TruncatedSolution[tuple[float, float]]:
+) -> TruncatedSolution[Winners]:
+    """The chance h of winning, and if `timed` the mean time of the paths that win.
+
+    Let x(i) be the time spent in the state i, T = Σ_i x(i), and g(i) the rate of winning from i.
+    Then h = x · g. A moment spent in a state belongs to a winner if the path goes on from there to
+    win. So start paths again from x / T, and let them spend the times y. Their chance s = y · g is
+    the winners' share of T, and the winners' mean time is T s / h.
+
+    The bounds are those of `transient_times`. They are compared with h for the first solution, and
+    with s for the second.
+    """
     exits = space.exits(OUTSIDE)
-    wins = ~race.rival.reached(space.landings(exits)[0])
-    # A path that can no longer win has lost, however long it takes to reach the rival.
+    landing_counts, _ = space.landings(exits)
+    winning_rates = np.where(race.rival.reached(landing_counts), 0.0, exits.rates)
+    # A path that can no longer win has lost, however long it takes to reach the rival. Such paths
+    # are found by closing the exits to the rival.
     rates = space.rates.copy()
-    rates[exits.states, exits.channels] *= wins
-    never = _cannot_reach(replace(space, rates=rates), race.goal)[1]
-    if not start[~never].any():
-        return TruncatedSolution((0.0, 0.0), [])
-    times, fluxes, *_ = transient_times(space, ~never, start, relative=True)
-    if not times.sum() < TOO_LONG:
+    rates[exits.states, exits.channels] = winning_rates
+    goal_only = replace(space, rates=rates)
+    may_win = ~_never_reach(goal_only, label_classes(goal_only).labels, race.goal)
+    if not start[may_win].any():
+        return TruncatedSolution(Winners(chance=0.0), fluxes=[])
+    times, flux = transient_times(space, may_win, start, relative=True)
+    total = float(times.sum())
+    if not total < TOO_LONG:
         raise ValueError(
             f"Reaching either threshold takes more than {TOO_LONG:.0e}, which is too long to "
             "compute. Lower omega, or choose nearer thresholds."
         )
-    chance = min(float(times[exits.states] @ (exits.rates * wins)), 1.0)
-    if not (timed and chance):
-        return TruncatedSolution((chance, 0.0), fluxes, scale=chance)
-    # Every moment that a path spends in a state counts if the path goes on from there to win.
-    onward, later, *_ = transient_times(space, ~never, times / times.sum(), relative=True)
-    share = float(onward[exits.states] @ (exits.rates * wins))
+    chance = min(float(times[exits.states] @ winning_rates), 1.0)
+    if not timed or chance == 0:
+        return TruncatedSolution(Winners(chance), [flux], scale=chance)
+    onward_times, onward_flux = transient_times(space, may_win, times / total, relative=True)
+    share = float(onward_times[exits.states] @ winning_rates)
     if min(chance, share) < TINY:
         raise ValueError("The paths that win are too rare for a float. Choose nearer thresholds.")
-    fluxes += [flux._replace(bounds=flux.bounds * (chance / share)) for flux in later]
-    return TruncatedSolution((chance, float(times.sum()) * (share / chance)), fluxes, scale=chance)
+    onward_flux = onward_flux._replace(bounds=onward_flux.bounds * (chance / share))
+    winners = Winners(chance, time=total * (share / chance))
+    return TruncatedSolution(winners, [flux, onward_flux], scale=chance)
+
+
+def _never_reach(space: StateSpace, labels: np.ndarray, goal: Thresholds) -> np.ndarray:
+    """A mask of the states that provably never reach `goal`, however large the projection.
+
+    A closed class that no truncated jump leaves is really closed. Any other may be closed only by
+    the truncation, and counts only if it lies in a closed set of the model, short of the goal.
+    """
+    truncated = np.unique(labels[space.exits(TRUNCATED).states])
+    never = (labels >= 0) & ~np.isin(labels, truncated)
+    suspects = [np.flatnonzero(labels == label) for label in truncated[truncated >= 0]]
+    dead_ends = np.flatnonzero(labels == DEAD_END)
+    if len(dead_ends):
+        # A dead end is most likely to be a real one where a species has died out. So for each
+        # species, try the one with the fewest of it.
+        emptiest = dead_ends[np.argmin(space.counts(dead_ends), axis=1)]
+        suspects += list(emptiest[:, None])
+    for members in suspects:
+        if never[members].all():
+            continue
+        box, environments = _closed_set(space, members)
+        if not goal.reached(box.T).any():
+            low, high = box
+            counts = space.counts().T
+            in_box = ((low <= counts) & (counts <= high)).all(axis=1)
+            never |= in_box & environments[space.environment()]
+    return never
+
+
+def _closed_set(space: StateSpace, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A box by (2, species), and a mask of environments, that paths from `members` never leave."""
+    process = space.process
+    counts = space.counts(members)
+    entered = np.bincount(space.environment(members), minlength=process.environment_count)
+    found = find_closed_sets(
+        process, counts.min(axis=1), counts.max(axis=1), entered, one_sided=True
+    )
+    totals = conservation.basis(space.stoichiometry).laws
+    ceilings = conservation.ceilings(totals, counts[:, 0])
+    box = np.array([found.low[0], np.minimum(found.high[0], ceilings)])
+    return np.minimum(box, MAX_COUNT), found.environments[0]

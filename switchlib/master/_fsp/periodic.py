@@ -16,6 +16,7 @@ Dembo, Eisenstat and Steihaug (1982), SIAM Journal on Numerical Analysis 19, 400
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,6 +35,7 @@ from switchlib.model._formulas import Formulas
 from switchlib.model._process import Process
 from switchlib.model._time import time_slices
 
+#: Steps for the residual of Newton's method, and for the average.
 _PERIODIC_ACCURACY = Accuracy(max_loss=1e-13, error=STEP_ERROR / 2, faintest=1e-22)
 #: Steps for the first round of Newton's method, and for its Jacobian.
 _ROUGH_ACCURACY = Accuracy(max_loss=1e-9, error=5e-5, faintest=1e-16)
@@ -51,11 +53,16 @@ _MAX_MODE_PERIODS = 1e9
 _SUSPECT_MODE = 1e6
 #: Newton's method has converged after a correction this small, since the next would be its square.
 _LAST_CORRECTION = 1e-5
-#: The error left by GMRES, the periods that it may take, and the most rounds of Newton's method.
-_GMRES_ERROR, _MAX_PERIODS, _MAX_NEWTON_ROUNDS = 1e-8, 60, 12
-#: With several closed classes, paths are followed until fewer than this are in none, or for
-#: this many steps.
-_UNDECIDED, _MAX_ABSORPTION_STEPS = 1e-9, 100_000
+#: The error that GMRES may leave in the law.
+_GMRES_ERROR = 1e-8
+#: The most periods that GMRES may take for one correction.
+_MAX_PERIODS = 60
+#: The most corrections before a refusal.
+_MAX_NEWTON_ROUNDS = 12
+#: With several closed classes, paths are followed until no more than this share are in none.
+_UNDECIDED = 1e-9
+#: The most steps that this may take before a refusal.
+_MAX_ABSORPTION_STEPS = 100_000
 
 
 class _AveragedProcess(Process):
@@ -63,42 +70,56 @@ class _AveragedProcess(Process):
 
     def __init__(self, original: Process, period: float) -> None:
         super().__init__(original.model)
-        self.time_dependent, self._original = False, original
+        self.time_dependent = False
+        self._original = original
         edges = time_slices(original, period).edges
         nodes, weights = np.polynomial.legendre.leggauss(_NODES_PER_SLICE)
-        half = np.diff(edges)[:, None] / 2
-        self._times = (edges[:-1, None] + half * (1 + nodes)).ravel()
-        self._weights = (half * weights).ravel() / period
+        half_widths = np.diff(edges)[:, None] / 2
+        self._times = (edges[:-1, None] + half_widths * (1 + nodes)).ravel()
+        self._weights = (half_widths * weights).ravel() / period
 
     def evaluate(
         self, formulas: Formulas, x: np.ndarray, environment: int, time: ArrayLike = 0.0
     ) -> np.ndarray:
-        batches = min(len(self._times), int(x.size * len(self._times) / _VALUES_AT_ONCE) + 1)
-        return sum(
-            self._original.evaluate(formulas, x[..., None], environment, self._times[some])
-            @ self._weights[some]
-            for some in np.array_split(np.arange(len(self._times)), batches)
-        )  # type: ignore[return-value]
+        nodes = len(self._times)
+        batches = min(nodes, int(x.size * nodes / _VALUES_AT_ONCE) + 1)
+        average = np.zeros(())
+        for batch in np.array_split(np.arange(nodes), batches):
+            values = self._original.evaluate(
+                formulas, x[..., None], environment, self._times[batch]
+            )
+            average = average + values @ self._weights[batch]
+        return average
 
 
 def periodic_law(problem: FSPProblem, period: float, *, confined: bool) -> Distribution:
-    """The law averaged over a period. If `confined`, that of the paths which stay in the range."""
+    """The law averaged over a period. If `confined`, that of the paths which stay in the range.
+
+    The first guess is the stationary law of the averaged rates. The bound on the truncation error
+    is that of this guess, plus the probability lost through the boundary in the last period.
+    """
     averaged = _AveragedProcess(problem.process, period)
     frozen = problem._replace(process=averaged)
     guess = SteadyStateSolver(frozen, confined=confined, deep_tails=False).solve()
     from_guess = problem._replace(initial=guess.space.held(guess.answer))
-    run = TransientSolver(
-        replace(guess.projection, problem=from_guess), period, lambda _: _PERIODIC_ACCURACY
-    )
+    projection = replace(guess.projection, problem=from_guess)
+    run = TransientSolver(projection, horizon=period, accuracy=lambda _: _PERIODIC_ACCURACY)
     with Progress("periodic law") as progress:
         period_map = _PeriodMap(run, averaged, period, progress)
-        if problem.initial is not None and label_classes(guess.space)[1] > 1:
+        if problem.initial is not None and label_classes(guess.space).closed_count > 1:
             period_map.run_until_absorbed(problem.initial)
         period_map.find_fixed_point()
         period_map.check_from_a_second_start()
-        average = period_map.one_period(_PERIODIC_ACCURACY._replace(averaged_over=period))[1]
-        law = np.maximum(average, 0)
+        last = period_map.one_period(_PERIODIC_ACCURACY._replace(averaged_over=period))
+        law = np.maximum(last.average, 0)
         return run.space.distribution(law / law.sum(), guess.error_bound + run.lost)
+
+
+class _Period(NamedTuple):
+    """The law at the start of a period, and its average, on the states that the period ends on."""
+
+    start: np.ndarray
+    average: np.ndarray
 
 
 class _PeriodMap:
@@ -107,27 +128,38 @@ class _PeriodMap:
     def __init__(
         self, run: TransientSolver, averaged: Process, period: float, progress: Progress
     ) -> None:
-        self.run, self.averaged, self.period, self.progress = run, averaged, period, progress
+        self.run = run
+        self.averaged = averaged
+        self.period = period
+        self.progress = progress
 
-    def one_period(self, accuracy: Accuracy = _PERIODIC_ACCURACY) -> tuple[np.ndarray, np.ndarray]:
-        """The law before a period, and its average, on the states that the period ends with."""
+    def _averaged_space(self) -> StateSpace:
+        return self.run.space.with_rates_of(self.averaged)
+
+    def one_period(self, accuracy: Accuracy = _PERIODIC_ACCURACY) -> _Period:
+        """Carry the solver's law p to pΦ. The space may grow on the way."""
         run = self.run
-        space, before, average = run.space, run.space.held(run.law), 0 * run.law
+        space = run.space
+        start = space.held(run.law)
+        integral = np.zeros(len(space))
         run.demand(accuracy)
         run.restart(run.law)
         for span in run.advance_to(self.period):
             self.progress.advance(1)
             if run.space is not space:
-                space, average = run.space, run.space.place(space.held(average))
+                integral = run.space.place(space.held(integral))
+                space = run.space
             assert run.last is not None
-            average = average + run.last.spent * (span / run.last.spent.sum())
-        return space.place(before), average / self.period
+            # Each step counts by its length, even if some paths have left the range by then.
+            integral = integral + run.last.spent * (span / run.last.spent.sum())
+        return _Period(space.place(start), integral / self.period)
 
     def run_until_absorbed(self, start: InitialLaw) -> None:
-        """Follow a start until it has entered a closed class, which averaged rates get wrong."""
-        run, steps = self.run, 0
+        """Follow a start into the closed classes, whose chances the averaged rates get wrong."""
+        run = self.run
         run.law = run.space.place(start)
-        while run.law[self._not_yet_absorbed()].sum() > _UNDECIDED:
+        steps = 0
+        while self._undecided() > _UNDECIDED:
             self.one_period()
             steps += len(run.steps)
             if steps > _MAX_ABSORPTION_STEPS:
@@ -136,8 +168,10 @@ class _PeriodMap:
                     "it with sw.master.evolve, or use within= for the law of the long-lived states."
                 )
 
-    def _not_yet_absorbed(self) -> np.ndarray:
-        return label_classes(self.run.space.with_rates_of(self.averaged))[0] < 0
+    def _undecided(self) -> float:
+        """The probability that is in no closed class yet."""
+        labels = label_classes(self._averaged_space()).labels
+        return self.run.law[labels < 0].sum()
 
     def find_fixed_point(self) -> None:
         """Newton's method for p = pΦ, with the probability of each closed class held fixed.
@@ -145,59 +179,77 @@ class _PeriodMap:
         The first round takes rough steps. Later ones find the residual with accurate steps, but
         keep the rough ones for the Jacobian, for as long as the corrections shrink quickly.
         """
-        run, sizes = self.run, []
-        law, rough_steps = self.one_period(_ROUGH_ACCURACY)[0], run.steps
+        run = self.run
+        law = self.one_period(_ROUGH_ACCURACY).start
+        rough_steps = run.steps
+        last_size = None
         for _ in range(_MAX_NEWTON_ROUNDS):
-            jacobian = (rough_steps, _ROUGH_ACCURACY) if rough_steps else (run.steps, run.accuracy)
-            correction, failed = self._correction(law, *jacobian)
+            if rough_steps:
+                correction, failed = self._correction(law, rough_steps, _ROUGH_ACCURACY)
+            else:
+                correction, failed = self._correction(law, run.steps, run.accuracy)
             run.law = np.maximum(law + correction, 0)
             run.law /= run.law.sum()
-            sizes.append(abs(correction).sum() + TINY)
-            if len(sizes) > 1:
+            size = abs(correction).sum() + TINY
+            if last_size is not None:
                 # A rough Jacobian leaves the same share of the error as it did in the last round.
-                contraction = sizes[-1] / sizes[-2] if rough_steps else 0.0
-                is_small = sizes[-1] < _LAST_CORRECTION and contraction * sizes[-1] < _GMRES_ERROR
+                contraction = size / last_size if rough_steps else 0.0
+                is_small = size < _LAST_CORRECTION and contraction * size < _GMRES_ERROR
                 if is_small and not failed:
                     return
                 if failed or contraction > _MAX_CONTRACTION:
                     rough_steps = []
-            law = self.one_period()[0]
+            last_size = size
+            law = self.one_period().start
         raise _no_convergence()
 
     def _correction(
         self, law: np.ndarray, steps: list[Step], accuracy: Accuracy
     ) -> tuple[np.ndarray, bool]:
-        """Newton's step from the `law` before the last period, and whether GMRES fell short."""
-        from scipy.sparse.linalg import LinearOperator, gmres
+        """Newton's step δ from the `law` p before the last period, and whether GMRES fell short.
+
+        With κ the share of the paths that outlast a period, δ solves
+
+            δ − δΦ/κ = pΦ/κ − p.
+
+        The solver already holds pΦ, and δΦ comes from repeating the given `steps`.
+        """
+        from scipy.sparse.linalg import LinearOperator, gmres  # slow to import
 
         run = self.run
-        preconditioner = _Preconditioner(run.space.with_rates_of(self.averaged), law, self.period)
+        preconditioner = _Preconditioner(self._averaged_space(), law, self.period)
         kept = run.law.sum() / law.sum()
 
-        def change(p: np.ndarray) -> np.ndarray:
+        def left_side(delta: np.ndarray) -> np.ndarray:
             self.progress.advance(1)
-            return preconditioner.error_behind(p - run.integrator.repeat(steps, p, accuracy) / kept)
+            after = run.integrator.repeat(steps, delta, accuracy)
+            return preconditioner.error_behind(delta - after / kept)
 
-        residual = preconditioner.error_behind(run.law / kept - law)
-        operator = LinearOperator((len(law), len(law)), change, dtype=float)
+        right_side = preconditioner.error_behind(run.law / kept - law)
+        operator = LinearOperator((len(law), len(law)), left_side, dtype=float)
         # GMRES measures a Euclidean norm, and the error is a sum over the likely states.
         target = _GMRES_ERROR / np.sqrt(np.count_nonzero(law > _GMRES_ERROR))
         share = _GMRES_SHARE * accuracy.error
         correction, failed = gmres(
-            operator, residual, rtol=share, atol=target, restart=_MAX_PERIODS, maxiter=1
+            operator, right_side, rtol=share, atol=target, restart=_MAX_PERIODS, maxiter=1
         )
         return correction, bool(failed)
 
     def check_from_a_second_start(self) -> None:
-        """A mode that is too slow to see would keep its first weight, so give it another."""
+        """Refuse a fixed point that depends on the first guess.
+
+        A mode can be so slow that a period changes it by less than the error of the steps. It then
+        keeps whatever weight it started with. If there may be one, start again with another weight.
+        """
         run = self.run
         settled = run.space.held(run.law)
-        preconditioner = _Preconditioner(
-            run.space.with_rates_of(self.averaged), run.law, self.period
-        )
-        slow = preconditioner.error_behind(preconditioner.held / preconditioner.held.sum())
-        if abs(slow).sum() > _SUSPECT_MODE:
-            run.law = np.maximum(run.law + slow / abs(slow).sum(), 0)
+        preconditioner = _Preconditioner(self._averaged_space(), run.law, self.period)
+        # The preconditioner multiplies each mode of a residual by the periods that the mode lasts.
+        uniform = preconditioner.held / preconditioner.held.sum()
+        slow_modes = preconditioner.error_behind(uniform)
+        periods = abs(slow_modes).sum()
+        if periods > _SUSPECT_MODE:
+            run.law = np.maximum(run.law + slow_modes / periods, 0)
             run.law /= run.law.sum()
             self.find_fixed_point()
             if abs(run.law - run.space.place(settled)).sum() > _LAST_CORRECTION:
@@ -205,25 +257,40 @@ class _PeriodMap:
 
 
 class _Preconditioner:
-    """What the averaged rates say about small departures from a `law`."""
+    """What the averaged rates Q̄ say about small departures from a `law`.
+
+    A mode that decays at the rate λ changes by the share 1 − exp(−λT) in a period T. The inverse of
+    that is close to 1 + 1/(λT), both for slow modes and for fast ones. So
+
+        (I − Φ)⁻¹ ≈ I + (−Q̄)⁻¹ / T,
+
+    for departures that leave the probability of each closed class as it is.
+    """
 
     def __init__(self, space: StateSpace, law: np.ndarray, period: float) -> None:
-        labels = label_classes(space)[0]
-        if law[labels >= 0].sum() < 0.5:  # confined paths live on states that they can leave
+        labels = label_classes(space).labels
+        if law[labels >= 0].sum() < 0.5:
+            # Confined paths live on states that they can leave, so treat all those as one class.
             labels = np.zeros(len(law), int)
-        self._labels, self._period = np.maximum(labels, 0), period
-        masses = np.bincount(self._labels, law * (labels >= 0))[self._labels]
+        in_a_class = labels >= 0
+        self._labels = np.maximum(labels, 0)
+        self._period = period
+        masses = self._class_sums(np.where(in_a_class, law, 0.0))
         #: The states of the classes that hold any probability.
-        self.held = (labels >= 0) & (masses > 0)
-        self._shapes = np.divide(law, masses, np.zeros(len(law)), where=self.held)
+        self.held = in_a_class & (masses > 0)
+        self._class_laws = np.divide(law, masses, out=np.zeros(len(law)), where=self.held)
         # Truncated jumps are ignored, since their loss would pass for a mode that never decays.
         loss = space.exit_rates(OUTSIDE) + 1 / (_MAX_MODE_PERIODS * period)
         self._solver = LinearSystem(space).solver(loss)
 
+    def _class_sums(self, v: np.ndarray) -> np.ndarray:
+        """For each state, the sum of `v` over its class."""
+        return np.bincount(self._labels, v)[self._labels]
+
     def _balanced(self, v: np.ndarray) -> np.ndarray:
         """`v`, less the multiple of each class's law that makes it sum to zero there."""
-        v = v * self.held
-        return v - self._shapes * np.bincount(self._labels, v)[self._labels]
+        v = np.where(self.held, v, 0.0)
+        return v - self._class_laws * self._class_sums(v)
 
     def error_behind(self, residual: np.ndarray) -> np.ndarray:
         """The departure from the periodic law that would change by `residual` in one period."""

@@ -1,37 +1,29 @@
 """The law at long times on a finite state space, and the bound on its truncation error.
 
-A path wanders among transient states, enters a closed class, and then follows that class's
-stationary law. Each stage has its own bound.
+A path wanders among transient states, enters a closed class C with some chance w_C, and then
+follows the stationary law π_C of that class. So the law is Σ_C w_C π_C, and its error bound is the
+sum of one for each stage:
 
 - On the way, a path that meets the boundary is given up for lost. The chance of that is the bound,
-  as in the original FSP.
-- In a class, a truncated jump is ignored. Wherever it would really have come back, the process
-  would forget it by its next visit to one fixed state, the *regeneration state*. So the bound is
-  the flux of those jumps times the longest mean hitting time of that state. A narrow pass between
-  two modes makes that time long, and so the projection widens until the pass is right too. This is
-  our own form of the perturbation bound for Markov chains.
-- A line has no passes to miss, and there the bound is the height of the tail times its length.
-
-Both take the states that were left out to be like those kept, so neither sees a further mode beyond
-a deep valley. The seed states of the first projection are there to find such modes.
+  as in the original FSP. See `transient_times`.
+- In a class, a truncated jump is ignored, and `closed_classes` bounds what that does to π_C.
 
 The *quasi-stationary* law is that of the paths which have long stayed within a range. It is the
-slowest-decaying left eigenvector of the generator, and inverse iteration finds it.
+slowest-decaying left eigenvector of the generator. `_quasi_stationary` finds it, and its bound.
 
 References
 ----------
-Cho and Meyer (2000), Linear Algebra and its Applications 316, 21.
 Darroch and Seneta (1967), Journal of Applied Probability 4, 192.
 """
 
 import numpy as np
 
-from switchlib._analysis.drift import require_a_mode, survey
+from switchlib._analysis.drift import Survey, require_a_mode, survey
 from switchlib._limits import TooLargeError
 from switchlib._numerics.constants import HUGE, UNDERFLOW_SIGMAS
 from switchlib._numerics.progress import Progress
 from switchlib.distribution._distribution import NEGLIGIBLE
-from switchlib.master._fsp.closed_classes import checked_solution, class_laws, with_tail_bound
+from switchlib.master._fsp.closed_classes import checked_solution, class_laws
 from switchlib.master._fsp.coarse_grid import first_guess
 from switchlib.master._fsp.projection import BoundaryFlux, FSPProblem, Projection
 from switchlib.master._fsp.truncation import (
@@ -51,15 +43,18 @@ from switchlib.model._process import longest_jumps
 SHALLOW = 1e-16
 #: A class whose error bound is below this is closed by its own drift, and not just by truncation.
 _CREDIBLE = 1e-9
-#: With no drift, the chance of reaching a count n falls only as 1/n. One species that ends in one
-#: class, and cannot escape, is followed for this many states, and the chance left is reported.
-_MAX_WANDERING, _REPORTABLE = 500_000, 1e-3
+#: With no drift, the chance of reaching a count n falls only as 1/n, so the usual tolerance is out
+#: of reach. One species that ends in one class, and cannot escape, is followed to this many states.
+_MAX_WANDERING = 500_000
+#: The chance that is then left at the boundary is accepted, and reported, if it is below this.
+_REPORTABLE = 1e-3
 
 
 class SteadyStateSolver:
     """Solves a problem about the long run. If `confined`, the law is the quasi-stationary one.
 
-    For one species, the states must reach the count `cover`, and must not pass `max_count`.
+    Without `deep_tails`, an error bound of `SHALLOW` will do. For one species, the states must
+    reach the count `cover`, and must not pass `max_count`.
     """
 
     def __init__(
@@ -71,23 +66,32 @@ class SteadyStateSolver:
         cover: int = 0,
         max_count: float = np.inf,
     ) -> None:
-        self._problem, self._confined, self._max_count = problem, confined, max_count
-        self._acceptable, self._rounds = 0.0 if deep_tails else SHALLOW, 0
-        process, self._drift = problem.process, None
+        process = problem.process
+        self._problem = problem
+        self._confined = confined
+        self._max_count = max_count
+        self._acceptable = 0.0 if deep_tails else SHALLOW
+        self._rounds = 0
+        #: What the signs of the drift say, which is known only for one species.
+        self._drift: Survey | None = None
         if confined:
             require_a_mode(process, problem.allowed)
         if len(process.species) == 1:
+            # The line runs from zero past the last count that the drift pushes towards, so that
+            # it holds every mode.
             self._drift = survey(process, problem.allowed)
-            seeds = np.array([[max(problem.origin[0], self._drift.reach, cover)]])
-            require_short(seeds.max(), max_count)
+            furthest = max(problem.origin[0], self._drift.reach, cover)
+            require_short(furthest, max_count)
+            seeds = np.array([[furthest]])
             sigmas = UNDERFLOW_SIGMAS if deep_tails else None
             self._first = Projection.around(problem, seeds, from_zero=True, sigmas=sigmas)
         else:
             self._first, seeds = first_guess(problem)
+        #: A guess at the likeliest counts, which each round improves.
         self._likeliest = seeds[0]
-        # Without a start, the answer must be the same from anywhere up to these counts.
-        jump = longest_jumps(problem.stoichiometry) + process.network.max_reactants
-        self._starts_below = seeds.max(axis=0) + jump
+        margin = longest_jumps(problem.stoichiometry) + process.network.max_reactants
+        #: Without a start, the answer must be the same from anywhere up to these counts.
+        self._starts_below = seeds.max(axis=0) + margin
 
     def solve(self) -> FSPResult[np.ndarray]:
         return solve_by_projection(self._first, self._solve_or_refuse)
@@ -100,8 +104,10 @@ class SteadyStateSolver:
             require_short(space.points[0, -1], self._max_count)
             refuse_escape(space, self._drift, from_anywhere=start is None)
         if self._confined and len(space.exits(OUTSIDE).states):
-            # With the exits closed, modes that outlast `MAX_TIME` still get their right weights.
-            solution = _quasi_stationary(space, self._law(space.without_exits(), start).answer)
+            # The iteration cannot tell apart modes that outlast `MAX_TIME`, and leaves them the
+            # weights of its first guess. The law with the exits closed has the right weights.
+            guess = self._law(space.without_exits(), start).answer
+            solution = _quasi_stationary(space, guess)
         else:
             solution = self._law(space, start)
         self._rounds += 1
@@ -110,29 +116,34 @@ class SteadyStateSolver:
         return solution._replace(acceptable=max(solution.acceptable, self._acceptable))
 
     def _law(self, space: StateSpace, start: np.ndarray | None) -> TruncatedSolution[np.ndarray]:
-        """The law at long times, from `start` or from anywhere."""
+        """The law Σ_C w_C π_C, from `start` or from anywhere, with the bounds of both stages."""
         if len(space.axes) == 1 and len(space) > 1:
             # Elimination shows whether a line is irreducible, which spares a search for classes.
             factors = eliminate_line(space)
             if factors.irreducible:
-                return with_tail_bound(space, factors.law())
-        labels, count = label_classes(space)
-        source = (
-            1.0 * (self._starts_below >= space.counts().T).all(axis=1) if start is None else start
-        )
-        chances, on_the_way = _absorption(space, labels, count, source / source.sum())
-        if count == 0:
+                law = factors.law()
+                return checked_solution(space, law, tail_bounds(space, law))
+        labels, classes = label_classes(space)
+        source = start
+        if source is None:
+            source = (self._starts_below >= space.counts().T).all(axis=1).astype(float)
+        weights, on_the_way = _absorption(space, labels, classes, source / source.sum())
+        if classes == 0:
             return TruncatedSolution(np.zeros(len(space)), on_the_way)
-        # Without a start every class must be credible, however unlikely, since two are an error.
-        in_classes = class_laws(
-            space, labels, np.ones(count) if start is None else chances, self._likeliest
-        )
-        self._likeliest = in_classes.fluxes[0].peak
-        if start is None and count > 1 and in_classes.error_bound < _CREDIBLE:
+        if start is None:
+            # Two classes are then an error, however unlikely one of them is. So each gets the full
+            # weight, and the projection grows until each is credible or has joined another.
+            weights = np.ones(classes)
+        in_classes = class_laws(space, labels, weights, near=self._likeliest)
+        (within,) = in_classes.fluxes
+        self._likeliest = within.peak
+        if start is None and classes > 1 and in_classes.error_bound < _CREDIBLE:
             raise _not_unique(space, labels)
+        solution = TruncatedSolution(in_classes.answer, [within, *on_the_way])
         wanders = self._drift is not None and self._drift.endless and len(space) > _MAX_WANDERING
-        acceptable = _REPORTABLE if wanders and count == 1 and not in_classes.error_bound else 0.0
-        return in_classes._replace(fluxes=in_classes.fluxes + on_the_way, acceptable=acceptable)
+        if wanders and classes == 1 and in_classes.error_bound == 0:
+            return solution._replace(acceptable=_REPORTABLE)
+        return solution
 
 
 def require_short(count: float, max_count: float) -> None:
@@ -141,11 +152,12 @@ def require_short(count: float, max_count: float) -> None:
 
 
 def _not_unique(space: StateSpace, labels: np.ndarray) -> ValueError:
-    first = np.argmax(labels >= 0)
-    second = np.argmax((labels >= 0) & (labels != labels[first]))
+    closed = labels >= 0
+    first = int(np.argmax(closed))
+    second = int(np.argmax(closed & (labels != labels[first])))
     return ValueError(
-        f"There is no unique stationary law: no path joins {space.describe(int(first))} and "
-        f"{space.describe(int(second))}. Say where the process starts, with x0= and environment0=, "
+        f"There is no unique stationary law: no path joins {space.describe(first)} and "
+        f"{space.describe(second)}. Say where the process starts, with x0= and environment0=, "
         "or follow it in time with sw.master.evolve."
     )
 
@@ -155,36 +167,53 @@ def _not_unique(space: StateSpace, labels: np.ndarray) -> ValueError:
 
 def transient_times(
     space: StateSpace, transient: np.ndarray, source: np.ndarray, *, relative: bool = False
-) -> TruncatedSolution[np.ndarray]:
-    """The mean time in each state, until paths from `source` leave the `transient` ones."""
+) -> tuple[np.ndarray, BoundaryFlux]:
+    """The mean time x in each state, until paths from `source` leave the `transient` ones.
+
+    A path also ends when it takes a truncated jump. If the jump j leaves the state i at the rate
+    q_j, the chance of ending by it is
+
+        b_j = x(i) q_j.
+
+    All other paths are followed exactly, so no chance of an outcome is wrong by more than Σ_j b_j.
+    With `relative`, the times in rare states keep their digits.
+    """
     part = space.keep(transient, OUTSIDE)
-    solver = LinearSystem(part).solver(part.exit_rates(OUTSIDE, TRUNCATED), relative=relative)
-    spent = solver.time_spent(source[transient])
+    loss = part.exit_rates(OUTSIDE, TRUNCATED)
+    spent = LinearSystem(part).solver(loss, relative=relative).time_spent(source[transient])
     part.require_valid(spent)
-    cut, times = part.exits(TRUNCATED), np.zeros(len(space))
+    cut = part.exits(TRUNCATED)
+    bounds = spent[cut.states] * cut.rates
+    times = np.zeros(len(space))
     times[transient] = spent
-    return TruncatedSolution(
-        times, [BoundaryFlux.through(part, cut, spent[cut.states] * cut.rates, spent)]
-    )
+    return times, BoundaryFlux.through(part, cut, bounds, spent)
 
 
 def _absorption(
-    space: StateSpace, labels: np.ndarray, count: int, source: np.ndarray
+    space: StateSpace, labels: np.ndarray, classes: int, source: np.ndarray
 ) -> tuple[np.ndarray, list[BoundaryFlux]]:
-    """The chance of ending in each class, for paths that end in one, and the flux on the way."""
-    transient, arrivals = labels < 0, source
-    fluxes: list[BoundaryFlux] = []
+    """The chance w_C of ending in each class, for paths that end in one, and the flux on the way.
+
+    A path starts in C, or jumps into it from a transient state i, in which it spends the time x(i):
+
+        w_C ∝ Σ_{k in C} (source(k) + Σ_i x(i) q_ik).
+    """
+    transient = labels < 0
+    arrivals = source
+    fluxes = []
     if source[transient].any():
-        times, fluxes, *_ = transient_times(space, transient, source)
-        if count > 1 and times.sum() > TOO_LONG:
+        times, flux = transient_times(space, transient, source)
+        if classes > 1 and times.sum() > TOO_LONG:
             raise ValueError(
                 "The process takes longer to settle than a float can hold; "
                 "use within= for the law of the long-lived states."
             )
         arrivals = source + times @ space.graph
-    chances = np.bincount(labels[~transient], arrivals[~transient], count)
-    if count == 1 or not chances.any():  # all that is known is where paths can end
-        return np.ones(count) / max(count, 1), fluxes
+        fluxes.append(flux)
+    chances = np.bincount(labels[~transient], arrivals[~transient], minlength=classes)
+    # One class takes every path that ends. If no path has arrived, no class is preferred.
+    if classes == 1 or not chances.any():
+        return np.ones(classes) / classes, fluxes
     return chances / chances.sum(), fluxes
 
 
@@ -195,31 +224,43 @@ _CONVERGED_LAW = 1e-11
 #: States that are dying out never converge in relative terms. Changes below 1/`HUGE` do not count,
 #: and after this many iterations nor do `NEGLIGIBLE` ones.
 _STRICT_ITERATIONS = 500
-#: Iterations times states before a refusal, which is some ten seconds on one axis and on several.
-_LINE_BUDGET, _GRID_BUDGET = 4e8, 3e7
-#: However few or many the states, the iterations allowed lie between these.
-_ITERATION_RANGE = 200, 50_000
+#: Iterations times states before a refusal, on one axis. That is some ten seconds.
+_LINE_BUDGET = 4e8
+#: The same on several axes.
+_GRID_BUDGET = 3e7
+#: The iterations allowed, however many the states.
+_MIN_ITERATIONS = 200
+#: The most that are allowed, however few the states.
+_MAX_ITERATIONS = 50_000
 
 
-def _quasi_stationary(space: StateSpace, law: np.ndarray) -> TruncatedSolution[np.ndarray]:
-    """Restart every path that leaves from the `law` so far, and see where it spends its time.
+def _quasi_stationary(space: StateSpace, guess: np.ndarray) -> TruncatedSolution[np.ndarray]:
+    """The quasi-stationary law P, by inverse iteration from a `guess`.
 
-    That takes one elimination, and converges as the ratio of the two slowest rates of decay.
+    Start paths from the law so far, and take as the next law where they spend their time until they
+    leave: P ← P (diag(loss) − Q)⁻¹, normalised. That takes one elimination, and converges as the
+    ratio of the two slowest rates of decay.
+
+    Truncated jumps count as losses too. That lowers the tail at the boundary, by at most a factor
+    of its length. So with N the largest count in the space,
+
+        b_j = (1 + N) × the `tail_bounds` of P.
     """
     solver = LinearSystem(space).solver(space.exit_rates(OUTSIDE, TRUNCATED), relative=True)
-    law = law + HUGE**-2  # the longest-lived states may have underflowed, or be transient
+    # The guess may be zero on the longest-lived states, if they underflowed or are transient.
+    law = guess + HUGE**-2
     budget = _LINE_BUDGET if len(space.axes) == 1 else _GRID_BUDGET
-    iterations = int(np.clip(budget / len(law), *_ITERATION_RANGE))
+    iterations = int(np.clip(budget / len(law), _MIN_ITERATIONS, _MAX_ITERATIONS))
+    strict_iterations = min(_STRICT_ITERATIONS, iterations / 4)
     with Progress("quasi-stationary law") as progress:
         for iteration in range(iterations):
-            previous, law = law, solver.time_spent(law)
+            previous = law
+            law = solver.time_spent(previous)
             law /= law.sum()
-            faint = 1 / HUGE if iteration < min(_STRICT_ITERATIONS, iterations / 4) else NEGLIGIBLE
-            if iteration and (abs(law - previous) <= _CONVERGED_LAW * law + faint).all():
-                # Paths are lost at the boundary, which lowers the tail there by at most its length.
-                return checked_solution(
-                    space, law, tail_bounds(space, law) * (1 + space.points.max())
-                )
+            faint = 1 / HUGE if iteration < strict_iterations else NEGLIGIBLE
+            if iteration > 0 and (abs(law - previous) <= _CONVERGED_LAW * law + faint).all():
+                bounds = tail_bounds(space, law) * (1 + space.points.max())
+                return checked_solution(space, law, bounds)
             progress.advance(1)
     raise ValueError(
         "The quasi-stationary law does not settle, since paths leave `within` about as fast as "

@@ -21,13 +21,8 @@ from switchlib._numerics.progress import Progress
 from switchlib.distribution import Distribution
 from switchlib.distribution._initial import InitialLaw, initial_law
 from switchlib.master._fsp.projection import BoundaryFlux, FSPProblem, Projection
-from switchlib.master._integrators.integrator import (
-    Accuracy,
-    Integrator,
-    Step,
-    StepResult,
-    StepSizeController,
-)
+from switchlib.master._integrators.integrator import Accuracy, Integrator, Step, StepResult
+from switchlib.master._integrators.step_size import StepSizeController
 from switchlib.master._state_space import INVALID, StateSpace
 from switchlib.model._arguments import Environment0, Start
 from switchlib.model._network import ALMOST_ZERO
@@ -61,15 +56,18 @@ def first_projection(problem: FSPProblem, horizon: float, cover: int = 0) -> Pro
     initial = problem.initial
     assert initial is not None
     seeds = [initial.counts.min(axis=1), np.maximum(initial.counts.max(axis=1), cover)]
+    sigmas = None
     if not problem.process.time_dependent:  # otherwise a rough run can cost more than the answer
         run = _look_ahead(problem, initial, horizon)
-        seeds += [run.counts.min(axis=0), np.minimum(run.counts.max(axis=0), problem.allowed[1])]
-    # A law brings its own tails, which need no second margin.
-    sigmas = 1.0 if len(initial.weights) > 1 and problem.process.time_dependent else None
+        seeds.append(run.counts.min(axis=0))
+        seeds.append(np.minimum(run.counts.max(axis=0), problem.allowed[1]))
+    elif len(initial.weights) > 1:
+        sigmas = 1.0  # a law brings its own tails, which need no second margin
     return Projection.around(problem, np.array(seeds), sigmas=sigmas)
 
 
 def _look_ahead(problem: FSPProblem, initial: InitialLaw, horizon: float) -> RoughRun:
+    """Follow the rate equations from the likeliest start, and refuse them if they explode."""
     likeliest = np.argmax(initial.weights)
     run = problem.rough_run(initial.counts[:, likeliest], initial.environments[likeliest], horizon)
     greatest = run.counts.max(axis=0)
@@ -107,8 +105,12 @@ class TransientSolver:
     ) -> None:
         initial = projection.problem.initial
         assert initial is not None
-        self._problem, self._horizon, self._accuracy_on = projection.problem, horizon, accuracy
-        self._initial, self._looked_ahead = initial, not projection.problem.process.time_dependent
+        self._problem = projection.problem
+        self._initial = initial
+        self._horizon = horizon
+        self._accuracy_on = accuracy
+        # At constant rates, `first_projection` has already followed the rate equations.
+        self._looked_ahead = not projection.problem.process.time_dependent
         self._move_to(projection, initial)
         self._slice_time()
         self.restart(self.law)
@@ -119,17 +121,23 @@ class TransientSolver:
 
     def restart(self, law: np.ndarray) -> None:
         """Go back to time 0, with another law on the present space."""
-        self.law, self.time, self.lost, self._controller = law, 0.0, 0.0, StepSizeController()
+        self.law = law
+        self.time = 0.0
+        self.lost = 0.0
+        self._controller = StepSizeController()
         self.steps: list[Step] = []
         self.last: StepResult | None = None
 
     def demand(self, accuracy: Accuracy) -> None:
         """Ask this of every step from now on."""
-        self.accuracy, self._accuracy_on = accuracy, lambda _: accuracy
+        self.accuracy = accuracy
+        self._accuracy_on = lambda _: accuracy
 
-    def _move_to(self, projection: Projection, initial: InitialLaw) -> None:
-        self.projection, self.integrator = projection, Integrator(projection)
-        self.law, self.accuracy = self.space.place(initial), self._accuracy_on(self.space)
+    def _move_to(self, projection: Projection, law: InitialLaw) -> None:
+        self.projection = projection
+        self.integrator = Integrator(projection)
+        self.law = self.space.place(law)
+        self.accuracy = self._accuracy_on(self.space)
 
     def _slice_time(self) -> None:
         process = self._problem.process
@@ -148,57 +156,72 @@ class TransientSolver:
         slope = None
         while self.time < time:
             edges, steady = self._slices
-            index = edges.searchsorted(self.time, "right")
-            rest = Step(self.time, min(time, edges[index]), bool(steady[index - 1]), True)
+            index = edges.searchsorted(self.time, "right") - 1
+            slice_end = edges[index + 1]
+            rest = Step(self.time, min(time, slice_end), steady=bool(steady[index]), implicit=True)
             step = self._controller.propose(
                 self.integrator, self.law, rest, self.accuracy, self._horizon
             )
-            result = self.integrator.take(step, self.law, self.accuracy, slope, time - step.stop)
+            unseen = time - step.stop
+            result = self.integrator.take(step, self.law, self.accuracy, slope, unseen)
             allowed = self.accuracy.error * max(abs(self.law).sum(), self.accuracy.faintest)
             if not self._controller.accepts(step, result.error / allowed):
                 self._require_progress(step)
             elif self._grows(step, result):
-                slope = None
+                slope = None  # it was that of the smaller space
             else:
-                self.law, self.time, self.last = result.law, step.stop, result
+                self.law = result.law
+                self.time = step.stop
+                self.last = result
                 self.steps.append(step)
-                slope = None if step.stop == edges[index] else result.slope  # a rate may jump
-                yield step.stop - step.start
+                # A rate may jump at the end of a slice, and the slope with it.
+                slope = None if step.stop == slice_end else result.slope
+                yield step.span
 
     def _require_progress(self, step: Step) -> None:
-        if step.stop - step.start <= RESOLUTION * max(step.stop, ALMOST_ZERO):
+        if step.span <= RESOLUTION * max(step.stop, ALMOST_ZERO):
             raise ValueError(
                 f"The law changes too abruptly to follow at t = {step.start:.6g}, as it does where "
                 "a rate becomes infinite. Bound the rate, or stop earlier."
             )
 
     def _grows(self, step: Step, result: StepResult) -> bool:
-        """Grow the projection if the step loses too much; otherwise add up what it lost."""
-        space, cut, spent = self.space, self.integrator.cut, abs(result.spent)
+        """Grow the projection if the step loses too much; otherwise add up what it lost.
+
+        Let x(i) be the time spent in the state i during the step, and q_j the highest rate that its
+        stages give to the truncated jump j from there. The probability lost by that jump is
+
+            b_j = x(i) q_j.
+        """
+        space = self.space
+        cut = self.integrator.cut
+        spent = abs(result.spent)
         if len(space.exits(INVALID).states):
             space.require_valid(spent)
-        losses, allowed = spent[cut.states] * result.cut_rates, self.accuracy.max_loss
+        losses = spent[cut.states] * result.cut_rates
+        allowed = self.accuracy.max_loss
         if step.implicit and not self.accuracy.relative:
             allowed = max(allowed, _IMPLICIT_LOSS)
         if losses.sum() <= allowed:
             self.lost += losses.sum()
             return False
         self._refuse_explosion()
-        projection = self.projection.grown(
-            [BoundaryFlux.through(space, cut, losses, spent)], allowed * _GROWTH_HEADROOM
-        )
+        flux = BoundaryFlux.through(space, cut, losses, spent)
+        projection = self.projection.grown([flux], tolerance=allowed * _GROWTH_HEADROOM)
         self._move_to(projection, space.held(self.law))
         if moves_with_counts(space.process):
             self._slice_time()
         return True
 
     def _refuse_explosion(self) -> None:
-        problem, process = self._problem, self._problem.process
-        if not self._looked_ahead and len(self.space) > _LOOK_AHEAD_STATES:
+        if len(self.space) <= _LOOK_AHEAD_STATES:
+            return
+        if not self._looked_ahead:
             self._looked_ahead = True
-            _look_ahead(problem, self._initial, self._horizon)
-        if len(process.species) == 1 and len(self.space) > _LOOK_AHEAD_STATES:
-            drift = survey(process, problem.allowed, self.time)
+            _look_ahead(self._problem, self._initial, self._horizon)
+        process = self._problem.process
+        if len(process.species) == 1:
+            drift = survey(process, self._problem.allowed, self.time)
             take_off = drift.reach + self._initial.counts.max() + process.omega
             if drift.explodes and self.space.points.max() > _EXPLOSION_FACTOR * take_off:
                 raise _explosion(process.species[0], self._horizon)

@@ -1,24 +1,16 @@
-"""Finite state projection (FSP): solve on finitely many states, bound the error, grow, and repeat.
+"""The loop of finite state projection: solve, bound the error of the truncation, and grow.
 
-A *projection* is a finite set of counts. The truncated master equation differs from the true one
-only in the jumps that would cross its boundary. So a solver returns its answer with the *boundary
-flux*: for each such jump, a bound on what leaving it out can do to the answer.
-`solve_by_projection` accepts an answer only if their sum is within a tolerance, and that sum is
-reported as `cutoff_mass`. The first projection is a guess, but a poor one costs only more rounds.
+A solver is given a finite state space. It returns its answer there, and for each jump j that the
+truncation cuts, a bound b_j on what leaving that jump out can do to the answer. Then
 
-A projection is a mask on a grid, with one axis for each species that the conserved totals leave
-free. The rule for its growth is our own. It gains a small box around each jump whose bound
-matters, which is larger the further the probability still has to fall there. So a few rounds
-suffice, and it takes the shape of the law.
+    error bound    ε = Σ_j b_j
+    tolerance      max(the usual tolerance, what the solver finds acceptable) × scale
 
-- `state_space` is the process on the states of one projection, with its closed classes.
-- `steady_state`, `periodic`, `transient` and `first_passage` each solve one kind of problem there,
-  and say why their bound holds.
-- `coarse_grid` guesses which states several species will need.
+The scale is 1, except for a small chance that is to keep its relative accuracy. While ε is above
+the tolerance, the projection grows around the jumps with a large b_j, and is solved again.
 
-References
-----------
-Munsky and Khammash (2006), Journal of Chemical Physics 124, 044104.
+Where no answer exists, ε never falls. The loop then ends in a refusal: from the limits on size,
+from `_require_falling`, or from `refuse_escape` and `refuse_runaway`, which solvers call.
 """
 
 from collections.abc import Callable
@@ -38,20 +30,22 @@ Answer = TypeVar("Answer")
 
 #: One species with fewer states than this is cheap enough to follow far into its tails.
 SMALL_LINE = 20_000
-#: Rows of (states, error bound allowed below that many), for one axis, two, and more. A small space
-#: follows the tails a long way, so that they keep their relative accuracy. On several axes the
-#: bound is thousands of times the true error, and depth is dear.
+#: Pairs of a number of states, and the error bound that is allowed on fewer than that. A small
+#: space follows the tails a long way, so that they keep their relative accuracy. On several axes
+#: the bound is thousands of times the true error, and a lower one takes many more states.
 _TOLERANCES = (
-    ((SMALL_LINE, 1e-200), (np.inf, 1e-16)),
-    ((8_000, 1e-40), (100_000, 1e-9), (np.inf, 1e-7)),
-    ((3_000, 1e-40), (100_000, 1e-9), (np.inf, 1e-7)),
+    ((SMALL_LINE, 1e-200), (np.inf, 1e-16)),  # one axis
+    ((8_000, 1e-40), (100_000, 1e-9), (np.inf, 1e-7)),  # two
+    ((3_000, 1e-40), (100_000, 1e-9), (np.inf, 1e-7)),  # more
 )
 #: A bound above this says that the projection has not yet found where the probability goes.
 _LOST = 0.03
-#: On several axes, a bound that twice falls by less than this factor is falling as a power of the
-#: size. Once the space has this share of the states allowed, that is not worth following.
-_SLOW_FALL, _LARGE_SHARE = 5, 0.005
-#: The same for a bound that has not begun to fall, which may be only a very poor first guess.
+#: On several axes, a bound that falls by less than this factor a round, over two rounds, is falling
+#: only as a power of the number of states.
+_SLOW_FALL = 5
+#: Such a bound is given up once the space has this share of the states that the limits allow.
+_LARGE_SHARE = 0.005
+#: The same for a bound above `_LOST`, which may come only from a very poor first guess.
 _LARGE_SHARE_IF_LOST = 0.025
 
 
@@ -59,6 +53,7 @@ class TruncatedSolution(NamedTuple, Generic[Answer]):
     """An answer on one state space."""
 
     answer: Answer
+    #: The bounds b_j, in one group for each way in which the truncation can change the answer.
     fluxes: list[BoundaryFlux]
     #: What the error is compared with, where that is not 1: the size of a small answer, say.
     scale: float = 1.0
@@ -67,7 +62,15 @@ class TruncatedSolution(NamedTuple, Generic[Answer]):
 
     @property
     def error_bound(self) -> float:
+        """ε = Σ_j b_j"""
         return float(sum(flux.bounds.sum() for flux in self.fluxes))
+
+    @property
+    def relative_bound(self) -> float:
+        """ε as a share of the scale, unless that is zero."""
+        if self.scale == 0:
+            return self.error_bound
+        return self.error_bound / self.scale
 
 
 class FSPResult(NamedTuple, Generic[Answer]):
@@ -75,28 +78,29 @@ class FSPResult(NamedTuple, Generic[Answer]):
 
     answer: Answer
     error_bound: float
-    projection: "Projection"
+    projection: Projection
     space: StateSpace
 
 
 def solve_by_projection(
-    projection: "Projection", solve: Callable[[StateSpace, Any], TruncatedSolution[Answer]]
+    projection: Projection, solve: Callable[[StateSpace, Any], TruncatedSolution[Answer]]
 ) -> FSPResult[Answer]:
     """Grow `projection` until the error bound of ``solve(space, start)`` is small enough.
 
     Where the problem has a start, the space holds only what can be reached from it, and `start`
     is its law. Otherwise that is None.
     """
-    space, bounds = projection.space(), []
+    space = projection.space()
+    history = []
     while True:
         space, start = _from_the_start(projection.problem, space)
         solution = solve(space, start)
         tolerance = max(_usual_tolerance(space), solution.acceptable) * solution.scale + TINY
         if solution.error_bound <= tolerance:
             return FSPResult(solution.answer, solution.error_bound, projection, space)
-        bounds.append(solution.error_bound / (solution.scale or 1))
+        history.append(solution.relative_bound)
         try:
-            _require_falling(space, bounds)
+            _require_falling(space, history)
             projection = projection.grown(solution.fluxes, tolerance)
             space = projection.space()
         except TooLargeError as error:
@@ -108,19 +112,8 @@ def solve_by_projection(
 
 
 def _usual_tolerance(space: StateSpace) -> float:
-    rows = _TOLERANCES[min(len(space.axes), len(_TOLERANCES)) - 1]
-    return next(tolerance for states, tolerance in rows if len(space) < states)
-
-
-def _require_falling(space: StateSpace, bounds: list[float]) -> None:
-    """Refuse a large space on which the error bound has all but stopped falling."""
-    share = _LARGE_SHARE if bounds[-1] < _LOST else _LARGE_SHARE_IF_LOST
-    is_large = len(space.axes) > 1 and len(space) > share * limits.states
-    if is_large and len(bounds) > 2 and min(bounds[-1], 1) > min(bounds[-3], 1) / _SLOW_FALL**2:
-        raise TooLargeError(
-            f"Bound it with within= or a threshold. {TOO_LARGE} To go on regardless, raise "
-            "sw.limits.states."
-        )
+    axes = min(len(space.axes), len(_TOLERANCES))
+    return next(tolerance for states, tolerance in _TOLERANCES[axes - 1] if len(space) < states)
 
 
 def _from_the_start(problem: FSPProblem, space: StateSpace) -> tuple[StateSpace, np.ndarray | None]:
@@ -130,39 +123,74 @@ def _from_the_start(problem: FSPProblem, space: StateSpace) -> tuple[StateSpace,
         start = space.place(problem.initial)
         reached = reachable(space.graph, np.flatnonzero(start))
         return space.keep(reached), start[reached]
-    if not len(space):
-        raise process.bad_propensity(problem.allowed[0], 0)
-    if len(process.species) > 1 or len(space) == space.points.size * process.environment_count:
-        return space, None
-    # For one species, valid states beyond a stretch of impossible rates are not the process's.
-    gaps = np.flatnonzero(np.diff(space.counts()[0]) > 1)
-    return space.keep(reachable(space.graph, np.arange(gaps[0] + 1))) if gaps.size else space, None
+    if not len(space):  # every state has an impossible rate
+        raise process.bad_propensity(problem.allowed[0], environment=0)
+    if len(process.species) == 1 and len(space) < space.points.size * process.environment_count:
+        # Some states have impossible rates. Where they leave a gap in the counts, the valid states
+        # above it belong to the process only if it can jump the gap.
+        before_gaps = np.flatnonzero(np.diff(space.counts()[0]) > 1)
+        if before_gaps.size:
+            first_stretch = np.arange(before_gaps[0] + 1)
+            space = space.keep(reachable(space.graph, first_stretch))
+    return space, None
 
 
 def tail_bounds(space: StateSpace, law: np.ndarray) -> np.ndarray:
     """The probability beyond each truncated jump, if the tail went on as long again at its height.
 
-    The height counts every environment, since the one that makes the jump may be a fleeting one.
+    For a jump j from the counts n, with P the `law`,
+
+        b_j = height × length = Σ_σ P(n, σ) × (1 + the largest count in n).
+
+    The height sums over every environment σ, since the one that makes the jump may be so fleeting
+    that it holds almost no probability.
     """
-    environments, leaving = space.process.environment_count, space.exits(TRUNCATED).states
-    first = space.states[leaving] // environments * environments
-    low, high = np.searchsorted(space.states, [first, first + environments])
-    alike = low[:, None] + np.arange(environments)
-    height = (law[np.minimum(alike, len(law) - 1)] * (alike < high[:, None])).sum(axis=1)
-    return height * (1 + space.counts(leaving).max(axis=0))
+    environments = space.process.environment_count
+    leaving = space.exits(TRUNCATED).states
+    # The states with the same counts are neighbours, though some environments may be missing.
+    in_environment_0 = space.states[leaving] // environments * environments
+    first = np.searchsorted(space.states, in_environment_0)
+    stop = np.searchsorted(space.states, in_environment_0 + environments)
+    neighbours = first[:, None] + np.arange(environments)
+    has_same_counts = neighbours < stop[:, None]
+    height = np.where(has_same_counts, law.take(neighbours, mode="clip"), 0.0).sum(axis=1)
+    length = 1 + space.counts(leaving).max(axis=0)
+    return height * length
+
+
+# Refusals in place of endless growth --------------------------------------------------------------
+
+
+def _require_falling(space: StateSpace, history: list[float]) -> None:
+    """Refuse a large space if the error bounds of the last rounds have all but stopped falling."""
+    if len(space.axes) == 1 or len(history) < 3:
+        return
+    latest = min(history[-1], 1)
+    two_rounds_ago = min(history[-3], 1)
+    share = _LARGE_SHARE if latest < _LOST else _LARGE_SHARE_IF_LOST
+    if len(space) > share * limits.states and latest > two_rounds_ago / _SLOW_FALL**2:
+        raise TooLargeError(
+            f"Bound it with within= or a threshold. {TOO_LARGE} To go on regardless, raise "
+            "sw.limits.states."
+        )
 
 
 def refuse_escape(space: StateSpace, drift: Survey, *, from_anywhere: bool = False) -> None:
-    """Refuse one species that drifts upward for ever, unless a vanishing rate bars the way."""
+    """Refuse one species that drifts upward for ever, unless a vanishing rate bars the way.
+
+    A space with a start holds only what can be reached from it. With `from_anywhere` there is no
+    start, and the question is whether the lowest counts can reach the boundary.
+    """
     if not drift.escapes.any():
         return
-    process, leaving = space.process, space.exits(TRUNCATED).states
+    leaving = space.exits(TRUNCATED).states
     if from_anywhere:
-        counts = space.counts()[0]
-        lowest = np.flatnonzero(counts <= counts[0] + process.network.max_reactants)
-        leaving = leaving[reachable(space.graph, lowest)[leaving]]
+        (counts,) = space.counts()
+        lowest = np.flatnonzero(counts <= counts[0] + space.process.network.max_reactants)
+        reached = reachable(space.graph, lowest)
+        leaving = leaving[reached[leaving]]
     if drift.escapes[space.environment(leaving)].any():
-        raise uncountable(process, np.array([MAX_COUNT]))
+        raise uncountable(space.process, np.array([MAX_COUNT]))
 
 
 def refuse_runaway(problem: FSPProblem, solution: TruncatedSolution) -> None:
@@ -170,9 +198,13 @@ def refuse_runaway(problem: FSPProblem, solution: TruncatedSolution) -> None:
     for flux in solution.fluxes:
         if flux.bounds.sum() < _LOST:
             continue
-        # Besides the worst jump, try the worst at which each species is extinct.
-        merits = flux.bounds * np.vstack([flux.bounds > 0, flux.counts == 0])
-        for worst in set(np.argmax(merits, axis=1)[merits.any(axis=1)].tolist()):
-            run = problem.rough_run(flux.counts[:, worst], flux.environments[worst])
-            if np.isinf(run.final).any() and (run.counts >= problem.allowed[0]).all():
+        # Try the worst jump of all, and for each species the worst at which it is extinct, since
+        # prey may run away only once their predators are gone.
+        groups = np.vstack([flux.bounds > 0, flux.counts == 0])
+        bounds = np.where(groups, flux.bounds, 0.0)
+        worst_jumps = np.argmax(bounds, axis=1)[bounds.any(axis=1)]
+        for jump in set(worst_jumps.tolist()):
+            run = problem.rough_run(flux.counts[:, jump], flux.environments[jump])
+            stays_allowed = (run.counts >= problem.allowed[0]).all()
+            if np.isinf(run.final).any() and stays_allowed:
                 raise unbounded(problem.process.species[int(np.argmax(run.final))])

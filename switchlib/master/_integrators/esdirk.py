@@ -1,9 +1,19 @@
 """A step in time by an implicit Runge–Kutta method, for stiff rates and for rates that change.
 
 The method is ESDIRK4(3)6L[2]SA: of fourth order, stable at any stiffness, and with a third-order
-estimate of its error. Each of its five implicit stages asks where paths spend their time if they
-are lost at the rate 4/step, which is the problem of `_linalg`. The error is bounded in total, so a
-tail far below the tolerance has no guaranteed digits.
+estimate of its error. Let dp/dt = pQ(t), where a jump out of the space is a loss. Let h be the
+length of the step, and a the tableau, whose diagonal is γ = 1/4. Stage i has the law Y_i and the
+slope K_i = Y_i Q_i, where Y_0 = p and
+
+    Y_i = p + h Σ_{j<i} a_ij K_j + hγ K_i.
+
+With the *shift* s = 1/(hγ), that is
+
+    Y_i (s − Q_i) = source_i = s p + Σ_{j<i} (a_ij / γ) K_j,        K_i = s Y_i − source_i.
+
+So each of the five implicit stages asks where paths spend their time if they are lost at the rate
+s, which is the problem of `_linalg`. The last stage is the new law. The error is bounded in total,
+so a tail far below the tolerance has no guaranteed digits.
 
 References
 ----------
@@ -51,8 +61,10 @@ _THIRD_ORDER = np.array(
         61727 / 225920,
     ]
 )
-#: The share of the step at which each stage takes its rates, and its weight in an integral.
-STAGE_TIMES, STAGE_WEIGHTS = _TABLEAU.sum(axis=1), _TABLEAU[-1]
+#: The share of the step at which each stage takes its rates.
+STAGE_TIMES = _TABLEAU.sum(axis=1)
+#: The weight of each stage in an integral over the step.
+STAGE_WEIGHTS = _TABLEAU[-1]
 #: The weights that give the error of that integral.
 ERROR_WEIGHTS = STAGE_WEIGHTS - _THIRD_ORDER
 #: The weights of the slopes in the source of each implicit stage, and then in that of the error.
@@ -63,10 +75,11 @@ _RATE_ROWS = (1, 2, 3, 4, 5, 5)
 ERROR_ORDER = 4
 #: An error counts as it will be after this many steps at most, since the rates do not last.
 _STEPS_TO_DECAY = 8
-#: Where no jump can happen more often than this in a stage, Gauss–Seidel is the quickest solver:
-#: at constant rates, where the others' preparation serves many stages, and at changing ones.
-_JUMPS_IF_CONSTANT, _JUMPS_IF_CHANGING = 5, 15
-#: It may leave this share of the step's tolerance unfinished.
+#: Where no jump can happen more often than this in a stage, Gauss–Seidel is the quickest solver.
+_JUMPS_IF_CHANGING = 15
+#: The same at constant rates, where the other solvers prepare once for many stages.
+_JUMPS_IF_CONSTANT = 5
+#: Gauss–Seidel may leave this share of the step's tolerance unfinished.
 _RESIDUAL_SHARE = 2e-3
 
 #: The times spent in each state, given the rates, a source and a guess.
@@ -82,14 +95,26 @@ class Stages(NamedTuple):
     error: float
 
 
+class _Prepared(NamedTuple):
+    """A solver, with the rates and the shift for which it was made."""
+
+    rates: np.ndarray
+    shift: float
+    solver: LinearSolver
+
+    def serves(self, rates: np.ndarray, shift: float) -> bool:
+        return math.isclose(shift, self.shift, rel_tol=ROUNDING) and (rates == self.rates).all()
+
+
 class ESDIRK:
     """Takes implicit steps on one state space."""
 
     def __init__(self, space: StateSpace) -> None:
-        self._targets, self._system = space.targets, LinearSystem(space)
-        self._exits = np.nonzero(space.targets < 0)
-        #: The rates and the loss of the last solver, which serves again if they are the same.
-        self._last: tuple[np.ndarray, float, LinearSolver] | None = None
+        self._targets = space.targets
+        self._is_line = len(space.axes) == 1
+        self._system = LinearSystem(space)
+        self._exit_states, self._exit_channels = np.nonzero(space.targets < 0)
+        self._last: _Prepared | None = None
 
     def step(
         self,
@@ -102,33 +127,41 @@ class ESDIRK:
         *,
         relative: bool,
     ) -> Stages:
-        """`rates` is by (stage, state, channel), or has one row if they are constant.
+        """One step from `law`. `rates` is by (stage, state, channel), or has one constant row.
 
         `slope` is the last step's `final_slope`, which rounding spoils less than a fresh one. The
         law is not wanted until the time `unseen` after the step. The step's error is meant to be
         within `tolerance`, so an iteration need not go far beyond that.
+
+        With `relative`, a law that drains away at the rate d is written as p = u exp(−d t), since u
+        changes far more slowly. It obeys du/dt = u (Q + d), so its stages have the shift s − d.
         """
         shift = 1 / (_DIAGONAL * span)
         laws, slopes = np.empty((2, len(_TABLEAU), len(law)))
-        laws[0], slopes[0] = law, 0.0 if slope is None else slope
+        laws[0] = law
         if slope is None:
+            slopes[0] = 0.0
             _add_slope(self._targets, rates[0], law, slopes[0])
-        # A law that drains away changes far more slowly once its decay is divided out.
-        left = law.sum() if relative else 0.0
-        decay = min(max(-slopes[0].sum() / left, 0), shift / 2) if left > 0 else 0.0
+        else:
+            slopes[0] = slope
+        decay = 0.0
+        if relative and law.sum() > 0:
+            draining = -slopes[0].sum() / law.sum()
+            decay = min(max(draining, 0), shift / 2)  # the shift has to stay positive
         if decay > 0:
             slopes[0] += decay * law
-        is_line = len(self._system.space.axes) == 1
-        few_jumps = _JUMPS_IF_CHANGING if len(rates) > 1 else _JUMPS_IF_CONSTANT
-        if is_line and len(rates) > 1:
+        is_changing = len(rates) > 1
+        few_jumps = _JUMPS_IF_CHANGING if is_changing else _JUMPS_IF_CONSTANT
+        if self._is_line and is_changing:
             error = self._along_a_line(rates, laws, slopes, shift, decay, unseen)
-        elif is_line or relative or rates.max() > few_jumps * shift:
+        elif self._is_line or relative or rates.max() > few_jumps * shift:
             solve = self._linear_solver(shift - decay, relative)
             error = _stage_by_stage(solve, rates, laws, slopes, shift)
         else:
-            solve = self._iteration(shift, _RESIDUAL_SHARE * tolerance * shift * abs(law).sum())
+            max_residual = _RESIDUAL_SHARE * tolerance * shift * abs(law).sum()
+            solve = self._iteration(shift, max_residual)
             error = _stage_by_stage(solve, rates, laws, slopes, shift)
-        if decay > 0:
+        if decay > 0:  # from u back to p
             slopes[-1] = (slopes[-1] - decay * laws[-1]) * np.exp(-decay * span)
             laws *= np.exp(-decay * span * STAGE_TIMES)[:, None]
         return Stages(laws, slopes[-1], float(abs(error).sum()))
@@ -144,40 +177,44 @@ class ESDIRK:
     ) -> np.ndarray:
         """As `_stage_by_stage`, but an error counts only as far as it outlasts the time `unseen`.
 
-        Changing rates stir the fast modes all the time, and most errors in those are never seen.
-        The matrices of all the stages, and of the error, are eliminated side by side.
+        Changing rates stir the fast modes all the time, and most errors in those are never seen. So
+        the estimate is damped by (1 − TQ)⁻¹, where T is that time, but no less than the usual hγ
+        and no more than a few steps. The matrices of all the stages, and of the error, are
+        eliminated side by side.
         """
-        plan, losses = self._system.plan, np.full(len(_MIXING), shift - decay)
+        plan = self._system.plan
         assert isinstance(plan, BandedGTH)
-        losses[-1] = 1 / min(max(unseen, 1 / shift), _STEPS_TO_DECAY / (_DIAGONAL * shift))
-        band = plan.eliminate(rates, self._losses(rates, _RATE_ROWS, losses), _RATE_ROWS)
+        damping_time = min(max(unseen, 1 / shift), _STEPS_TO_DECAY / (_DIAGONAL * shift))
+        error_shift = 1 / damping_time
+        # By (state, matrix): the matrix's shift, plus the state's rates of leaving the space.
+        losses = np.full((len(self._targets), len(_MIXING)), shift - decay)
+        losses[:, -1] = error_shift
+        exit_rates = rates[:, self._exit_states, self._exit_channels]
+        np.add.at(losses, self._exit_states, exit_rates.take(_RATE_ROWS, axis=0).T)
+        band = plan.eliminate(rates, losses, _RATE_ROWS)
         error = np.empty(len(band))
         _banded_stages(band, plan.lower, shift, laws, slopes, error)
-        return error * (losses[-1] / shift)
+        return error * (error_shift / shift)
 
-    def _losses(self, rates: np.ndarray, rows: tuple[int, ...], shifts: np.ndarray) -> np.ndarray:
-        """By (state, matrix): the matrix's shift, plus its rates of leaving the space."""
-        losses = shifts[None].repeat(len(self._targets), axis=0)
-        states, channels = self._exits
-        np.add.at(losses, states, rates[:, states, channels].take(rows, axis=0).T)
-        return losses
+    def _loss(self, rates: np.ndarray, shift: float) -> np.ndarray:
+        """For each state, the shift plus its rates of leaving the space."""
+        loss = np.full(len(rates), shift)
+        np.add.at(loss, self._exit_states, rates[self._exit_states, self._exit_channels])
+        return loss
 
-    def _iteration(self, loss: float, max_residual: float) -> _Solve:
+    def _iteration(self, shift: float, max_residual: float) -> _Solve:
         def solve(rates: np.ndarray, source: np.ndarray, guess: np.ndarray) -> np.ndarray:
-            losses = self._losses(rates[None], (0,), np.array([loss]))[:, 0]
-            return gauss_seidel(self._targets, rates, losses, source, guess, max_residual)
+            loss = self._loss(rates, shift)
+            return gauss_seidel(self._targets, rates, loss, source, guess, max_residual)
 
         return solve
 
-    def _linear_solver(self, loss: float, relative: bool) -> _Solve:
+    def _linear_solver(self, shift: float, relative: bool) -> _Solve:
         def solve(rates: np.ndarray, source: np.ndarray, _guess: np.ndarray) -> np.ndarray:
-            last_rates, last_loss, solver = self._last or (rates, math.nan, None)
-            is_same = math.isclose(loss, last_loss, rel_tol=ROUNDING)
-            if solver is None or not (is_same and (rates == last_rates).all()):
-                losses = self._losses(rates[None], (0,), np.array([loss]))[:, 0]
-                solver = self._system.solver(losses, rates, relative=relative)
-                self._last = rates, loss, solver
-            return solver.time_spent(source)
+            if self._last is None or not self._last.serves(rates, shift):
+                solver = self._system.solver(self._loss(rates, shift), rates, relative=relative)
+                self._last = _Prepared(rates, shift, solver)
+            return self._last.solver.time_spent(source)
 
         return solve
 
@@ -185,44 +222,60 @@ class ESDIRK:
 def _stage_by_stage(
     solve: _Solve, rates: np.ndarray, laws: np.ndarray, slopes: np.ndarray, shift: float
 ) -> np.ndarray:
-    """Fill the later rows of `laws` and `slopes`, and return the estimate of the error."""
+    """Fill the later rows of `laws` and `slopes`, and return the estimate e of the error.
+
+    With w the `ERROR_WEIGHTS`, the two orders differ by h Σ_j w_j K_j. One more solve damps the
+    fast modes of that, as the method itself does (Shampine): e (s − Q) = Σ_j (w_j / γ) K_j.
+    """
     for stage in range(1, len(_TABLEAU)):
-        known = shift * laws[0] + _MIXING[stage - 1, :stage] @ slopes[:stage]
-        # The guess continues the slope in a straight line from the first stage through the last.
-        reach = STAGE_TIMES[stage] / (STAGE_TIMES[stage - 1] or 1)
-        guess = (known + slopes[0] + reach * (slopes[stage - 1] - slopes[0])) / shift
-        laws[stage] = solve(rates[stage % len(rates)], known, guess)
-        slopes[stage] = shift * laws[stage] - known
-    # One more solve damps the estimate's fast modes, as the method itself does (Shampine).
-    return solve(rates[-1], _MIXING[-1] @ slopes, 0 * guess)
+        source = shift * laws[0] + _MIXING[stage - 1, :stage] @ slopes[:stage]
+        # Y = (source + K) / s. The guess at K continues the straight line from the first slope
+        # through the latest one.
+        guess = source + slopes[0]
+        if stage > 1:
+            reach = STAGE_TIMES[stage] / STAGE_TIMES[stage - 1]
+            guess += reach * (slopes[stage - 1] - slopes[0])
+        stage_rates = rates[stage] if len(rates) > 1 else rates[0]
+        laws[stage] = solve(stage_rates, source, guess / shift)
+        slopes[stage] = shift * laws[stage] - source
+    return solve(rates[-1], _MIXING[-1] @ slopes, np.zeros_like(guess))
 
 
 @entry_point(fastmath={"contract"})
 def _banded_stages(
     band: np.ndarray, lower: int, shift: float, laws: np.ndarray, slopes: np.ndarray, y: np.ndarray
 ) -> None:
-    """`_stage_by_stage` in one kernel, for a fit's many small steps. `y` gets the error."""
-    for m in range(len(_MIXING)):
-        is_stage = m + 1 < len(_MIXING)
+    """`_stage_by_stage` in one kernel, for a fit's many small steps.
+
+    `y` holds each source and then its solution. The last matrix is that of the error, so `y` ends
+    as the estimate.
+    """
+    for matrix in range(len(_MIXING)):
+        stage = matrix + 1
+        is_stage = stage < len(laws)
+        weight_of_law = shift if is_stage else 0.0
         for state in range(len(y)):
-            y[state] = laws[0, state] * (shift * is_stage)
-        for earlier in range(m + 1):
+            y[state] = laws[0, state] * weight_of_law
+        for earlier in range(stage):
             for state in range(len(y)):
-                y[state] += _MIXING[m, earlier] * slopes[earlier, state]
-        for state in range(len(y) if is_stage else 0):
-            slopes[m + 1, state] = -y[state]
-        solve_banded(band, lower, m, y)
-        for state in range(len(y) if is_stage else 0):
-            laws[m + 1, state] = y[state]
-            slopes[m + 1, state] += shift * y[state]
+                y[state] += _MIXING[matrix, earlier] * slopes[earlier, state]
+        if is_stage:
+            for state in range(len(y)):
+                slopes[stage, state] = -y[state]
+        solve_banded(band, lower, matrix, y)
+        if is_stage:
+            for state in range(len(y)):
+                laws[stage, state] = y[state]
+                slopes[stage, state] += shift * y[state]
 
 
 @entry_point
 def _add_slope(targets: np.ndarray, rates: np.ndarray, law: np.ndarray, slope: np.ndarray) -> None:
-    """Add the right side of the master equation."""
+    """Add pQ, the right side of the master equation, to `slope`."""
     for state in range(len(law)):
         for channel in range(targets.shape[1]):
+            target = targets[state, channel]
             flux = law[state] * rates[state, channel]
             slope[state] -= flux
-            if targets[state, channel] >= 0:
-                slope[targets[state, channel]] += flux
+            if target >= 0:
+                slope[target] += flux

@@ -26,32 +26,49 @@ def uniformise(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The law after `span`, and the time spent in each state meanwhile.
 
-    Jumps that leave the space are lost, and probabilities below `faintest` are neglected.
+    One attempt has the matrix U = I + Q/Λ. With w_k the Poisson probability of k attempts,
+
+        law after = Σ_k w_k p Uᵏ,        time spent = Σ_k d_k p Uᵏ,        d_k = Σ_{m>k} w_m / Λ.
+
+    Here d_k is the mean time, within the span, for which exactly k attempts have been made. Jumps
+    that leave the space are lost, and probabilities below `faintest` are neglected.
     """
     leaving = rates.sum(axis=1)
     fastest = leaving.max()
     if fastest * span == 0:
         return law, law * span
-    chances, staying = rates / fastest, (fastest - leaving) / fastest
+    chances = rates / fastest
+    staying = (fastest - leaving) / fastest
     weights = _poisson(fastest * span, faintest)
-    # The time between two attempts falls inside the span if the later one does.
-    durations = np.append(np.cumsum(weights[:0:-1])[::-1], 0) / fastest
-    now, (following, after, spent) = law.copy(), np.zeros((3, len(law)))
-    batch = math.ceil(OPERATIONS_PER_CALL / rates.size)
-    for first in range(0, len(weights), batch):
-        some = weights[first : first + batch], durations[first : first + batch]
+    at_least = np.cumsum(weights[::-1])[::-1]  # summed from the tail, which keeps its digits
+    durations = np.append(at_least[1:], 0) / fastest
+    now = law.copy()
+    following, after, spent = np.zeros((3, len(law)))
+    attempts_per_call = math.ceil(OPERATIONS_PER_CALL / rates.size)
+    for first in range(0, len(weights), attempts_per_call):
+        batch = slice(first, first + attempts_per_call)
         now, following = _attempt_jumps(
-            targets, chances, staying, *some, faintest, now, following, after, spent
+            targets,
+            chances,
+            staying,
+            weights[batch],
+            durations[batch],
+            faintest,
+            now,
+            following,
+            after,
+            spent,
         )
     return after, spent
 
 
 def _poisson(mean: float, faintest: float) -> np.ndarray:
-    """The probabilities of 0, 1, 2, ..., for as long as they matter."""
+    """The probabilities of 0, 1, 2, ..., for as long as they matter, from w_k = w_{k−1} mean/k."""
     counts = np.arange(1, mean + UNDERFLOW_SIGMAS * math.sqrt(mean) + _POISSON_SKEW)
     logs = np.append(0, np.cumsum(np.log(mean / counts)))
     weights = np.exp(logs - logs.max())
-    return weights[: np.flatnonzero(weights > faintest)[-1] + 1] / weights.sum()
+    last = np.flatnonzero(weights > faintest)[-1]
+    return weights[: last + 1] / weights.sum()
 
 
 @entry_point(fastmath={"contract"})
@@ -67,22 +84,31 @@ def _attempt_jumps(
     after: np.ndarray,
     spent: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Attempt one jump for each weight, adding the laws on the way to `after` and `spent`."""
-    first, last = uint64(0), uint64(len(now) - 1)
+    """Attempt one jump for each weight, adding the laws on the way to `after` and `spent`.
+
+    Each attempt empties `now` into `following`, and then the two change roles. They are returned in
+    their last roles. Only the states from `first` to `last` hold any probability.
+    """
+    first = uint64(0)
+    last = uint64(len(now) - 1)
     for attempt in range(len(weights)):
         occupied = range(first, last + uint64(1))
-        first, last = uint64(len(now)), uint64(0)
+        first = uint64(len(now))
+        last = uint64(0)
         for state in occupied:
-            mass, now[state] = now[state], 0.0
+            mass = now[state]
+            now[state] = 0.0
             if abs(mass) > faintest:
                 after[state] += weights[attempt] * mass
                 spent[state] += durations[attempt] * mass
                 following[state] += staying[state] * mass
-                first, last = min(first, state), max(last, state)
+                first = min(first, state)
+                last = max(last, state)
                 for channel in range(targets.shape[1]):
                     target = targets[state, channel]
                     if target >= 0:
                         following[uint64(target)] += chances[state, channel] * mass
-                        first, last = min(first, uint64(target)), max(last, uint64(target))
+                        first = min(first, uint64(target))
+                        last = max(last, uint64(target))
         now, following = following, now
     return now, following

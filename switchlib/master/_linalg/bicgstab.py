@@ -30,11 +30,15 @@ if TYPE_CHECKING:
 _ITERATION_ERROR = 1e-7
 #: The residual allowed in each state's equation for the lifetime, which at most doubles the bound.
 _LIFETIME_RESIDUAL = 1 / 3
-#: The most iterations between checks of the true residual, and the most such checks.
-_ITERATIONS_PER_CHECK, _MAX_CHECKS = 150, 6
-#: Each run aims this far beyond the reduction that is needed, since it watches another norm and
-#: a second run is dear. The second number is for the lifetimes.
-_RESIDUAL_MARGIN, _LIFETIME_MARGIN = 0.007, 0.06
+#: The most iterations in one run, after which the true residual is checked.
+_ITERATIONS_PER_CHECK = 150
+#: The most such checks before the iteration is given up.
+_MAX_CHECKS = 6
+#: A run for the times spent aims at this share of the residual that would do, since it watches
+#: another norm and a second run is dear.
+_RESIDUAL_MARGIN = 0.007
+#: The same for the lifetimes.
+_LIFETIME_MARGIN = 0.06
 
 
 class NotProvedError(ArithmeticError):
@@ -42,35 +46,49 @@ class NotProvedError(ArithmeticError):
 
 
 class BiCGSTAB:
-    """Solves with a state space's matrix, as its factors would."""
+    """Solves x M = source and M τ = 1, as the factors of M = diag(loss) − Q would."""
 
     def __init__(self, targets: np.ndarray, rates: np.ndarray, loss: np.ndarray) -> None:
-        self._loss, states = loss, np.arange(len(loss), dtype=np.int32)[:, None]
+        self._loss = loss
+        states = np.arange(len(loss), dtype=np.int32)[:, None]
         down = sparse_rates(targets, rates, (targets >= 0) & (targets < states))
         up = sparse_rates(targets, rates, targets > states)
         leaving, pivots = _pivots(targets, rates, loss)
+        # M acts on the lifetimes, and its transpose on the times spent.
         self._backward = _SplitMatrix(down, up, leaving, pivots)
         self._forward = _SplitMatrix(up.T.tocsr(), down.T.tocsr(), leaving, pivots)
 
     def time_spent(self, source: np.ndarray) -> np.ndarray:
-        times, residual = np.zeros(len(source)), source
+        """The times x, once their residual r = source − x M proves that they are right.
+
+        Their error is r M⁻¹, and M⁻¹ has no negative entry. So Σ|error| ≤ |r| M⁻¹ 1 = |r| · τ.
+        """
+        times = np.zeros(len(source))
+        residual = source
         # The answer sums to source · lifetimes, so this error is a relative one.
         allowed = _ITERATION_ERROR * abs(source) @ self.lifetimes / 2
         for _ in range(_MAX_CHECKS):
             error = abs(residual) @ self.lifetimes
             if error <= allowed:
-                return np.maximum(times, 0) if source.min() >= 0 else times
+                if source.min() >= 0:  # a negative time can then only be an error
+                    return np.maximum(times, 0)
+                return times
             times += self._forward.solve(residual, _RESIDUAL_MARGIN * allowed / error)
             residual = source - self._forward.multiply(times)
         raise NotProvedError
 
     @cached_property
     def lifetimes(self) -> np.ndarray:
-        """An upper bound on the mean time until a path from each state is lost."""
+        """An upper bound on the mean time τ until a path from each state is lost.
+
+        If a guess g has |1 − M g| ≤ ρ in every state, then M g ≥ 1 − ρ, and so τ ≤ g / (1 − ρ).
+        """
         size = len(self._loss)
-        if self._loss.min() * 2 > self._loss.mean():  # as in an implicit step
+        # If the loss is much the same everywhere, as in an implicit step, 1/loss is bound enough.
+        if self._loss.min() * 2 > self._loss.mean():
             return np.full(size, 1 / self._loss.min())
-        guess, residual = np.zeros(size), np.ones(size)
+        guess = np.zeros(size)
+        residual = np.ones(size)
         for _ in range(_MAX_CHECKS):
             worst = abs(residual).max()
             if worst <= _LIFETIME_RESIDUAL:
@@ -81,39 +99,55 @@ class BiCGSTAB:
 
 
 class _SplitMatrix:
-    """The matrix diag(leaving) − L − U, and its rough factors (P − L) P⁻¹ (P − U)."""
+    """A matrix A = D − L − U, and its rough factors (P − L) P⁻¹ (P − U).
+
+    The diagonal D holds the rates of `leaving`, and P the `pivots`. L and U are the triangles.
+    """
 
     def __init__(
         self, lower: "csr_array", upper: "csr_array", leaving: np.ndarray, pivots: np.ndarray
     ) -> None:
-        self._lower, self._upper, self._leaving, self._pivots = lower, upper, leaving, pivots
-        self._holding, self._excess = 1 / pivots, leaving - 2 * pivots
+        self._lower = lower
+        self._upper = upper
+        self._leaving = leaving
+        self._pivots = pivots
+        self._holding = 1 / pivots
+        self._excess = leaving - 2 * pivots
 
     def multiply(self, x: np.ndarray) -> np.ndarray:
         return self._leaving * x - self._lower @ x - self._upper @ x
 
     def _through(self, triangle: "csr_array", y: np.ndarray) -> np.ndarray:
-        """Solve with P less a triangle."""
-        parts = triangle.indptr, triangle.indices, triangle.data
-        return _substitute(*parts, self._holding, y, triangle is self._lower)
+        """(P − triangle)⁻¹ y"""
+        ascending = triangle is self._lower
+        return _substitute(
+            triangle.indptr, triangle.indices, triangle.data, self._holding, y, ascending
+        )
 
     def _preconditioned(self, v: np.ndarray) -> np.ndarray:
-        """P (P − L)⁻¹ × the matrix × (P − U)⁻¹ v, with no product by the matrix itself."""
+        """P (P − L)⁻¹ A (P − U)⁻¹ v, with no product by A itself.
+
+        A = (P − L) + (P − U) + E, where E = D − 2P is the excess. So with x = (P − U)⁻¹ v, the
+        result is P (x + (P − L)⁻¹ (v + E x)). That is Eisenstat's trick.
+        """
         x = self._through(self._upper, v)
-        parts = self._lower.indptr, self._lower.indices, self._lower.data
-        return _second_half(*parts, self._holding, self._pivots, self._excess, v, x)
+        lower = self._lower
+        return _second_half(
+            lower.indptr, lower.indices, lower.data, self._holding, self._pivots, self._excess, v, x
+        )
 
     def solve(self, wanted: np.ndarray, reduction: float) -> np.ndarray:
-        """A solution whose residual is about `reduction` times `wanted`."""
-        from scipy.sparse.linalg import LinearOperator, bicgstab
+        """A solution of A x = `wanted`, whose residual is about `reduction` times `wanted`."""
+        from scipy.sparse.linalg import LinearOperator, bicgstab  # slow to import
 
         operator = LinearOperator(self._lower.shape, self._preconditioned, dtype=float)
         target = self._pivots * self._through(self._lower, wanted)
         size = np.linalg.norm(target)  # SciPy's test for a breakdown assumes a size near 1
         with np.errstate(all="ignore"):
-            found = bicgstab(
+            # Whether it converged does not matter, since the caller checks the true residual.
+            found, _ = bicgstab(
                 operator, target / size, rtol=reduction, maxiter=_ITERATIONS_PER_CHECK
-            )[0]
+            )
         if not np.isfinite(found).all():
             raise NotProvedError
         return self._through(self._upper, size * found)
@@ -123,16 +157,24 @@ class _SplitMatrix:
 def _pivots(
     targets: np.ndarray, rates: np.ndarray, loss: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The total rate of leaving each state, and that less its returns from earlier neighbours."""
-    leaving, pivots = loss.copy(), np.empty(len(loss))
-    for state in range(len(targets)):
+    """The total rate D_i of leaving each state, and its pivot P_i = D_i − Σ_{j<i} q_ij q_ji / P_j.
+
+    The sum is the rate at which paths go to an earlier neighbour and come straight back.
+    """
+    leaving = loss.copy()
+    pivots = np.empty(len(loss))
+    states, channels = targets.shape
+    for state in range(states):
         returning = 0.0
-        for channel in range(targets.shape[1]):
-            target, rate = targets[state, channel], rates[state, channel]
-            leaving[state] += rate if target >= 0 and target != state else 0.0
-            for back in range(targets.shape[1] if 0 <= target < state else 0):
-                if targets[target, back] == state:
-                    returning += rate * rates[target, back] / pivots[target]
+        for channel in range(channels):
+            target = targets[state, channel]
+            rate = rates[state, channel]
+            if target >= 0 and target != state:
+                leaving[state] += rate
+            if 0 <= target < state:
+                for back in range(channels):
+                    if targets[target, back] == state:
+                        returning += rate * rates[target, back] / pivots[target]
         pivots[state] = max(leaving[state] - returning, ROUNDING * leaving[state])
     return leaving, pivots
 
@@ -146,6 +188,7 @@ def _substitute(
     y: np.ndarray,
     ascending: bool,
 ) -> np.ndarray:
+    """(P − T)⁻¹ y, for a triangle T in compressed rows, where `holding` is 1/P."""
     x = np.empty(len(y))
     for index in range(len(y)):
         state = np.uint32(index if ascending else len(y) - 1 - index)
@@ -167,7 +210,7 @@ def _second_half(
     v: np.ndarray,
     x: np.ndarray,
 ) -> np.ndarray:
-    """P (x + (P − L)⁻¹ (v + excess × x)), in one pass that overwrites `x` with the solve."""
+    """P (x + z), where z = (P − L)⁻¹ (v + E x), in one pass that overwrites `x` with z."""
     result = np.empty(len(v))
     for state in range(np.uint32(len(v))):
         total = v[state] + excess[state] * x[state]

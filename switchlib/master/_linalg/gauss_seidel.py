@@ -22,10 +22,17 @@ def gauss_seidel(
     guess: np.ndarray,
     max_residual: float,
 ) -> np.ndarray:
-    """The times spent, with at most `max_residual` of the source left unfinished."""
-    times, waiting, holding = guess.copy(), source.copy(), np.empty(len(source))
+    """The times x in x M = source, with at most `max_residual` of the source left unfinished.
+
+    The residual r = source − x M is what is `waiting`. A visit to the state i adds r_i / M_ii to
+    x_i, which empties r_i, and adds that time × q_ij to each r_j.
+    """
+    times = guess.copy()
+    waiting = source.copy()
+    holding = np.empty(len(source))
     _subtract_guess(targets, rates, loss, times, waiting, holding)
-    ascending, skipped = True, _SKIPPED_SHARE * max_residual
+    skipped = _SKIPPED_SHARE * max_residual
+    ascending = True
     while abs(waiting).sum() > max_residual:
         _sweep(targets, rates, holding, times, waiting, skipped, ascending)
         ascending = not ascending
@@ -41,9 +48,10 @@ def _subtract_guess(
     waiting: np.ndarray,
     holding: np.ndarray,
 ) -> None:
-    """Pass on what these `times` account for, and find each state's `holding` time."""
+    """Subtract x M from what is `waiting`, and find each state's `holding` time, 1 / M_ii."""
     for state in range(np.uint32(len(times))):
-        leaving, time = loss[state], times[state]
+        leaving = loss[state]
+        time = times[state]
         for channel in range(targets.shape[1]):
             target = targets[state, channel]
             if target >= 0:
@@ -66,7 +74,8 @@ def _sweep(
     for index in range(len(times)):
         state = np.uint32(index if ascending else len(times) - 1 - index)
         if abs(waiting[state]) > skipped:
-            time, waiting[state] = waiting[state] * holding[state], 0.0
+            time = waiting[state] * holding[state]
+            waiting[state] = 0.0
             times[state] += time
             for channel in range(targets.shape[1]):
                 target = targets[state, channel]

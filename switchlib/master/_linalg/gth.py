@@ -42,7 +42,8 @@ class BandedGTH:
         self.operations = len(space) * (self.lower * self.upper + _OPERATIONS_PER_STATE)
 
     def factorise(self, rates: np.ndarray, loss: np.ndarray) -> "BandedFactors":
-        return BandedFactors(self.eliminate(rates[None], loss[:, None].copy(), (0,)), self.lower)
+        band = self.eliminate(rates[None], loss[:, None].copy(), rows=(0,))
+        return BandedFactors(band, self.lower)
 
     def eliminate(self, rates: np.ndarray, loss: np.ndarray, rows: tuple[int, ...]) -> np.ndarray:
         """The factors of several matrices, by (state, diagonal, matrix).
@@ -50,18 +51,22 @@ class BandedGTH:
         The matrices have these `rows` of `rates`, which is by (row, state, channel). `loss` is by
         (state, matrix), and is overwritten.
         """
-        size, side_by_side = len(loss), _vectors(len(rows))
+        size = len(loss)
         band = np.zeros((size, self.lower + self.upper + 1, len(rows)))
         _fill(self.targets, rates, rows, band, self.lower)
-        vectors = band.view(side_by_side)[..., 0], loss.view(side_by_side)[:, 0]
-        states = math.ceil(size * OPERATIONS_PER_CALL / self.operations)
-        for stop in range(size, 0, -states):
-            _eliminate(*vectors, self.lower, max(0, stop - states), stop)
+        vector = _vector_type(len(rows))
+        band_vectors = band.view(vector)[..., 0]
+        loss_vectors = loss.view(vector)[:, 0]
+        states_per_call = math.ceil(size * OPERATIONS_PER_CALL / self.operations)
+        for stop in range(size, 0, -states_per_call):
+            first = max(0, stop - states_per_call)
+            _eliminate(band_vectors, loss_vectors, self.lower, first, stop)
         return band
 
 
 @cache
-def _vectors(matrices: int) -> np.dtype:
+def _vector_type(matrices: int) -> np.dtype:
+    """A record with one number for each matrix, from which the compiler knows how many they are."""
     return np.dtype([("each", float, (matrices,))])
 
 
@@ -73,16 +78,20 @@ def eliminate_line(space: StateSpace) -> "BandedFactors":
 class BandedFactors:
     """One matrix, eliminated.
 
-    Row k holds, for the moment at which state k was removed: the chance of going to each lower
-    state, the mean time spent before that, and the rates into each higher state.
+    Row k of the band holds, in this order:
+
+    - P_kj, the chance that the first state below k which a path from k visits is j;
+    - h_k, in the column `lower`: the mean time that it spends in k until it goes lower or is lost;
+    - q_kj, the rate from k into each higher state j, as it was when j was removed.
     """
 
     def __init__(self, band: np.ndarray, lower: int) -> None:
-        self.band, self.lower = band, lower
+        self.band = band
+        self.lower = lower
 
     def time_spent(self, source: np.ndarray) -> np.ndarray:
         times = source.copy()
-        solve_banded(self.band, self.lower, 0, times)
+        solve_banded(self.band, self.lower, matrix=0, y=times)
         return times
 
     @property
@@ -93,7 +102,8 @@ class BandedFactors:
 
     @cached_property
     def _stationary_weights(self) -> tuple[np.ndarray, np.ndarray]:
-        values, powers = np.zeros(len(self.band)), np.zeros(len(self.band), np.int32)
+        values = np.zeros(len(self.band))
+        powers = np.zeros(len(self.band), np.int32)
         _weights(self.band[..., 0], self.lower, values, powers)
         return values, powers
 
@@ -103,7 +113,7 @@ class BandedFactors:
 
         A state that cannot be reached gets no weight, and one that cannot go lower an infinite one.
         """
-        values = self._stationary_weights[0]
+        values, _ = self._stationary_weights
         return bool(values.min() > 0 and values.max() < np.inf)
 
     def law(self, log: bool = False) -> np.ndarray:
@@ -111,7 +121,8 @@ class BandedFactors:
         values, powers = self._stationary_weights
         powers = powers - powers.max()
         law = np.ldexp(values, _RESCALE_BITS * np.maximum(powers, -_MAX_RESCALINGS))
-        if not 0 < (total := law.sum()) < np.inf:
+        total = law.sum()
+        if not 0 < total < np.inf:
             raise ValueError("The rates span more orders of magnitude than a float can hold.")
         if not log:
             return law * (1 / total)
@@ -121,12 +132,14 @@ class BandedFactors:
 
 @entry_point
 def _widths(targets: np.ndarray) -> tuple[int, int]:
+    """The most states by which any jump goes down, and up."""
     lower = upper = 0
     for state in range(len(targets)):
         for channel in range(targets.shape[1]):
             target = targets[state, channel]
             if target >= 0:
-                lower, upper = max(lower, state - target), max(upper, target - state)
+                lower = max(lower, state - target)
+                upper = max(upper, target - state)
     return lower, upper
 
 
@@ -141,54 +154,86 @@ def _fill(
     for state in range(len(targets)):
         for channel in range(targets.shape[1]):
             target = targets[state, channel]
-            for m in range(len(rows) if target >= 0 else 0):
-                band[state, uint64(lower + target - state), m] += rates[rows[m], state, channel]
+            if target >= 0:
+                column = uint64(lower + target - state)
+                for m in range(len(rows)):
+                    band[state, column, m] += rates[rows[m], state, channel]
 
 
 @entry_point(fastmath={"contract"})
 def _eliminate(band: np.ndarray, loss: np.ndarray, lower: int, first: int, stop: int) -> None:
-    upper, below = band.shape[1] - lower - 1, uint64(lower)
+    """Remove the states from `stop` − 1 down to `first`, in all the matrices at once.
+
+    The rate of leaving k is a sum, and not a diagonal entry from which returns are subtracted:
+
+        h_k = 1 / (loss_k + Σ_{j<k} q_kj),        P_kj = q_kj h_k.
+
+    Each earlier state i then sends on directly what it sent to k:
+
+        q_ij += q_ik P_kj,        loss_i += q_ik loss_k h_k.
+    """
+    upper = band.shape[1] - lower - 1
+    diagonal = uint64(lower)
     for state in range(stop - 1, first - 1, -1):
         k = uint64(state)
-        row, leaving = band[k], vector_of(loss[k].each)
-        for j in range(below):
+        row = band[k]
+        leaving = vector_of(loss[k].each)
+        for j in range(diagonal):
             leaving = plus(leaving, vector_of(row[j].each))
         holding = reciprocals(leaving)
-        put(row[below].each, holding)
+        put(row[diagonal].each, holding)
         lost = product(vector_of(loss[k].each), holding)
-        for j in range(below):
+        for j in range(diagonal):
             put(row[j].each, product(vector_of(row[j].each), holding))
         for step in range(uint64(1), uint64(min(upper, state) + 1)):
+            # This is the row of i = k − step, in which each state lies `step` columns further on.
             earlier = band[k - step]
-            into = earlier[below + step].each
-            if len(into) > 1 or into[0] > 0:
-                rate, own = vector_of(into), loss[k - step].each
-                put(own, plus(vector_of(own), product(rate, lost)))
-                for j in range(below):
-                    own = earlier[step + j].each
-                    put(own, plus(vector_of(own), product(rate, vector_of(row[j].each))))
+            into_k = earlier[diagonal + step].each
+            if len(into_k) > 1 or into_k[0] > 0:  # a single matrix skips its zeros
+                rate = vector_of(into_k)
+                entry = loss[k - step].each
+                put(entry, plus(vector_of(entry), product(rate, lost)))
+                for j in range(diagonal):
+                    entry = earlier[step + j].each
+                    gain = product(rate, vector_of(row[j].each))
+                    put(entry, plus(vector_of(entry), gain))
 
 
 @entry_point(fastmath={"contract"})
 def solve_banded(band: np.ndarray, lower: int, matrix: int, y: np.ndarray) -> None:
-    """Turn the source `y` into the times spent, with one of the eliminated matrices."""
-    upper, below, one, m = band.shape[1] - lower - 1, uint64(lower), uint64(1), uint64(matrix)
-    for state in range(len(y) - 1, 0, -1):  # pass on what starts in each removed state
-        k, arriving = uint64(state), y[state]
-        for step in range(one, uint64(min(lower, state) + 1)):
-            y[k - step] += arriving * band[k, below - step, m]
+    """Turn the source `y` into the times spent x, with one of the eliminated matrices.
+
+    Going down, each state passes on what starts in it: y_j += y_k P_kj. Going up, its time follows
+    from that and from what the lower states send to it: x_k = h_k (y_k + Σ_{i<k} x_i q_ik).
+    """
+    upper = band.shape[1] - lower - 1
+    last = len(y) - 1
+    diagonal = uint64(lower)
+    m = uint64(matrix)
+    for state in range(last, 0, -1):
+        k = uint64(state)
+        arriving = y[state]
+        for step in range(uint64(1), uint64(min(lower, state) + 1)):
+            y[k - step] += arriving * band[k, diagonal - step, m]
     for state in range(len(y)):
         k = uint64(state)
-        time = y[k] = y[k] * band[k, below, m]
-        for step in range(one, uint64(min(upper, len(y) - 1 - state) + 1)):
-            y[k + step] += time * band[k, below + step, m]
+        time = y[k] * band[k, diagonal, m]
+        y[k] = time
+        for step in range(uint64(1), uint64(min(upper, last - state) + 1)):
+            y[k + step] += time * band[k, diagonal + step, m]
 
 
 @entry_point
 def _lifetimes(band: np.ndarray, lower: int, y: np.ndarray) -> None:
+    """Turn the ones in `y` into the mean lifetimes τ.
+
+    Going down, u_k = h_k (1 + Σ_{j>k} q_kj u_j) is the time until a path from k goes lower or is
+    lost. Going up, τ_k = u_k + Σ_{j<k} P_kj τ_j.
+    """
     upper = band.shape[1] - lower - 1
-    for k in range(len(y) - 1, -1, -1):  # the time that passes before going lower
-        for step in range(1, min(upper, len(y) - 1 - k) + 1):
+    last = len(y) - 1
+    for k in range(last, -1, -1):
+        for step in range(1, min(upper, last - k) + 1):
             y[k] += band[k, lower + step] * y[k + step]
         y[k] *= band[k, lower]
     for k in range(len(y)):
@@ -198,19 +243,31 @@ def _lifetimes(band: np.ndarray, lower: int, y: np.ndarray) -> None:
 
 @entry_point
 def _weights(band: np.ndarray, lower: int, values: np.ndarray, powers: np.ndarray) -> None:
-    """Stationary weights ``values * _RESCALE ** powers``, whose range may far exceed a float's."""
+    """The stationary weights: w_0 = 1, and w_k = h_k Σ_{i<k} w_i q_ik.
+
+    Their range may far exceed a float's, so they are kept as ``values * _RESCALE ** powers``. The
+    recent ones, which later sums will use, always share one power.
+    """
     upper = band.shape[1] - lower - 1
-    values[0], power = 1.0, 0
+    values[0] = 1.0
+    power = 0
     for k in range(1, len(band)):
         inflow = largest = 0.0
         for step in range(min(upper, k), 0, -1):
             earlier = uint64(k - step)
             inflow += values[earlier] * band[earlier, uint64(lower + step)]
             largest = max(largest, values[earlier])
-        values[k], powers[k] = inflow * band[k, lower], power
+        values[k] = inflow * band[k, lower]
+        powers[k] = power
         largest = max(largest, values[k])
-        if largest > _RESCALE or 0 < largest < 1 / _RESCALE:
-            power += 1 if largest > 1 else -1
-            for recent in range(max(0, k - upper), k + 1):
-                values[recent] *= 1 / _RESCALE if largest > 1 else _RESCALE
-                powers[recent] = power
+        if largest > _RESCALE:
+            power += 1
+            factor = 1 / _RESCALE
+        elif 0 < largest < 1 / _RESCALE:
+            power -= 1
+            factor = _RESCALE
+        else:
+            continue
+        for recent in range(max(0, k - upper), k + 1):
+            values[recent] *= factor
+            powers[recent] = power

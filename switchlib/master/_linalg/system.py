@@ -1,13 +1,7 @@
-"""The linear equations of a state space, and the choice of a method for them.
+"""The choice of a method for x M = source and M τ = 1, where M = diag(loss) − Q.
 
-Every exact answer comes from one problem. Let paths be lost from each state at a given rate, and
-ignore the jumps that leave the space. Where does a path spend its time before it is lost? With Q
-the generator, that is x in x (diag(loss) − Q) = source.
-
-- `gth` eliminates a line of counts, and `nested_dissection` a grid. Neither subtracts, so both keep
-  the digits of rare events, where a sparse LU returns negative probabilities.
-- `bicgstab` iterates where elimination would be too dear, and proves its error.
-- `gauss_seidel` serves for paths that are lost within a few jumps, as in a short implicit step.
+Elimination is exact, and is the rule. BiCGSTAB is tried first where it should be quicker and the
+digits of rare events are not needed. If it cannot prove its error, elimination takes over.
 """
 
 from collections.abc import Callable
@@ -48,7 +42,9 @@ class LinearSystem:
 
     @cached_property
     def plan(self) -> BandedGTH | NestedDissection:
-        return BandedGTH(self.space) if len(self.space.axes) == 1 else NestedDissection(self.space)
+        if len(self.space.axes) == 1:
+            return BandedGTH(self.space)
+        return NestedDissection(self.space)
 
     def solver(
         self, loss: np.ndarray, rates: np.ndarray | None = None, *, relative: bool = False
@@ -57,23 +53,29 @@ class LinearSystem:
 
         `rates` replace those of the space.
         """
-        rates = self.space.rates if rates is None else rates
+        if rates is None:
+            rates = self.space.rates
         iterate = not relative and self._should_iterate(loss, rates)
         return LinearSolver(self, rates, loss + 1 / MAX_TIME, iterate)
 
     def _should_iterate(self, loss: np.ndarray, rates: np.ndarray) -> bool:
-        if len(self.space.axes) == 1 or len(rates) < _FEW_STATES:
+        axes = self.space.axes
+        states = len(rates)
+        if len(axes) == 1 or states < _FEW_STATES:
             return False
         if rates.max() < _JUMPS_FOR_BICGSTAB * loss.min():
             return True
-        if len(self.space.axes) == 2:
+        if len(axes) == 2:
             return False
-        if np.ptp(self.space.points[self.space.axes], axis=1).min() * len(rates) > _THICK:
+        least_width = np.ptp(self.space.points[axes], axis=1).min()
+        if least_width * states > _THICK:
             return True
-        return self.plan.operations > max(_QUICK_ELIMINATION, _BREAK_EVEN * len(rates))
+        return self.plan.operations > max(_QUICK_ELIMINATION, _BREAK_EVEN * states)
 
     def eliminate(self, rates: np.ndarray, loss: np.ndarray) -> BandedFactors | DissectionFactors:
-        if self.plan.operations > _MAX_OPERATIONS * limits.memory / type(limits)().memory:
+        # Raising the limit on memory above its default allows more time in proportion.
+        default_limits = type(limits)()
+        if self.plan.operations > _MAX_OPERATIONS * limits.memory / default_limits.memory:
             raise TooLargeError(
                 f"Eliminating {len(rates):.3g} states of {len(self.space.axes)} species takes "
                 f"too long. {TOO_LARGE} To go on regardless, raise sw.limits.memory."
@@ -88,7 +90,11 @@ class LinearSolver:
         self, system: LinearSystem, rates: np.ndarray, loss: np.ndarray, iterate: bool
     ) -> None:
         self._eliminate = partial(system.eliminate, rates, loss)
-        self._method = BiCGSTAB(system.space.targets, rates, loss) if iterate else self._eliminate()
+        self._method: BiCGSTAB | BandedFactors | DissectionFactors
+        if iterate:
+            self._method = BiCGSTAB(system.space.targets, rates, loss)
+        else:
+            self._method = self._eliminate()
 
     def time_spent(self, source: np.ndarray) -> np.ndarray:
         """The mean time in each state, for paths that start from the distribution `source`."""

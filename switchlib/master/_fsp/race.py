@@ -1,0 +1,128 @@
+"""A first-passage question, posed as a race between a goal and a rival threshold.
+
+States at or past a threshold are outside the range that the problem allows, so a jump to one ends
+the path. Species that cannot affect the race are held still, and so add no states.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from switchlib._numerics.constants import MAX_COUNT, RESOLUTION
+from switchlib.distribution import Distribution
+from switchlib.distribution._initial import InitialLaw, initial_law
+from switchlib.master._fsp.projection import FSPProblem
+from switchlib.model import Model
+from switchlib.model import _arguments as arguments
+from switchlib.model._arguments import Environment0, Start
+from switchlib.model._process import Process
+
+
+class Thresholds(NamedTuple):
+    """Thresholds on some species. None is reached while all counts lie from `low` to `high`."""
+
+    low: np.ndarray
+    high: np.ndarray
+    #: A mask of the species that have one.
+    named: np.ndarray
+
+    @classmethod
+    def read(cls, process: Process, mean: np.ndarray, what: str, given: Start) -> "Thresholds":
+        """A threshold above the `mean` start is reached from below, and any other from above."""
+        low, high = arguments.count_bounds(process.model)
+        named = np.zeros(len(mean), bool)
+        for name, level in arguments.thresholds(process.model, what, given).items():
+            species = process.species.index(name)
+            named[species] = True
+            count = min(level * process.omega, MAX_COUNT)
+            # A whole count reaches a threshold that it misses only by rounding.
+            if count * (1 - RESOLUTION) > mean[species]:
+                high[species] = math.ceil(count * (1 - RESOLUTION)) - 1
+            else:
+                low[species] = math.floor(count * (1 + RESOLUTION)) + 1
+        return cls(low, high, named)
+
+    def reached(self, counts: np.ndarray) -> np.ndarray:
+        """Whether any is reached at `counts`, by (species, ...)."""
+        past = (self.low > counts.T) | (self.high < counts.T)
+        return np.any(past, axis=-1)
+
+
+class Race(NamedTuple):
+    """A process that is followed until it reaches a goal, or else a rival threshold."""
+
+    #: The problem of the paths that start short of both, or None if there are none.
+    problem: FSPProblem | None
+    goal: Thresholds
+    rival: Thresholds
+    #: The probability of those paths.
+    waiting: float
+    #: The probability of starting past the goal, and not past the rival.
+    won: float
+
+
+def set_up_race(
+    model: Model,
+    x0: Start | Distribution,
+    environment0: Environment0,
+    to: Start,
+    before: Start | None = None,
+) -> Race:
+    """The race to `to`. Without `before`, it has a rival that is never reached."""
+    process = Process(model)
+    initial = initial_law(model, x0, environment0)
+    mean = initial.counts @ initial.weights
+    goal = Thresholds.read(process, mean, "to", to)
+    if before is None:
+        low, high = arguments.count_bounds(model)
+        rival = Thresholds(low, high, named=np.zeros(len(mean), bool))
+    else:
+        rival = Thresholds.read(process, mean, "before", before)
+    won = goal.reached(initial.counts)
+    lost = rival.reached(initial.counts)
+    if (won & lost).all():
+        raise ValueError(f"Both to={to} and before={before} are reached at the start; move one.")
+    waiting = ~won & ~lost
+    problem = None
+    if waiting.any():
+        problem = _short_of_both(process, initial.given(waiting), goal, rival)
+    return Race(
+        problem,
+        goal,
+        rival,
+        waiting=float(initial.weights[waiting].sum()),
+        won=float(initial.weights[won & ~lost].sum()),
+    )
+
+
+def _short_of_both(
+    process: Process, initial: InitialLaw, goal: Thresholds, rival: Thresholds
+) -> FSPProblem:
+    """The problem of following paths from `initial` until they reach either threshold."""
+    allowed = np.array([np.maximum(goal.low, rival.low), np.minimum(goal.high, rival.high)])
+    origin = initial.counts[:, np.argmax(initial.weights)]
+    matters = _species_that_matter(process, watched=goal.named | rival.named)
+    # A species that does not matter never changes here, so one count of it will do.
+    initial = initial._replace(counts=np.where(matters[:, None], initial.counts, origin[:, None]))
+    stoichiometry = process.stoichiometry
+    if not matters.all():
+        stoichiometry = np.where(matters, stoichiometry, 0)
+    return FSPProblem(process, stoichiometry, allowed, origin, initial)
+
+
+def _species_that_matter(process: Process, watched: np.ndarray) -> np.ndarray:
+    """Those `watched`, and any that sets the rate of a switch or of a jump in one that matters."""
+    # By (environment, channel, species): whether the rate of the channel depends on the species.
+    reads = np.zeros(process.stoichiometry.shape, bool)
+    for environment, channels in enumerate(process.network.channels):
+        for index, channel in enumerate(channels):
+            names = {*channel.reactants, *map(str, channel.law.free_symbols)}
+            reads[environment, index] = [name in names for name in process.species]
+    matters = watched
+    while True:
+        channel_matters = process.switches | process.stoichiometry[..., matters].any(axis=2)
+        more = matters | reads[channel_matters].any(axis=0)
+        if (more == matters).all():
+            return matters
+        matters = more
