@@ -19,7 +19,7 @@ from switchlib.model._process import Process
 from switchlib.pdmp._average.diagnostics import growth_rate
 from switchlib.pdmp._paths.equations import flow_equations
 from switchlib.pdmp._paths.integrator import MAX_SWITCHES, PathIntegrator
-from switchlib.pdmp._paths.runge_kutta import Outputs
+from switchlib.pdmp._paths.state import Outputs
 from switchlib.trajectory import Trajectory
 
 #: The relative error allowed in one step.
@@ -29,7 +29,9 @@ _JOBS = 16
 #: The integrator cannot follow a concentration below this.
 _UNDERFLOW = 1e-290
 #: What would have become of it is judged on this many legs of the path.
-_LEGS, _SAMPLES_IN_A_LEG = 16, 128
+_LEGS = 16
+#: Its growth rate is averaged over this many points of each leg.
+_SAMPLES_IN_A_LEG = 128
 
 
 def simulate(
@@ -76,35 +78,44 @@ def simulate(
     """
     process = Process(model)
     t, environments, phi = arguments.blank_paths(model, times, runs, float)
-    x = arguments.start(model, x0)
-    first = arguments.start_environment(model, environment0)
-    process.require_valid_rates(x[:, None], first)
-    seeds = checks.generator(rng).integers(0, 2**63, (len(phi), 2))
-    integrator = PathIntegrator(process, flow_equations, t[-1])
-    log = [np.array([[0.0, first]])] if runs is None else None
+    start = arguments.start(model, x0)
+    first_environment = arguments.start_environment(model, environment0)
+    process.require_valid_rates(start[:, None], first_environment)
+    count = len(phi)
+    seeds = checks.generator(rng).integers(0, 2**63, (count, 2))
+    integrator = PathIntegrator(process, flow_equations, span=t[-1])
+    log = None
+    if runs is None:  # a single path keeps its switches, as rows of (time, environment entered)
+        log = [np.array([[0.0, first_environment]])]
 
     def job(offset: int) -> Iterator[float]:
-        for run in range(offset, len(phi), _JOBS):
+        for run in range(offset, count, _JOBS):
             outputs = Outputs(t, phi[run], environments[run])
             stream = np.random.default_rng(seeds[run])
-            yield from integrator.run(x, first, outputs, stream, _PATH_TOLERANCE, log)
+            yield from integrator.run(
+                start, first_environment, outputs, stream, _PATH_TOLERANCE, log
+            )
 
-    with Progress("simulating", len(phi)) as progress:
-        run_jobs(map(job, range(min(_JOBS, len(phi)))), progress, threads)
-    complete = integrator.switches <= MAX_SWITCHES
-    if (lost := _underflowed(process, x, phi)).any():
+    with Progress("simulating", count) as progress:
+        run_jobs(map(job, range(min(_JOBS, count))), progress, threads)
+    is_log_complete = integrator.switches <= MAX_SWITCHES
+    lost = _underflowed(process, start, phi)
+    if lost.any():
         run = int(np.argmax(lost.any(axis=1)))
-        _require_no_return(integrator, x, first, t[-1], seeds[run], lost[run])
+        _require_no_return(integrator, start, first_environment, t[-1], seeds[run], lost[run])
     if log is None:
         return Trajectory(model, "pdmp", t, environments, phi)
-    when, where = np.vstack(log).T
-    switches = (when.copy(), where.astype(np.int64)) if complete else None
+    switches = None
+    if is_log_complete:
+        when, entered = np.vstack(log).T
+        switches = (when.copy(), entered.astype(np.int64))
     return Trajectory(model, "pdmp", t, environments[0], phi[0], switches)
 
 
 def _underflowed(process: Process, x0: np.ndarray, phi: np.ndarray) -> np.ndarray:
     """By (run, species), those that were there, could be made, and have fallen below the floats."""
-    lost = (phi[:, -1] < _UNDERFLOW) & (process.stoichiometry > 0).any(axis=(0, 1))
+    is_made = (process.stoichiometry > 0).any(axis=(0, 1))
+    lost = is_made & (phi[:, -1] < _UNDERFLOW)
     if lost.any():
         lost &= closed_set_from(process, x0).high[0] > 0
     return lost
@@ -120,22 +131,28 @@ def _require_no_return(
 ) -> None:
     """Refuse a path on which the `lost` species would have grown back, as an epidemic can.
 
-    It is run again, to find their growth rate all along it.
+    The path is run again from its `seed`. Where they are below the floats, their logarithm is
+    followed in their place: (ln x)′ is the rate at which a trace of them would grow.
     """
-    process, count = integrator.process, _LEGS * _SAMPLES_IN_A_LEG
+    process = integrator.process
+    count = _LEGS * _SAMPLES_IN_A_LEG
     times = np.linspace(0, end, count)
-    outputs = Outputs(times, np.empty((count, len(x0))), np.empty(count, np.int64))
+    states = np.empty((count, len(x0)))
+    environments = np.empty(count, np.int64)
+    outputs = Outputs(times, states, environments)
     stream = np.random.default_rng(seed)
     for _ in integrator.run(x0, environment0, outputs, stream, _PATH_TOLERANCE):
         pass
-    if _is_drained(process, outputs, lost):
+    if _is_drained(process, states[-1], times[-1], lost):
         return
-    is_below = outputs.states[:, lost].max(axis=1) < _UNDERFLOW
+
+    is_below = states[:, lost].max(axis=1) < _UNDERFLOW
     logarithm = math.log(_UNDERFLOW)
     for leg in np.split(np.arange(count), _LEGS):
-        if len(rows := leg[is_below[leg]]):
-            along = outputs.states[rows], outputs.environments[rows], times[rows]
-            logarithm += growth_rate(process, *along, lost) * len(rows) * end / count
+        below = leg[is_below[leg]]
+        if len(below):
+            rate = growth_rate(process, states[below], environments[below], times[below], lost)
+            logarithm += rate * len(below) * end / count
         if logarithm > math.log(TRACE):
             raise ValueError(
                 f"{process.species[np.argmax(lost)]} falls below {_UNDERFLOW:g}, where the path "
@@ -144,9 +161,9 @@ def _require_no_return(
             )
 
 
-def _is_drained(process: Process, outputs: Outputs, lost: np.ndarray) -> bool:
+def _is_drained(process: Process, x: np.ndarray, time: float, lost: np.ndarray) -> bool:
     """Whether a loss that does not slow down took them, as a harvest does. Then zero is exact."""
-    trace = np.where(lost, ALMOST_ZERO, outputs.states[-1])
-    rates = process.usable_rates(process.network.rates, trace, outputs.times[-1])
-    is_used_up = (process.stoichiometry[..., lost] < 0).any(axis=2)
-    return bool((rates[is_used_up] > TRACE).any())
+    with_trace = np.where(lost, ALMOST_ZERO, x)
+    rates = process.usable_rates(process.network.rates, with_trace, time)
+    uses_them_up = (process.stoichiometry[..., lost] < 0).any(axis=2)
+    return bool((rates[uses_them_up] > TRACE).any())

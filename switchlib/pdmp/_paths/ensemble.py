@@ -28,14 +28,31 @@ from switchlib.model._process import Process
 from switchlib.pdmp._modes import Mode
 from switchlib.pdmp._paths.equations import Theory
 from switchlib.pdmp._paths.integrator import PathIntegrator
-from switchlib.pdmp._paths.runge_kutta import Outputs
+from switchlib.pdmp._paths.state import Outputs
 
 #: Enough paths for their spread to give a sampling error to within a fifth.
 CHAINS = 16
 #: The search for starts begins this far from empty, off the faces on which a species is extinct.
-OFF_FACE = 1e-3
+_OFF_FACE = 1e-3
 #: Starts lie up to this share below the guessed attractors, so that no two are alike.
 _START_SCATTER = 0.05
+#: A step costs about the same up to this many coordinates, and in proportion beyond.
+_SMALL_STATE = 10
+#: The burn-in must resolve small differences, so its steps are this many times more accurate.
+_STRICTER = 10
+#: Without randomness nothing else limits the accuracy, and errors add up along a closed orbit.
+FLOW_TOLERANCE = 1e-9
+#: Where the flow of the chains is the same, they are parted by this share, which chaos amplifies.
+_PARTING = 1e-9
+#: The rate assumed where nothing moves at the start. The stages then double to what is needed.
+_SLOWEST_GUESS = 1e-3
+#: The most bins on which the sampling error is estimated.
+_MAX_BINS = 200
+#: The chains have wandered enough once each has switched this often, on average.
+_ENOUGH_SWITCHES = 256
+
+
+# The starts ---------------------------------------------------------------------------------------
 
 
 class Starts(NamedTuple):
@@ -51,28 +68,37 @@ def starts_for(request: Request, mode: Mode | None) -> Starts:
     """The chains' starts: across the mode, at `x0`, or near where rough runs of the flow end."""
     process = request.process
     if mode is not None:
-        high = mode.high if mode.high < math.inf else 2 * mode.low + 1
-        x = np.linspace(mode.low, high, CHAINS + 2)[1:-1, None]
+        high = mode.high
+        if high == math.inf:
+            high = 2 * mode.low + 1
+        x = np.linspace(mode.low, high, CHAINS + 2)[1:-1, None]  # without the two ends
         environment = np.resize(mode.environments, CHAINS)
     elif request.x0 is not None:
-        x, environment = np.tile(request.x0, (CHAINS, 1)), np.full(CHAINS, request.environment0)
+        x = np.tile(request.x0, (CHAINS, 1))
+        environment = np.full(CHAINS, request.environment0)
     else:
-        x, environment = _guessed_starts(request), np.arange(CHAINS) % process.environment_count
-    anywhere = np.zeros(x.shape[1]), np.full(x.shape[1], HUGE)
+        x = _guessed_starts(request)
+        environment = np.arange(CHAINS) % process.environment_count
+
+    size = len(process.species)
     entered = np.bincount(environment, minlength=process.environment_count)
-    reached = find_closed_sets(process, *anywhere, entered).environments[0]
-    return Starts(
-        x, environment, np.flatnonzero(reached).tolist(), mode is None and request.x0 is None
-    )
+    closed = find_closed_sets(process, np.zeros(size), np.full(size, HUGE), entered)
+    reachable = np.flatnonzero(closed.environments[0]).tolist()
+    return Starts(x, environment, reachable, is_guessed=mode is None and request.x0 is None)
 
 
 def _guessed_starts(request: Request) -> np.ndarray:
-    process, size = request.process, len(request.process.species)
+    """Points by (chain, species), shared evenly among the ends of some rough runs of the flow."""
+    process = request.process
+    size = len(process.species)
     require_no_conservation(process)
-    origin = request.allowed[0] + OFF_FACE * np.linspace(1, 2, size)  # off any line of symmetry
-    in_counts = origin * process.omega, request.allowed * process.omega
+    lowest, _ = request.allowed
+    origin = lowest + _OFF_FACE * np.linspace(1, 2, size)  # off any line of symmetry
+    omega = process.omega  # `attractors` works in counts
     try:
-        guesses = attractors(process, *in_counts, spread=True, large=True)
+        guesses = attractors(
+            process, origin * omega, request.allowed * omega, spread=True, large=True
+        )
     except UnboundedError:
         if (closed_set_from(process, np.zeros(size)).high > 0).all():
             raise
@@ -81,42 +107,39 @@ def _guessed_starts(request: Request) -> np.ndarray:
             "Some species are made only from themselves, and from a trace of each the flow does "
             "not settle. The law may depend on the start, so give one, with x0={...}."
         ) from None
-    ends = np.array(guesses) / process.omega
-    ends = np.where(ends > OFF_FACE**3 * ends.max(), ends, origin * min(ends.max() or 1, 1))
+    ends = np.array(guesses) / omega
+
+    # A species that has all but died out gets a trace back, so that it can invade if it would.
+    is_present = ends > _OFF_FACE**3 * ends.max()
+    trace = origin * min(ends.max() or 1, 1)
+    ends = np.where(is_present, ends, trace)
+    end_of_chain = np.arange(CHAINS) * len(ends) // CHAINS
+    # These lie between 0 and 1 with no pattern, and use up no random numbers.
     scatter = np.arange(CHAINS * size).reshape(CHAINS, size) ** 2 * GOLDEN % 1
-    return ends[np.arange(CHAINS) * len(ends) // CHAINS] * (1 - _START_SCATTER * scatter)
+    return ends[end_of_chain] * (1 - _START_SCATTER * scatter)
 
 
 def same_reactions(process: Process, environments: list[int]) -> bool:
     """Whether these environments differ in nothing but their switches."""
-    rows = (process.network.channels[environment] for environment in environments)
-    return len({tuple((c.change, c.rate) for c in row if not c.switches) for row in rows}) == 1
+    distinct = set()
+    for environment in environments:
+        channels = process.network.channels[environment]
+        distinct.add(tuple((c.change, c.rate) for c in channels if not c.switches))
+    return len(distinct) == 1
 
 
 def representatives(x: np.ndarray) -> list[np.ndarray]:
     """The first two starts, if they differ, and each other one that is unlike those before it."""
     kept = [x[0]]
+    likeness = 0.0
     for point in x[1:]:
-        likeness = 2 * _START_SCATTER if len(kept) > 1 else 0
         if not any((abs(point - other) <= likeness * other).all() for other in kept):
             kept.append(point)
+            likeness = 2 * _START_SCATTER
     return kept
 
 
 # The paths ----------------------------------------------------------------------------------------
-
-#: A step costs about the same up to this many coordinates, and in proportion beyond.
-_SMALL_STATE = 10
-#: The burn-in must resolve small differences, so its steps are this many times more accurate.
-_STRICTER = 10
-#: Without randomness nothing else limits the accuracy, and errors add up along a closed orbit.
-FLOW_TOLERANCE = 1e-9
-#: Where the flow of the chains is the same, they are parted by this share, which chaos amplifies.
-_PARTING = 1e-9
-#: The rate assumed where nothing moves at the start. The stages then double to what is needed.
-_SLOWEST_GUESS = 1e-3
-#: The most bins on which the sampling error is estimated.
-_MAX_BINS = 200
 
 
 class Effort(NamedTuple):
@@ -145,65 +168,92 @@ class Samples(NamedTuple):
         phi = self.states[..., species]
         width = max(2 * blur, np.ptp(phi) / _MAX_BINS) or 1
         bins = ((phi - phi.min()) // width).astype(int)
-        histograms = np.array([np.bincount(row, minlength=bins.max() + 1) for row in bins])
-        record_sampling(law, histograms / phi.shape[1], phi.mean(axis=1))
+        counts = np.array([np.bincount(chain, minlength=bins.max() + 1) for chain in bins])
+        record_sampling(law, counts / phi.shape[1], phi.mean(axis=1))
 
 
 class PathEnsemble:
-    """Sixteen paths, each with its own random stream, that go on from where they last stopped."""
+    """Sixteen paths, each with its own random stream, that go on from where they last stopped.
+
+    Attributes
+    ----------
+    states, environment
+        Where the chains are, by (chain, coordinate) and by chain.
+    budget
+        The steps that they may take together, in the burn-in and again in the run.
+    is_random
+        Whether the switching changes the flow at all.
+    tolerance, strict_tolerance
+        The error allowed in one step of the run, and in one of the burn-in.
+    """
 
     def __init__(self, request: Request, starts: Starts, theory: Theory, effort: Effort) -> None:
-        self.request, self.process = request, request.process
+        self.request = request
+        self.process = request.process
         self.species = len(self.process.species)
         self.integrator = PathIntegrator(self.process, theory, request.period or 0.0, effort.order)
         self.budget = effort.steps * min(1, _SMALL_STATE / self.integrator.size)
-        self.states = np.pad(starts.x, ((0, 0), (0, self.integrator.size - self.species)))
-        self.environment, self.rngs = starts.environment, request.rng.spawn(CHAINS)
+        self.states = np.zeros((CHAINS, self.integrator.size))
+        self.states[:, : self.species] = starts.x
+        self.environment = starts.environment
+        self.rngs = request.rng.spawn(CHAINS)
         self.is_random = not same_reactions(self.process, starts.reachable)
-        self.tolerance = effort.tolerance if self.is_random else FLOW_TOLERANCE
-        self.strict_tolerance = self.tolerance / (_STRICTER if self.is_random else 1)
+        if self.is_random:
+            self.tolerance = effort.tolerance
+            self.strict_tolerance = effort.tolerance / _STRICTER
+        else:
+            self.tolerance = self.strict_tolerance = FLOW_TOLERANCE
 
     def times(self, length: float, count: int, multiple: int = 1) -> np.ndarray:
-        """When to sample, by (chain, sample).
+        """When to take `count` samples in a run of about this `length`, by (chain, sample).
 
         With a period, the times cover its phases evenly, over some `multiple` of it.
         """
-        period, index = self.request.period, np.arange(count)
+        period = self.request.period
+        index = np.arange(count)
         if period is None:
             return np.tile((index + 1) * (length / count), (CHAINS, 1))
         cycles = multiple * math.ceil(length / period / multiple)
-        shuffled = index * (int(GOLDEN * count) | 1) % count
-        phases = (shuffled + (np.arange(CHAINS)[:, None] + 0.5) / CHAINS) / count
-        return period * np.sort(np.floor(index * (cycles / count)) + phases, axis=1)
+        cycle = np.floor(index * (cycles / count))
+        # The period is cut into `count` slots. That is a power of two, so an odd stride visits each
+        # slot once, and the golden ratio spreads them. Each chain has its own place in a slot.
+        stride = int(GOLDEN * count) | 1
+        slot = index * stride % count
+        place = (np.arange(CHAINS)[:, None] + 0.5) / CHAINS
+        phase = (slot + place) / count
+        return period * np.sort(cycle + phase, axis=1)
 
     def run(
         self, times: np.ndarray, tolerance: float, progress: Progress, max_steps: float = math.inf
     ) -> Samples:
         """Record the states at `times`, and stop at the last, or at the end of its period."""
-        period, ends = self.request.period, times[:, -1:]
-        stops = np.hstack([times, ends if period is None else np.ceil(ends / period) * period])
+        period = self.request.period
+        ends = times[:, -1:]
+        phases = None
+        if period is not None:
+            ends = np.ceil(ends / period) * period
+            phases = times.ravel() / period % 1
+        stops = np.hstack([times, ends])
         states = np.empty((*stops.shape, self.integrator.size))
         environments = np.empty(stops.shape, np.int64)
-        jobs = (
-            self.integrator.run(state, environment, Outputs(*outputs), rng, tolerance)
-            for state, environment, rng, *outputs in zip(
-                self.states, self.environment, self.rngs, stops, states, environments, strict=True
-            )
-        )
         last_step = self.integrator.steps + max_steps
-        run_jobs((self._until(last_step, job) for job in jobs), progress)
-        self.states, self.environment = states[:, -1].copy(), environments[:, -1].copy()
-        phases = None if period is None else times.ravel() / period % 1
-        return Samples(states[:, :-1], environments[:, :-1], phases)
 
-    def _until(self, last_step: float, job: Iterator[float]) -> Iterator[float]:
-        for covered in job:
-            if self.integrator.steps > last_step:
-                raise NotMixedError(
-                    "The chains have not mixed: the fastest process needs too many steps for the "
-                    "time that they must cover."
-                )
-            yield covered
+        def job(chain: int) -> Iterator[float]:
+            outputs = Outputs(stops[chain], states[chain], environments[chain])
+            for covered in self.integrator.run(
+                self.states[chain], self.environment[chain], outputs, self.rngs[chain], tolerance
+            ):
+                if self.integrator.steps > last_step:
+                    raise NotMixedError(
+                        "The chains have not mixed: the fastest process needs too many steps for "
+                        "the time that they must cover."
+                    )
+                yield covered
+
+        run_jobs(map(job, range(CHAINS)), progress)
+        self.states = states[:, -1].copy()
+        self.environment = environments[:, -1].copy()
+        return Samples(states[:, :-1], environments[:, :-1], phases)
 
     def separate(self, length: float) -> None:
         """Make chains that may be identical independent: in phase on a cycle, and under chaos."""
@@ -214,12 +264,14 @@ class PathEnsemble:
 
     def wander(self, steps: float) -> None:
         """Run for about this many steps, or until each chain has switched hundreds of times."""
-        length, integrator = self.first_length(), self.integrator
+        length = self.first_length()
         with Progress("burning in") as progress:
             while (
-                integrator.steps < steps and integrator.switches < CHAINS**3 and length <= FOREVER
+                self.integrator.steps < steps
+                and self.integrator.switches < CHAINS * _ENOUGH_SWITCHES
+                and length <= FOREVER
             ):
-                self.run(self.times(length, 1), self.strict_tolerance, progress)
+                self.run(self.times(length, count=1), self.strict_tolerance, progress)
                 length *= 2
 
     def first_length(self) -> float:
@@ -227,9 +279,12 @@ class PathEnsemble:
         if self.request.period is not None:
             return self.request.period
         x = self.states[:, : self.species]
+        amounts = np.maximum(x, _OFF_FACE * x.max() or 1)
         speeds = [switching_rates(self.process, x.T).max()]
         for environment, stoichiometry in enumerate(self.process.stoichiometry):
-            flux = np.nan_to_num(self.process.rates(x.T, environment)).T @ abs(stoichiometry)
-            speeds.append((flux / np.maximum(x, OFF_FACE * x.max() or 1)).max())
+            rates = np.nan_to_num(self.process.rates(x.T, environment))
+            turnover = rates.T @ abs(stoichiometry)
+            speeds.append((turnover / amounts).max())
         # A rate may vanish at the start, so the parameters count as possible rates too.
-        return 1 / max(*speeds, *self.process.model.parameters.values(), _SLOWEST_GUESS)
+        speeds += self.process.model.parameters.values()
+        return 1 / max(*speeds, _SLOWEST_GUESS)

@@ -9,11 +9,12 @@ alone are found beforehand, by `time_slices`. Where a rate mixes the time with a
 ``exp(-(t - A)^2)`` does, the pulse comes at a time that depends on the path. A pulse needs some
 function's argument to pass through zero or to turn round. So these arguments become *event
 functions*, as in SciPy's `solve_ivp`, and the integrator may step across neither event. The
-argument of a step in a species is one too, since the flow may have to slide along its zero.
+argument of a step function of a species is one too, since the path may slide along its zero.
 """
 
 from collections.abc import Callable
 from functools import lru_cache
+from itertools import accumulate, chain
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,10 @@ from switchlib.model._intervals import rate_bounds
 from switchlib.model._network import ALMOST_ZERO, TIME, Channel, Network
 from switchlib.model._parsing import symbol, tidied
 from switchlib.model._process import Process
+from switchlib.pdmp._paths.state import Layout
+
+#: A rate is tested for its sign at all concentrations up to this one.
+_ANY_AMOUNT = 1e30
 
 
 class Switch(NamedTuple):
@@ -51,57 +56,72 @@ Theory = Callable[[Network], Equations]
 class VectorField(NamedTuple):
     """Compiled equations.
 
-    In an environment, `formulas` gives the velocity, the total rate of switching, the sum of any
-    impossible rates, each event function, their rates of change, and the rate of each switch.
-    Further rows, beyond those of the environments, give the state after each switch that makes it
-    jump.
-
-    The first event functions are the arguments of steps. Each of those steps has an entry after
-    the parameters, for its value while the flow slides along it.
+    Attributes
+    ----------
+    formulas
+        One row for each environment, with the parts of a `Layout`. Each further row is the state
+        after a switch that makes it jump. The step functions come after the parameters, so that
+        they can be given a value while the path slides along them.
+    layout
+        The index at which each part begins in the row of an environment.
+    size, event_functions
+        How many coordinates the state has, and how many event functions there are.
+    sides
+        For each pair of step functions: 1 if they have one argument, -1 if opposite ones, else 0.
+    targets
+        The environment that a switch enters, by (environment, switch) and padded with -1.
+    jump_rows
+        In the same shape, the row of `formulas` for the state after the switch, or -1 for no jump.
     """
 
     formulas: Formulas
-    size: int  # of the state
+    layout: Layout[int]
+    size: int
     event_functions: int
-    sides: np.ndarray  # by (step, step): 1 if they have one argument, -1 if opposite ones, else 0
-    targets: np.ndarray  # by (environment, switch), padded with -1
-    jump_rows: np.ndarray  # the same shape: the row of `formulas` for the jump, or -1
+    sides: np.ndarray
+    targets: np.ndarray
+    jump_rows: np.ndarray
 
 
 def flow_equations(network: Network) -> Equations:
     """The PDMP: φ′ = v_σ(φ), with switches at the rates λ(φ)."""
-    drifts = (network.jump_moments(environment, 1) for environment in range(len(network.channels)))
-    return Equations(
-        list(network.variables),
-        [[drift[i,] for i in range(len(network.species))] for drift in drifts],
-        [[Switch(c.rate, c.target) for c in row if c.switches] for row in network.channels],
-    )
+    velocities = []
+    switches = []
+    for environment, channels in enumerate(network.channels):
+        drift = network.jump_moments(environment, 1)
+        velocities.append([drift[i,] for i in range(len(network.species))])
+        switches.append([Switch(c.rate, c.target) for c in channels if c.switches])
+    return Equations(list(network.variables), velocities, switches)
 
 
 def event_functions_of(process: Process, end: float) -> tuple[sympy.Expr, ...]:
-    """The event functions for a path that lasts until `end`, besides those of steps.
+    """The event functions for a path that lasts until `end`, besides those of step functions.
 
     A rate in time that may turn negative is one too, so that the error can say when it does.
     """
-    network, time = process.network, symbol(TIME)
+    if not process.time_dependent:
+        return ()
+    network = process.network
+    time = symbol(TIME)
     laws = list(dict.fromkeys(channel.law for channel in network.all_channels))
     event_functions = set()
-    if process.time_dependent:
-        for node in set().union(*map(_functions.nonlinear_parts, laws)):
-            if (
-                node.has(time)
-                and node.has(*network.variables)
-                and type(node) is not _functions.step
-            ):
-                event_functions.update(_event_functions_for(node))
-        timed = [law for law in laws if law.has(time)]
-        anywhere = np.tile([[[0.0]], [[1e30]]], (len(process.species), 1))
-        lowest = rate_bounds(process, timed, [[0.0], [end]], anywhere)[0].ravel()
-        event_functions.update(law for law, low in zip(timed, lowest, strict=True) if not low >= 0)
+    for node in set().union(*map(_functions.nonlinear_parts, laws)):
+        mixes_time_and_species = node.has(time) and node.has(*network.variables)
+        if mixes_time_and_species and type(node) is not _functions.step:
+            event_functions.update(_event_functions_for(node))
+
+    timed = [law for law in laws if law.has(time)]
+    anywhere = np.zeros((2, len(process.species), 1))  # one box, by its lower and upper corner
+    anywhere[1] = _ANY_AMOUNT
+    lowest, _ = rate_bounds(process, timed, [[0.0], [end]], anywhere)
+    for law, low in zip(timed, lowest.ravel(), strict=True):
+        if not low >= 0:
+            event_functions.add(law)
     return tuple(sorted(event_functions, key=str))
 
 
 def _event_functions_for(node: sympy.Expr) -> list[sympy.Expr]:
+    """The expressions whose zeros and turns mark any pulse that this call of a function makes."""
     if (test := _functions.breakpoint_test(node)) is not None:
         return [test]
     if type(node) in (_functions.sin, _functions.cos):
@@ -113,12 +133,14 @@ def _event_functions_for(node: sympy.Expr) -> list[sympy.Expr]:
 def compile_field(
     network: Network, theory: Theory, event_functions: tuple[sympy.Expr, ...], time_dependent: bool
 ) -> VectorField:
-    """Lay out a theory's equations as `VectorField` describes."""
+    """Join a theory's equations with what the integrator must watch."""
     equations = theory(network)
-    steps = network.steps
-    event_functions = (*(step.args[0] for step in steps), *event_functions)
-    shape = (len(network.channels), max(1, *map(len, equations.switches)))
-    targets, jump_rows = np.full(shape, -1), np.full(shape, -1)
+    step_arguments = [step.args[0] for step in network.steps]
+    events = [*step_arguments, *event_functions]
+    environments = len(network.channels)
+    most_switches = max(1, *map(len, equations.switches))
+    targets = np.full((environments, most_switches), -1)
+    jump_rows = np.full_like(targets, -1)
     rows = []
     jumps: list[list[sympy.Expr]] = []
     for environment, velocity in enumerate(equations.velocities):
@@ -126,20 +148,46 @@ def compile_field(
         for index, switch in enumerate(switches):
             targets[environment, index] = switch.target
             if switch.after is not None:
-                jump_rows[environment, index] = len(network.channels) + len(jumps)
+                jump_rows[environment, index] = environments + len(jumps)
                 jumps.append(switch.after)
         rates = [switch.rate for switch in switches]
-        negative = _impossible_rates(network.channels[environment])
-        moving = dict(zip(network.variables, velocity, strict=False))
-        moving |= {symbol(TIME): sympy.S.One} if time_dependent else {}
-        trends = [_rate_of_change(event_function, moving) for event_function in event_functions]
-        rows.append([*velocity, sympy.Add(*rates), negative, *event_functions, *trends, *rates])
-    formulas = Formulas(rows + jumps, equations.state, network.slots + steps)
-    tests = [tidied(step.args[0], thresholds_too=True) for step in steps]
-    sides = np.array([[(u == v) - (u == -v) for u in tests] for v in tests], float)
-    sides = sides.reshape(len(steps), len(steps))
-    size = len(equations.state)
-    return VectorField(formulas, size, len(event_functions), sides, targets, jump_rows)
+        speeds = dict(zip(network.variables, velocity, strict=False))  # the species come first
+        if time_dependent:
+            speeds[symbol(TIME)] = sympy.S.One
+        parts = Layout(
+            velocity=velocity,
+            total_rate=[sympy.Add(*rates)],
+            impossible=[_impossible_rates(network.channels[environment])],
+            events=events,
+            trends=[_rate_of_change(event, speeds) for event in events],
+            rates=rates,
+        )
+        rows.append(list(chain.from_iterable(parts)))
+
+    # Only the last part differs in length between environments, so one layout serves them all.
+    starts = accumulate(map(len, parts[:-1]), initial=0)
+    return VectorField(
+        formulas=Formulas(rows + jumps, equations.state, network.slots + network.steps),
+        layout=Layout(*starts),
+        size=len(equations.state),
+        event_functions=len(events),
+        sides=_sides(step_arguments),
+        targets=targets,
+        jump_rows=jump_rows,
+    )
+
+
+def _sides(step_arguments: list[sympy.Expr]) -> np.ndarray:
+    """Which step functions share a threshold; see `VectorField`."""
+    arguments = [tidied(argument, thresholds_too=True) for argument in step_arguments]
+    sides = np.zeros((len(arguments), len(arguments)))
+    for i, own in enumerate(arguments):
+        for j, other in enumerate(arguments):
+            if other == own:
+                sides[i, j] += 1
+            if other == -own:
+                sides[i, j] -= 1
+    return sides
 
 
 def _impossible_rates(channels: list[Channel]) -> sympy.Expr:
@@ -151,8 +199,7 @@ def _impossible_rates(channels: list[Channel]) -> sympy.Expr:
     return sympy.Add(*terms)
 
 
-def _rate_of_change(
-    event_function: sympy.Expr, moving: dict[sympy.Symbol, sympy.Expr]
-) -> sympy.Expr:
-    names = event_function.free_symbols & set(moving)
-    return sympy.Add(*(event_function.diff(name) * moving[name] for name in names))
+def _rate_of_change(event: sympy.Expr, speeds: dict[sympy.Symbol, sympy.Expr]) -> sympy.Expr:
+    """The derivative along the flow, by the chain rule. `speeds` holds that of each symbol."""
+    moving = event.free_symbols & set(speeds)
+    return sympy.Add(*(event.diff(name) * speeds[name] for name in moving))

@@ -1,14 +1,11 @@
-"""Paths of the PDMP, or of any theory that adds coordinates to it.
+"""Running the kernel along one path.
 
-`equations` writes the flow down, `runge_kutta` takes the steps, and `ensemble` holds the
-paths of a stationary solver. The kernel returns to a `PathIntegrator` several times a second, so
-that errors can be worded and progress shown. The method is explicit: its cost grows with the
-fastest rate in the model.
+The kernel returns to a `PathIntegrator` several times a second, so that errors can be worded and
+progress shown.
 """
 
 import threading
 from collections.abc import Iterator
-from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,22 +17,10 @@ from switchlib.model._network import ALMOST_ZERO
 from switchlib.model._process import Process
 from switchlib.model._time import time_slices
 from switchlib.pdmp._modes import WHAT_WORKS
-from switchlib.pdmp._paths.equations import (
-    Theory,
-    compile_field,
-    event_functions_of,
-)
-from switchlib.pdmp._paths.runge_kutta import (
-    FINISHED,
-    NEGATIVE,
-    PATH_CURSOR,
-    STUCK,
-    Outputs,
-    PathState,
-    Setup,
-    Tableau,
-    advance,
-)
+from switchlib.pdmp._paths.equations import Theory, compile_field, event_functions_of
+from switchlib.pdmp._paths.kernel import DOUBTFUL_RATE, FINISHED, STUCK, advance
+from switchlib.pdmp._paths.runge_kutta import tableau_of
+from switchlib.pdmp._paths.state import CURSOR, Outputs, PathState, Setup
 
 #: Steps times coordinates in one call of the kernel: some tens of milliseconds.
 _WORK_PER_CALL = 200_000
@@ -45,12 +30,18 @@ _CALLS_TO_JUDGE = 20
 MAX_SWITCHES = 10_000_000
 #: The first step is only a guess, which the control of the error soon corrects.
 _FIRST_STEP = 1e-4
-#: Errors are relative, down to these fractions of a coordinate's peak or of `_MIN_PEAK`.
-_SPECIES_SLACK, _COVARIANCE_SLACK, _MIN_PEAK = 1e-4, 1e-2, 1e-6
+#: The error of a concentration is relative, down to this fraction of its peak.
+_SPECIES_SLACK = 1e-4
+#: The same for a coordinate that a theory adds, such as a covariance.
+_COVARIANCE_SLACK = 1e-2
+#: A coordinate that starts at zero counts as having had a peak of up to this size.
+_MIN_PEAK = 1e-6
 #: A path that sticks below this concentration has met a bad rate, rather than exploded.
 _MODERATE = 1e6
 #: Such a rate is sought at the last state, scaled by each of these.
 _AROUND = (1, 1 - 1e-4, 1 + 1e-4)
+#: A message lists at most this many points.
+_MAX_LISTED = 4
 
 
 class PathIntegrator:
@@ -62,35 +53,43 @@ class PathIntegrator:
     """
 
     def __init__(self, process: Process, theory: Theory, span: float, order: int = 5) -> None:
-        self.process, self.species = process, len(process.species)
-        field = compile_field(
-            process.network, theory, event_functions_of(process, span), process.time_dependent
-        )
-        self.size, self._pointer = field.size, field.formulas.pointer
-        self._width, self._steps_in_rates = field.formulas.width, len(field.sides)
-        is_cut = process.time_dependent and span
-        edges = time_slices(process, span).edges if is_cut else np.array([0, np.inf])
-        margins = np.minimum(4 * RESOLUTION * np.minimum(edges[1:], span), np.diff(edges) / 2)
+        event_functions = event_functions_of(process, span)
+        field = compile_field(process.network, theory, event_functions, process.time_dependent)
+        self.process = process
+        self.species = len(process.species)
+        self.size = field.size
+        self.steps = 0
+        self.switches = 0
+        self._lock = threading.Lock()  # for those two counts, which several paths add to
+        self._field = field
+        self._pointer = field.formulas.pointer
+
+        edges = np.array([0, np.inf])
+        if process.time_dependent and span:
+            edges = time_slices(process, span).edges
+        # An edge is known only to within rounding, so rates are evaluated a little inside it.
+        rounding = 4 * RESOLUTION * np.minimum(edges[1:], span)
+        margins = np.minimum(rounding, np.diff(edges) / 2)
         earliest = edges[:-1] + margins
         earliest[0] = ALMOST_ZERO
-        slack = np.append(np.full(self.size, _COVARIANCE_SLACK), 1.0)  # the last is the hazard's
+
+        slack = np.full(self.size, _COVARIANCE_SLACK)
         # A species that only it can make may regrow from next to nothing: allow it no slack.
-        slack[: self.species] = _SPECIES_SLACK * _has_source(process)
-        self._tableau = _tableau(order)
+        slack[: self.species] = np.where(_has_source(process), _SPECIES_SLACK, 0)
+        self._tableau = tableau_of(order)
         self._setup = Setup(
-            species=self.species,
+            layout=field.layout,
             event_functions=field.event_functions,
             sides=field.sides if len(field.sides) else None,
             targets=field.targets,
             jump_rows=field.jump_rows,
-            slack=slack,
+            species=self.species,
+            slack=np.append(slack, 1.0),  # the last is the hazard's
             time_slot=process.time_slot,
             edges=edges,
             earliest=earliest,
             latest=edges[1:] - margins,
         )
-        self.steps = self.switches = 0
-        self._lock = threading.Lock()
 
     def run(
         self,
@@ -103,58 +102,73 @@ class PathIntegrator:
     ) -> Iterator[float]:
         """Fill `outputs`, yielding each share of the time covered. `log` gathers the switches."""
         path = self._begin(state, environment, rng)
-        at, end = path.cursor[0], outputs.times[-1]
-        covered, steps = 0.0, 0
+        cursor = path.cursor[0]
+        duration = outputs.times[-1] or 1
+        covered = 0.0
+        steps = 0
         while True:
             status = advance(
                 self._pointer, self._tableau, self._setup, path, outputs, tolerance, rng
             )
-            steps += int(at["steps"])
+            steps += int(cursor["steps"])
             with self._lock:
-                self.steps += int(at["steps"])
-                self.switches += int(at["switches"])
+                self.steps += int(cursor["steps"])
+                self.switches += int(cursor["switches"])
             if log is not None and self.switches <= MAX_SWITCHES:
-                log.append(path.switches[: at["switches"]].copy())
+                log.append(path.switch_log[: cursor["switches"]].copy())
             if status == FINISHED:
                 yield 1 - covered
                 return
+
             x = path.y[: self.species]
-            if status == NEGATIVE:
-                self.process.require_valid_rates(x[:, None], int(at["environment"]), at["time"])
+            environment = int(cursor["environment"])
+            if status == DOUBTFUL_RATE:
+                self.process.require_valid_rates(x[:, None], environment, cursor["time"])
             if status == STUCK:
-                raise self._stuck(x, int(at["environment"]), at["time"])
-            before, covered = covered, (at["origin"] + at["time"]) / (end or 1)
-            if steps > _CALLS_TO_JUDGE * len(path.switches):
+                raise self._why_stuck(x, environment, cursor["time"])
+            before = covered
+            covered = (cursor["origin"] + cursor["time"]) / duration
+            if steps > _CALLS_TO_JUDGE * len(path.switch_log):
                 advice = "Its fastest rate sets their length. Stop earlier."
                 require("events", steps / covered, "The path needs too many steps", advice)
             yield covered - before
 
     def _begin(self, state: np.ndarray, environment: int, rng: np.random.Generator) -> PathState:
-        size = self.size + 1  # with the hazard
-        path = PathState(
-            y=np.empty(size),
-            peak=np.ones(size),
-            values=np.append(self.process.values, np.full(self._steps_in_rates, np.nan)),
-            cursor=np.zeros(1, PATH_CURSOR),
-            switches=np.empty((_WORK_PER_CALL // size + 1, 2)),
-            new=np.empty(size),
-            here=np.empty(self._width),
-            there=np.empty(self._width),
-            slopes=np.empty((len(self._tableau.error), size)),
-            crossed=np.empty(self._steps_in_rates, bool),
-            terms=np.empty((self._tableau.dense.shape[1], size)),
-        )
-        path.y[:-1], path.y[-1] = state, -rng.standard_exponential()
+        y = np.empty(self.size + 1)
+        y[:-1] = state
+        y[-1] = -rng.standard_exponential()  # the hazard; see `switches`
         # In moles for each litre, all the concentrations may be far below `_MIN_PEAK`.
-        path.peak[:-1] = abs(state) + min(_MIN_PEAK, _SPECIES_SLACK * (abs(state).max() or 1))
-        path.cursor["step"], path.cursor["environment"] = _FIRST_STEP, environment
-        return path
+        least_peak = min(_MIN_PEAK, _SPECIES_SLACK * (abs(state).max() or 1))
+        peak = np.ones(len(y))
+        peak[:-1] = abs(state) + least_peak
 
-    def _stuck(self, x: np.ndarray, environment: int, time: float) -> ValueError:
+        cursor = np.zeros(1, CURSOR)
+        cursor["step"] = _FIRST_STEP
+        cursor["environment"] = environment
+        step_functions = len(self._field.sides)
+        values = np.append(self.process.values, np.full(step_functions, np.nan))
+        steps_per_call = _WORK_PER_CALL // len(y) + 1
+        stages, powers = self._tableau.dense.shape
+        return PathState(
+            y=y,
+            peak=peak,
+            values=values,
+            sliding=values[len(self.process.values) :],
+            cursor=cursor,
+            switch_log=np.empty((steps_per_call, 2)),
+            new=np.empty(len(y)),
+            here=np.empty(self._field.formulas.width),
+            there=np.empty(self._field.formulas.width),
+            slopes=np.empty((stages, len(y))),
+            crossed=np.empty(step_functions, bool),
+            terms=np.empty((powers, len(y))),
+        )
+
+    def _why_stuck(self, x: np.ndarray, environment: int, time: float) -> ValueError:
         if x.max() < _MODERATE:
             for scale in _AROUND:
                 self.process.require_valid_rates(scale * x[:, None], environment, time * scale)
-            if self.size > self.species:
+            if self.size > self.species:  # so it is the added coordinates that have grown
                 return ValueError(
                     "The linear noise grows without bound: the path rests on an unstable point, "
                     f"or is chaotic. Try another x0. {WHAT_WORKS}"
@@ -166,26 +180,22 @@ class PathIntegrator:
         )
 
 
-def describe_points(process: Process, points: ArrayLike, most: int = 4) -> str:
+def describe_points(process: Process, points: ArrayLike) -> str:
     """Some points as a message gives them: ``(A = 1, B = 0.25), (A = 2, B = 0)``."""
-    amounts = (map("{} = {:.3g}".format, process.species, x) for x in np.atleast_2d(points))
-    places = list(dict.fromkeys(f"({', '.join(point)})" for point in amounts))
-    return ", ".join(places[:most]) + (" and more" if len(places) > most else "")
+    places = []
+    for point in np.atleast_2d(points):
+        amounts = map("{} = {:.3g}".format, process.species, point)
+        places.append(f"({', '.join(amounts)})")
+    distinct = list(dict.fromkeys(places))
+    listed = ", ".join(distinct[:_MAX_LISTED])
+    if len(distinct) > _MAX_LISTED:
+        return f"{listed} and more"
+    return listed
 
 
 def _has_source(process: Process) -> np.ndarray:
     """Whether each species can be made while there is none of it."""
-    others = HUGE * (1 - np.eye(len(process.species)))
-    return find_closed_sets(process, 0 * others, others, True).high.diagonal() > 0
-
-
-@cache
-def _tableau(order: int) -> Tableau:
-    from scipy.integrate import RK23, RK45
-
-    pair = {3: RK23, 5: RK45}[order]
-    stages = len(pair.E)
-    weights, dense = np.zeros((stages, stages)), np.zeros((stages, 4))
-    weights[:-1, : pair.A.shape[1]], weights[-1, :-1] = pair.A, pair.B
-    dense[:, : pair.P.shape[1]] = pair.P
-    return Tableau(weights, np.append(pair.C, 1.0), pair.E, dense, -0.5 / order)
+    # Box i holds none of species i, and any amount of the others.
+    high = HUGE * (1 - np.eye(len(process.species)))
+    closed = find_closed_sets(process, np.zeros_like(high), high, environments=True)
+    return closed.high.diagonal() > 0
