@@ -2,9 +2,18 @@
 
 Between random switches of the environment σ, the concentrations follow the flow φ′ = v_σ(φ).
 
-- `_density` is the paper's closed form of the stationary law, on one of the `_modes`.
-- `_paths` integrates the flow between switches, for any model.
-- `_steady` solves a flow that ends at one fixed point, and `_average` averages any other in time.
+The verbs are in `_stationary`, `_simulate` and `_modes`. For the paper's method, which takes one
+species in two environments, read two files:
+
+- `_modes` finds the fixed points of each flow, and between them the intervals that trap the PDMP.
+- `_density` gives the stationary density on such an interval, in closed form. `switchlib.lna` blurs
+  that density into the theory of Fig. 7.
+
+Any other model needs the subfolders, each of which builds on those before it:
+
+- `_paths` follows the flow from one switch to the next. It is all that `simulate` does.
+- `_steady` solves for the fixed point at which every path ends, if there is one.
+- `_average` finds any other stationary law, as a time average along paths.
 """
 
 from switchlib.pdmp._modes import FixedPoint, fixed_points, modes

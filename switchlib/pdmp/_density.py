@@ -2,11 +2,22 @@
 
     Π*(φ, σ) ∝ h(φ) / |v_σ(φ)|,    (ln h)′ = −λ₊/v₀ − λ₋/v₁.
 
-`Local.growth` is the second formula, and `Density._pdf` the first. The rest is quadrature. On a
-mode (a, b), in the variable u = ln[(φ − a)/(b − φ)], the powers at both ends become plain
-exponentials, whatever their exponents. So ln h is integrated on Gauss–Legendre panels in u, and the
-two tails are added exactly. Panels are halved until polynomials follow the integrands to nine
-digits, which takes about a thousand evaluations of the rates.
+Here v_σ is the drift in environment σ, and λ₊ and λ₋ are the rates of leaving environments 0 and 1.
+No probability leaves a mode, so in the stationary state the currents v_σ Π* of the two environments
+cancel at every φ. The *flux* h is their common size. The second formula says that switches make up
+for its change: (v₀Π₀)′ = λ₋Π₁ − λ₊Π₀.
+
+The rest is quadrature, on one mode (a, b) from `_modes`. An end is usually a root of one drift,
+where the density goes as a power of the distance, and may diverge. So it is computed in four steps:
+
+1. `Axis` changes the variable to u = ln[(φ − a)/(b − φ)], in which those powers become plain
+   exponentials, whatever their exponents. `Local` is the flow at some values of u.
+2. `_fit_shape` integrates the second formula on Gauss–Legendre panels in u, which gives ln h as a
+   polynomial on each. Panels are halved until polynomials follow the integrands to nine digits.
+   That takes about a thousand evaluations of the rates.
+3. `Density.quadrature` gives each node its probability, h (dφ/du)/|v_σ| du, and adds the two
+   exponential tails exactly. The sum normalises h, and the nodes give the moments.
+4. `Density._pdf` is then the first formula, at any φ.
 
 References
 ----------
@@ -29,20 +40,25 @@ from switchlib.pdmp._modes import SAME_ROOT, WHAT_WORKS, Mode
 
 #: Enough for nine digits on a panel two units wide, over which an exponential is gentle.
 _PANEL_NODES = 16
+#: The Gauss–Legendre rule on (−1, 1).
 _NODES, _WEIGHTS = legendre.leggauss(_PANEL_NODES)
-# From values at the nodes to a Legendre series, and to that of their integral; and back again.
+#: The matrix that takes a function's values at the nodes to its Legendre series.
 _TO_SERIES = np.linalg.inv(legendre.legvander(_NODES, _PANEL_NODES - 1))
+#: The one that takes them to the series of its integral from −1.
 _TO_INTEGRAL = legendre.legint(_TO_SERIES, lbnd=-1)
+#: The one that takes that series to the integral's values at the nodes.
 _FROM_INTEGRAL = legendre.legvander(_NODES, _PANEL_NODES)
+#: A rule that is enough for the short way from a root to a point beside it.
 _SHORT_NODES, _SHORT_WEIGHTS = legendre.leggauss(3)
 
 #: Beyond this |u|, φ is an end to within rounding.
 _MAX_U = 42
 #: An end is a root of a drift if it is this close to one, relative to its size.
 _AT_ROOT = 3 * SAME_ROOT
-#: This close to a root the drift suffers from cancellation: as a share of the root, or of the
-#: mode's width if the root is zero.
-_NEAR_ROOT, _NEAR_ZERO = 1e-3, 1e-6
+#: Within this share of a root, the drift suffers from cancellation.
+_NEAR_ROOT = 1e-3
+#: The same for a root at zero, as a share of the mode's width.
+_NEAR_ZERO = 1e-6
 #: The share of the mode's width that stands for a distance of zero, so that its logarithm exists.
 _MIN_DISTANCE = 1e-140
 #: A density that is this many times its mean at an end is taken to diverge there.
@@ -52,13 +68,19 @@ _DIVERGENT = 1e3
 _SERIES_ERROR = 1e-9
 #: A kink is never smooth, so rough panels are halved only down to this half-width.
 _NARROWEST_PANEL = 1e-6
-#: On one panel the logarithm of the weight may vary by the first of these at the peak, and by the
-#: second far below it. Further below the peak than `_DEEPEST`, it does not matter.
-_SPREAD_AT_PEAK, _SPREAD_IN_TAIL, _DEEPEST = 3, 12, 100
+#: On a panel at the peak, the logarithm of the weight may vary by this much.
+_SPREAD_AT_PEAK = 3
+#: On a panel far below the peak, it may vary by this much.
+_SPREAD_IN_TAIL = 12
+#: Where that logarithm is this far below its peak, it may vary freely.
+_DEEPEST = 100
 #: A peak between two nodes may stand above them by this share of the panel's spread.
 _HIDDEN_PEAK = 1 / 50
 #: A density that needs more panels than this is refused.
 _MAX_PANELS = 20_000
+
+
+# The variable u -----------------------------------------------------------------------------------
 
 
 class Local(NamedTuple):
@@ -66,128 +88,183 @@ class Local(NamedTuple):
 
     phi: np.ndarray
     stretch: np.ndarray  # dφ/du
-    drift: np.ndarray
-    slope: np.ndarray
-    noise: np.ndarray
-    leaving: np.ndarray
+    drift: np.ndarray  # v
+    slope: np.ndarray  # v′
+    noise: np.ndarray  # w
+    leaving: np.ndarray  # λ₊ and λ₋
 
     @property
-    def growth(self) -> np.ndarray:
+    def log_flux_slope(self) -> np.ndarray:
         """d ln h/du = −(λ₊/v₀ + λ₋/v₁) dφ/du."""
         return -(self.leaving * (self.stretch / self.drift)).sum(axis=0)
 
     @property
-    def delay(self) -> np.ndarray:
-        """The time that each environment takes to move u by one."""
+    def transit_time(self) -> np.ndarray:
+        """(dφ/du)/|v_σ|, the time to move u by one. Times h, it is the density in u."""
         return self.stretch / abs(self.drift)
 
 
+class Position(NamedTuple):
+    """Points of a mode (a, b). Their distances from its ends are exact, however small."""
+
+    phi: np.ndarray
+    above: np.ndarray  # φ − a
+    below: np.ndarray  # b − φ
+
+
 class Axis:
-    """The variable u on one mode, and the flow as a function of it."""
+    """The variable u = ln[(φ − a)/(b − φ)] on one mode, and the flow as a function of it."""
 
     def __init__(self, model: Model, mode: Mode) -> None:
-        self.model, self.mode, self.width = model, mode, mode.high - mode.low
-        self._resting = [self._resting_at(end) for end in (mode.low, mode.high)]
+        self.model = model
+        self.mode = mode
+        self.width = mode.high - mode.low
+        self._resting = [self._resting_at(mode.low), self._resting_at(mode.high)]
 
     def _resting_at(self, end: float) -> list[int]:
         """Which of the pair of environments have a fixed point at this end."""
         drift, slope = self.coefficients(np.array(end))[[DRIFT, SLOPE]]
         if end > 0:
-            return np.flatnonzero(abs(drift) <= _AT_ROOT * end * abs(slope)).tolist()
-        # At zero, only a simple root suffers from cancellation.
-        return np.flatnonzero((drift == 0) & np.isfinite(slope) & (slope != 0)).tolist()
+            rests = abs(drift) <= _AT_ROOT * end * abs(slope)
+        else:  # at zero, only a simple root suffers from cancellation
+            rests = (drift == 0) & np.isfinite(slope) & (slope != 0)
+        return np.flatnonzero(rests).tolist()
 
     def coefficients(self, phi: np.ndarray) -> np.ndarray:
         """v, v′, w and λ, by (coefficient, environment of the pair, ...)."""
         process = Process(self.model)
         return np.stack([process.coefficients(phi, e) for e in self.mode.environments], axis=1)
 
-    def position(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """φ, and its distances from the two ends, which are exact however small."""
-        above, below = self.width / (1 + np.exp(-u)), self.width / (1 + np.exp(u))
-        return np.where(u < 0, self.mode.low + above, self.mode.high - below), above, below
+    def position(self, u: np.ndarray) -> Position:
+        """The point φ at u."""
+        above = self.width / (1 + np.exp(-u))
+        below = self.width / (1 + np.exp(u))
+        phi = np.where(u < 0, self.mode.low + above, self.mode.high - below)
+        return Position(phi, above, below)
 
     def logit(self, phi: np.ndarray) -> np.ndarray:
         """The value of u at φ."""
         least = _MIN_DISTANCE * self.width
-        above, below = phi - self.mode.low, self.mode.high - phi
-        return np.log(np.maximum(above, least) / np.maximum(below, least))
+        above = np.maximum(phi - self.mode.low, least)
+        below = np.maximum(self.mode.high - phi, least)
+        return np.log(above / below)
 
     def local(self, u: np.ndarray) -> Local:
+        """The flow at u."""
         phi, above, below = self.position(u)
-        values, process = self.coefficients(phi), Process(self.model)
-        # Near its zero the drift is lost to cancellation, so integrate its slope from there.
-        ends = (self.mode.low, self.mode.high)
-        for end, offset, resting in zip(ends, (above, -below), self._resting, strict=True):
-            near = abs(offset) < (_NEAR_ROOT * end or _NEAR_ZERO * self.width)
-            for row in resting if near.any() else ():
-                between = end + offset[near, None] * (1 + _SHORT_NODES) / 2
-                slopes = process.coefficients(between, self.mode.environments[row])[SLOPE]
-                values[DRIFT, row][near] = offset[near] * (slopes @ _SHORT_WEIGHTS) / 2
-        return Local(phi, above * below / self.width, *values)
+        drift, slope, noise, leaving = self.coefficients(phi)
+        resting_low, resting_high = self._resting
+        self._mend_near_root(drift, self.mode.low, above, resting_low)
+        self._mend_near_root(drift, self.mode.high, -below, resting_high)
+        stretch = above * below / self.width
+        return Local(phi, stretch, drift, slope, noise, leaving)
+
+    def _mend_near_root(
+        self, drift: np.ndarray, end: float, offset: np.ndarray, resting: list[int]
+    ) -> None:
+        """Recompute the `resting` rows of `drift` where the `offset` φ − end is small.
+
+        Near its root, a drift is the difference of nearly equal rates, and is lost to rounding. Its
+        slope is not, so there v(φ) = ∫ v′ dφ is taken from the root.
+        """
+        near = abs(offset) < (_NEAR_ROOT * end or _NEAR_ZERO * self.width)
+        if not near.any():
+            return
+        between = end + offset[near, None] * (1 + _SHORT_NODES) / 2
+        for row in resting:
+            slopes = Process(self.model).coefficients(between, self.mode.environments[row])[SLOPE]
+            drift[row, near] = offset[near] * (slopes @ _SHORT_WEIGHTS) / 2
 
     def first_edges(self) -> np.ndarray:
         """Panels two units wide, out to where φ is each end to within rounding."""
-        lowest = math.log(min(1, self.mode.low / self.width)) if self.mode.low else 0
-        return np.linspace(lowest - _MAX_U, _MAX_U, round(_MAX_U - lowest / 2) + 1)
+        # Floats lie closer together near a small lower end, so u must go further to reach it.
+        further = 0.0
+        if self.mode.low:
+            further = -math.log(min(1, self.mode.low / self.width))
+        panels = round(_MAX_U + further / 2)
+        return np.linspace(-_MAX_U - further, _MAX_U, panels + 1)
 
     def require_valid_rates(self) -> None:
-        visited = self.position(_nodes(self.first_edges())[0])[0].reshape(1, -1)
+        u, _ = _nodes(self.first_edges())
+        visited = self.position(u).phi.reshape(1, -1)
         for environment in self.mode.environments:
             Process(self.model).require_valid_rates(visited, environment)
 
 
-def bisect(edges: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """The edges after halving the chosen panels."""
-    return np.sort(np.append(edges, (edges[:-1] + edges[1:])[chosen] / 2))
-
-
-def _nodes(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss nodes by (panel, node), and each panel's half-width."""
-    half = np.diff(edges)[:, None] / 2
-    return edges[:-1, None] + half * (1 + _NODES), half
+# The flux h, on panels in u -----------------------------------------------------------------------
 
 
 class _Shape(NamedTuple):
     """The function ln h(u), up to a constant."""
 
-    edges: np.ndarray
+    edges: np.ndarray  # of the panels
     series: np.ndarray  # Legendre coefficients by (term, panel)
     decay: np.ndarray  # the rate at which it falls beyond the first edge, and beyond the last
     peak: float  # the largest logarithm of a weight, to be subtracted before any exponential
 
 
 def _fit_shape(axis: Axis, also: Callable[[Local], np.ndarray] | None) -> _Shape:
-    """Halve the panels until polynomials follow the flow, and the weight where it matters."""
+    """Halve the panels until polynomials follow the flow, and the weight where it matters.
+
+    The *weight* is the density in u of both environments together, before it is normalised.
+    """
     edges = axis.first_edges()
     axis.require_valid_rates()
     for _ in range(MAX_BISECTIONS):
-        u, half = _nodes(edges)
+        u, half_width = _nodes(edges)
         local = axis.local(u)
-        series, delay = _integrate(edges, half * local.growth), local.delay
-        log_weight = series @ _FROM_INTEGRAL.T + np.log(delay.sum(axis=0))
+        series = _integrate(edges, half_width * local.log_flux_slope)
+        log_flux = series @ _FROM_INTEGRAL.T
+        transit_time = local.transit_time
+        log_weight = log_flux + np.log(transit_time.sum(axis=0))
         if not np.isfinite(log_weight).all() or len(edges) > _MAX_PANELS:
             break
-        integrands = np.array([*delay, *(delay * local.leaving), *([also(local)] if also else [])])
-        split = _steep(log_weight) | _rough(integrands, half[:, 0])
-        if not split.any():
-            decay = axis.local(edges[[0, -1]]).growth * [1, -1]
-            if not (decay > 0).all():
-                break
-            return _Shape(edges, series.T.copy(), decay, log_weight.max())
-        edges = bisect(edges, split)
+
+        # The terms of the weight and of d ln h/du, one for each environment.
+        integrands = [*transit_time, *(transit_time * local.leaving)]
+        if also is not None:
+            integrands.append(also(local))
+        too_wide = _steep(log_weight) | _rough(np.array(integrands), half_width.ravel())
+        if too_wide.any():
+            edges = bisect(edges, too_wide)
+            continue
+
+        # Beyond the panels ln h is a straight line, which must fall on both sides.
+        lower_slope, upper_slope = axis.local(edges[[0, -1]]).log_flux_slope
+        if not lower_slope > 0 > upper_slope:
+            break
+        decay = np.array([lower_slope, -upper_slope])
+        return _Shape(edges, series.T.copy(), decay, peak=log_weight.max())
     raise ValueError(
         f"The density on the mode {axis.mode} cannot be normalised: the flow is too close to "
         f"losing the mode, or a rate has a step. method='paths' can sample it. {WHAT_WORKS}"
     )
 
 
+def _nodes(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss nodes by (panel, node), and each panel's half-width as a column."""
+    half_width = np.diff(edges)[:, None] / 2
+    return edges[:-1, None] + half_width * (1 + _NODES), half_width
+
+
+def bisect(edges: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """The edges after halving the chosen panels."""
+    middles = (edges[:-1] + edges[1:]) / 2
+    return np.sort(np.append(edges, middles[chosen]))
+
+
 def _integrate(edges: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Series by (panel, term) for the integral outwards from u = 0, as a tail may be enormous."""
+    """The integral of `values` by (panel, node), as Legendre series by (panel, term).
+
+    It is summed outwards from u = 0. The integral over a tail may be enormous, and a sum that began
+    there would leave no digits for the middle.
+    """
     series = values @ _TO_INTEGRAL.T
-    steps, middle = series.sum(axis=1), int(np.searchsorted(edges, 0))
-    downwards = -np.cumsum(steps[:middle][::-1])[::-1]
-    series[:, 0] += np.concatenate([downwards, [0], np.cumsum(steps[middle:-1])])
+    across = series.sum(axis=1)  # each whole panel, since every Legendre polynomial is 1 at 1
+    middle = int(np.searchsorted(edges, 0))
+    downwards = -np.cumsum(across[:middle][::-1])[::-1]
+    upwards = np.cumsum(across[middle:-1])
+    series[:, 0] += np.concatenate([downwards, [0], upwards])  # the value at each lower edge
     return series
 
 
@@ -199,11 +276,15 @@ def _steep(log_weight: np.ndarray) -> np.ndarray:
     return (spread > allowed) & (depth < _DEEPEST)
 
 
-def _rough(integrands: np.ndarray, half: np.ndarray) -> np.ndarray:
+def _rough(integrands: np.ndarray, half_width: np.ndarray) -> np.ndarray:
     """The panels on which a polynomial misses one of `integrands`, by (which, panel, node)."""
-    last_terms = abs(integrands @ _TO_SERIES[-2:].T).sum(axis=2) * half
-    missed = last_terms > _SERIES_ERROR * abs(integrands).max(axis=2)
-    return missed.any(axis=0) & (half > _NARROWEST_PANEL)
+    last_terms = integrands @ _TO_SERIES[-2:].T
+    error = abs(last_terms).sum(axis=2) * half_width
+    missed = error > _SERIES_ERROR * abs(integrands).max(axis=2)
+    return missed.any(axis=0) & (half_width > _NARROWEST_PANEL)
+
+
+# The density --------------------------------------------------------------------------------------
 
 
 class Density(Distribution):
@@ -218,22 +299,30 @@ class Density(Distribution):
     """
 
     def __init__(self, axis: Axis, also: Callable[[Local], np.ndarray] | None = None) -> None:
-        self.axis, self._pair = axis, list(axis.mode.environments)
-        self._shape = _fit_shape(self.axis, also)
-        self.edges, self._log_total = self._shape.edges, self._shape.peak
+        self.axis = axis
+        self._pair = list(axis.mode.environments)
+        self._shape = _fit_shape(axis, also)
+        self.edges = self._shape.edges
+
+        # `_flux` divides h by exp(_log_total). Dividing by the peak keeps the weights from
+        # overflowing, and their sum then gives the rest of the normalisation.
+        self._log_total = self._shape.peak
         self.nodes, weights = self.quadrature(self.edges)
         self._log_total += math.log(weights.sum())
-        self.weights = weights = weights / weights.sum()
+        weights = weights / weights.sum()
+        self.weights = weights
 
         # For the cdf: the mass in each tail, below each panel, and within it as a series.
-        inner = weights[1:-1].reshape(-1, _PANEL_NODES, weights.shape[1])
+        by_panel = weights[1:-1].reshape(-1, _PANEL_NODES, weights.shape[1])
         self._tails = weights[[0, -1]]
-        self._below = np.cumsum(np.vstack([weights[0], inner.sum(axis=1)]), axis=0)
-        self._mass_series = _TO_INTEGRAL / _WEIGHTS @ inner  # by (panel, term, environment)
+        self._below = np.cumsum(np.vstack([weights[0], by_panel.sum(axis=1)]), axis=0)
+        self._mass_series = (_TO_INTEGRAL / _WEIGHTS) @ by_panel  # by (panel, term, environment)
 
-        total, phi = weights.sum(axis=1), self.nodes.phi
-        mean = total @ phi
-        super().__init__(axis.model, "pdmp", weights.sum(axis=0), mean, total @ (phi - mean) ** 2)
+        occupancy = weights.sum(axis=0)
+        probability = weights.sum(axis=1)
+        mean = probability @ self.nodes.phi
+        variance = probability @ (self.nodes.phi - mean) ** 2
+        super().__init__(axis.model, "pdmp", occupancy, mean, variance)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -241,55 +330,71 @@ class Density(Distribution):
             Density.__init__(self, Axis(state["model"], state["_mode"]))
 
     def quadrature(self, edges: np.ndarray) -> tuple[Local, np.ndarray]:
-        """Nodes, and weights by (node, environment). The first and last stand for the tails."""
-        inner, half = _nodes(edges)
+        """Nodes, and the probability h (dφ/du)/|v_σ| du of each, by (node, environment).
+
+        The first and last nodes stand for the tails. A tail falls as exp(−decay × distance), so it
+        holds as much as its value at the edge would over a length du = 1/decay.
+        """
+        inner, half_width = _nodes(edges)
         u = np.concatenate([edges[:1], inner.ravel(), edges[-1:]])
         lower_tail, upper_tail = 1 / self._shape.decay
-        lengths = np.concatenate([[lower_tail], (half * _WEIGHTS).ravel(), [upper_tail]])
+        du = np.concatenate([[lower_tail], (half_width * _WEIGHTS).ravel(), [upper_tail]])
         local = self.axis.local(u)
         weights = np.zeros((len(u), len(self.axis.model.environments)))
-        weights[:, self._pair] = (lengths * self._flux(u) * local.delay).T
+        weights[:, self._pair] = (du * self._flux(u) * local.transit_time).T
         return local, weights
 
     def switching_gain(self, phi: np.ndarray) -> np.ndarray:
-        """The net rate at which switches below `phi` feed the first environment of the pair."""
+        """The net rate at which switches below `phi` feed the first environment of the pair.
+
+        That is ∫ (λ₋Π₁ − λ₊Π₀) dφ. Each point becomes an edge, so that whole panels lie below it.
+        """
         u = np.clip(self.axis.logit(phi), self.edges[0], self.edges[-1])
         edges = np.union1d(self.edges, u)
         local, weights = self.quadrature(edges)
         out_of_first, out_of_second = local.leaving * weights[:, self._pair].T
-        return np.cumsum(out_of_second - out_of_first)[np.searchsorted(edges, u) * _PANEL_NODES]
+        last_node_below = np.searchsorted(edges, u) * _PANEL_NODES  # node 0 is the lower tail
+        return np.cumsum(out_of_second - out_of_first)[last_node_below]
 
-    def _panel(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The panel, the place within it from -1 to 1, and the logarithm of any decay beyond."""
+    def _locate(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The panel of u, its place there from -1 to 1, and the change of ln h along any tail."""
         inside = np.clip(u, self.edges[0], self.edges[-1])
         panel = np.searchsorted(self.edges[1:-1], inside)
-        low, high = self.edges[panel], self.edges[panel + 1]
-        beyond = -abs(u - inside) * self._shape.decay[(u > 0).astype(int)]
-        return panel, (2 * inside - low - high) / (high - low), beyond
+        low = self.edges[panel]
+        high = self.edges[panel + 1]
+        place = (2 * inside - low - high) / (high - low)
+        lower_decay, upper_decay = self._shape.decay
+        along_tail = -abs(u - inside) * np.where(u > 0, upper_decay, lower_decay)
+        return panel, place, along_tail
 
     def _flux(self, u: np.ndarray) -> np.ndarray:
         """h, normalised so that h/|v| is the density."""
-        panel, place, beyond = self._panel(u)
+        panel, place, along_tail = self._locate(u)
         log_flux = legendre.legval(place, self._shape.series[:, panel], tensor=False)
-        return np.exp(log_flux + beyond - self._log_total)
+        return np.exp(log_flux + along_tail - self._log_total)
 
     def _pdf(self, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """Π* = h/|v_σ|, summed over the `chosen` environments."""
         low, high = self._extent()
         inside = (low <= x) & (x <= high)
-        u, density = self.axis.logit(x[inside]), np.zeros(len(x))
+        u = self.axis.logit(x[inside])
         speed = np.maximum(abs(self.axis.local(u).drift), _MIN_DISTANCE**2)
+        density = np.zeros(len(x))
         density[inside] = chosen[self._pair] @ (self._flux(u) / speed)
-        diverges = ((x == low) | (x == high)) & (density * self.axis.width > _DIVERGENT)
+        at_end = (x == low) | (x == high)
+        diverges = at_end & (density * self.axis.width > _DIVERGENT)
         return np.where(diverges, np.inf, density)
 
     def _cdf(self, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         u = self.axis.logit(x)
-        panel, place, beyond = self._panel(u)
-        in_panel = legendre.legval(place, (self._mass_series @ chosen)[panel].T, tensor=False)
-        lower_tail, upper_tail = self._tails @ chosen
+        panel, place, along_tail = self._locate(u)
+        series = (self._mass_series @ chosen)[panel]
+        in_panel = legendre.legval(place, series.T, tensor=False)
         mass = (self._below @ chosen)[panel] + np.maximum(in_panel, 0)
-        mass -= upper_tail * np.expm1(beyond)
-        mass = np.where(u < self.edges[0], lower_tail * np.exp(beyond), mass)
+        # The share exp(along_tail) of a tail lies further out than u.
+        lower_tail, upper_tail = self._tails @ chosen
+        mass -= upper_tail * np.expm1(along_tail)
+        mass = np.where(u < self.edges[0], lower_tail * np.exp(along_tail), mass)
         low, high = self._extent()
         return np.select([x <= low, x >= high], [0, self.occupancy @ chosen], mass)
 

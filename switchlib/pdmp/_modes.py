@@ -1,13 +1,24 @@
 """The phase line of one species: its fixed points, and the modes that the PDMP never leaves.
 
-The fixed points of all environments cut the half-line into stretches, on each of which no drift
+The fixed points of all environments *cut* the half-line into *stretches*, on each of which no drift
 changes sign. A run of stretches that the flow can cross in both directions, and can leave in
-neither, is a mode: the paper's trapping interval. So is a point at which a closed class of
-environments is at rest, if it attracts on average. Only signs are compared, so the speed of the
-flow cannot mislead.
+neither, is a mode: the paper's trapping interval. In its linear model there is one,
+
+              0             φ₀*                 φ₁*
+    v₀        |   → → → →    •    ← ← ← ← ← ←    |    ← ← ← ←
+    v₁        |   → → → →    |    → → → → → →    •    ← ← ← ←
+                             └──── the mode ─────┘
+
+A point can be a mode too, if a closed class of environments (a set that switching never leaves) is
+at rest there, and if it attracts on average. Only signs are compared, so the speed of the flow
+cannot mislead.
+
+`_PhaseLine` finds the modes, and `choose_mode` picks the one that a caller's arguments mean.
+`_density` then gives the stationary law on it.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -35,7 +46,9 @@ from switchlib.model._arguments import Request, Within, read_request
 from switchlib.model._network import ALMOST_ZERO, DRIFT
 from switchlib.model._process import Process
 
+#: The advice that ends a refusal where the theory does not apply.
 WHAT_WORKS = "sw.master.stationary and sw.ssa.stationary do not need the theory."
+#: The advice where the law depends on the start.
 CHOOSE = "Give a start with x0=, or choose a mode with within=."
 
 #: Fixed points closer than this, relative to their size, are one.
@@ -44,7 +57,10 @@ SAME_ROOT = 1e-11
 _BESIDE = 1e-5
 #: Where to look for a switch that is possible at all: a dozen points in each decade.
 _COARSE_GRID = GRID[None, ::8]
-_BELOW, _ABOVE = -1, 1  # the sides of a point
+#: The lower side of a point, as the sign of a displacement from it.
+_BELOW = -1
+#: Its upper side.
+_ABOVE = 1
 
 
 class FixedPoint(NamedTuple):
@@ -55,8 +71,11 @@ class FixedPoint(NamedTuple):
 
 
 class _ByEnvironment(dict[str | int, list[FixedPoint]]):
+    """Lists under the names of the environments, which an index finds too."""
+
     def __missing__(self, environment: str | int) -> list[FixedPoint]:
-        return list(self.values())[environment_index(tuple(map(str, self)), environment)]
+        names = tuple(map(str, self))
+        return list(self.values())[environment_index(names, environment)]
 
 
 @dataclass(frozen=True)
@@ -109,10 +128,11 @@ def fixed_points(model: Model) -> dict[str | int, list[FixedPoint]]:
         coefficients = partial(process.coefficients, environment=environment)
         found = roots(coefficients)
         signs = signs_at(coefficients, _points_between(found))
-        result[name] = [
-            FixedPoint(phi, bool((phi == 0 or signs[i] > 0) and signs[i + 1] < 0))
-            for i, phi in enumerate(found)
-        ]
+        result[name] = []
+        for i, phi in enumerate(found):
+            attracts_below = phi == 0 or signs[i] > 0
+            attracts_above = signs[i + 1] < 0
+            result[name].append(FixedPoint(phi, stable=bool(attracts_below and attracts_above)))
     return result
 
 
@@ -152,12 +172,6 @@ def scalar_process(model: Model, what: str) -> Process:
     return process
 
 
-def _points_between(points: list[float]) -> np.ndarray:
-    """A concentration below, between and above all the sorted `points`."""
-    ends = np.array([0.0, *points, 3 * max(points, default=0) or 2.0])
-    return (ends[1:] + ends[:-1]) / 2
-
-
 def closed_form_mode(model: Model, within: Within | None, what: str) -> Mode:
     """The mode for a function `what` that exists only in closed form."""
     scalar_process(model, what)
@@ -178,42 +192,74 @@ def mode_for(request: Request, *, bounded: bool) -> Mode | None:
 
 def occupancy_at_point(process: Process, mode: Mode) -> np.ndarray:
     """The occupancy of the environments on a mode that is a single point."""
+    x = np.array([[mode.low or ALMOST_ZERO]])
     for environment in mode.environments:
-        process.require_valid_rates(np.array([[mode.low or ALMOST_ZERO]]), environment)
+        process.require_valid_rates(x, environment)
     return class_occupancy(switching_rates_at(process, mode.low), mode.environments)
 
 
 def choose_mode(request: Request, *, bounded: bool = True) -> Mode:
     """The one mode that the arguments leave. If `bounded`, it must be a trapping interval."""
-    line, within, x0 = _PhaseLine(request.process), request.within, request.x0
+    line = _PhaseLine(request.process)
     found = [mode for mode in line.modes if request.allows([mode.low, mode.high])]
-    if x0 is not None:
-        reached = line.reached_from(x0[0], request.environment0)
+    if request.x0 is not None:
+        reached = line.reached_from(request.x0[0], request.environment0)
         found = [mode for mode in found if mode in reached]
-    if len(found) == 1 and bounded and found[0].high == math.inf:
+    if len(found) != 1:
+        raise _no_single_mode(request, line, found)
+    [mode] = found
+    if bounded and mode.high == math.inf:
         raise ValueError(
-            f"There is no trapping interval: above {found[0].low:.6g} the flow can grow without "
+            f"There is no trapping interval: above {mode.low:.6g} the flow can grow without "
             f"bound. If a stationary law exists, method='paths' can sample it. {WHAT_WORKS}"
         )
-    if len(found) == 1:
-        return found[0]
+    return mode
+
+
+def _no_single_mode(request: Request, line: "_PhaseLine", found: list[Mode]) -> ValueError:
+    """The refusal where the arguments leave no mode, or several."""
     if not line.modes:
-        raise ValueError(f"The flow has no trapping interval and no stable point. {WHAT_WORKS}")
+        return ValueError(f"The flow has no trapping interval and no stable point. {WHAT_WORKS}")
     listed = ", ".join(map(str, found or line.modes))
     if not found:
-        place = f"within={within} holds" if x0 is None else f"x0={x0[0]:g} leads to"
-        raise ValueError(f"{place} no whole mode. The modes are: {listed}.")
-    if found[-1].high == math.inf:
-        raise ValueError(
-            f"There is no stationary law: above {found[-1].low:.6g} the flow can grow without "
+        if request.x0 is None:
+            place = f"within={request.within} holds"
+        else:
+            place = f"x0={request.x0[0]:g} leads to"
+        return ValueError(f"{place} no whole mode. The modes are: {listed}.")
+    highest = found[-1]
+    if highest.high == math.inf:
+        return ValueError(
+            f"There is no stationary law: above {highest.low:.6g} the flow can grow without "
             f"bound. Choose one of the modes with within=(low, high): {listed}."
         )
-    connect = communicating_classes(line.possible)[0] == 1
-    apart = "" if connect else " The environments do not all connect, so give x0 and environment0."
-    raise ValueError(
+    message = (
         f"There is no unique stationary law: the flow has several modes, {listed}. Choose one "
-        f"with within=(low, high), or use sw.master.stationary.{apart}"
+        "with within=(low, high), or use sw.master.stationary."
     )
+    classes, _ = communicating_classes(line.possible)
+    if classes != 1:
+        message += " The environments do not all connect, so give x0 and environment0."
+    return ValueError(message)
+
+
+# The phase line -----------------------------------------------------------------------------------
+
+
+class _Sink(NamedTuple):
+    """A closed class of environments that rests at a cut, and attracts from one side of it."""
+
+    cut: int
+    members: tuple[int, ...]
+    side: int
+
+
+class _Directions(NamedTuple):
+    """Where some environments, taken together, can carry φ."""
+
+    up: np.ndarray  # for each stretch, whether one of them moves up there
+    down: np.ndarray  # and whether one moves down
+    wall: list[bool]  # for each cut, whether all of them rest there, so that none can cross it
 
 
 class _PhaseLine:
@@ -223,108 +269,152 @@ class _PhaseLine:
     ----------
     cuts, resting
         Zero and the fixed points, and for each the environments whose drift vanishes there.
+    ends
+        The cuts and then infinity, where the last stretch ends.
     middles, signs
         A point of each stretch, and the sign of the drift by (environment, stretch).
     possible
         The highest rate of switching between each pair of environments, at any concentration.
     modes
-        In ascending order.
+        In ascending order. One whose upper end is infinity may hold no stationary law.
     """
 
     def __init__(self, process: Process) -> None:
         self.process = process
         environments = range(process.environment_count)
         drifts = [partial(process.coefficients, environment=e) for e in environments]
-        self.cuts, self.resting = [0.0], [set[int]()]
-        for root, environment in sorted(
-            (root, e) for e in environments for root in roots(drifts[e])
-        ):
+        zeros = []
+        for environment, drift in enumerate(drifts):
+            zeros += [(root, environment) for root in roots(drift)]
+
+        self.cuts = [0.0]
+        self.resting: list[set[int]] = [set()]
+        for root, environment in sorted(zeros):
             if root > self.cuts[-1] * (1 + SAME_ROOT):
                 self.cuts.append(root)
                 self.resting.append(set())
             self.resting[-1].add(environment)
-        self.middles = _points_between(self.cuts)[1:]
+        self.ends = [*self.cuts, math.inf]
+
+        self.middles = _points_between(self.cuts)[1:]  # no stretch lies below the cut at zero
         self.signs = np.array([signs_at(drift, self.middles) for drift in drifts])
+        # A drift that is zero everywhere has no roots to list, but it rests at every cut.
         motionless = np.flatnonzero(~self.signs.any(axis=1)).tolist()
         for resting in self.resting:
             resting.update(motionless)
         self.possible = switching_rates(process, _COARSE_GRID).max(axis=0)
-        self.modes = self._find_modes(closed_classes(self.possible))
+        self.modes = self._find_modes()
 
-    def _find_modes(self, classes: list[tuple[int, ...]]) -> list[Mode]:
-        sinks = [(cut, *sink) for cut in range(len(self.cuts)) for sink in self._sinks(cut)]
-        points = dict.fromkeys((cut, members) for cut, members, _ in sinks)
-        found = [Mode(self.cuts[cut], self.cuts[cut], members) for cut, members in points]
-        for members in classes:
-            draining = {(cut, side) for cut, held, side in sinks if held[0] in members}
-            found += self._intervals(members, draining)
+    def _find_modes(self) -> list[Mode]:
+        sinks = []
+        for cut in range(len(self.cuts)):
+            sinks += self._sinks_at(cut)
+        found = []
+        for sink in sinks:
+            phi = self.cuts[sink.cut]
+            point = Mode(phi, phi, sink.members)
+            if point not in found:  # as it is if it attracts from both sides
+                found.append(point)
+        for members in closed_classes(self.possible):
+            own_sinks = [sink for sink in sinks if sink.members[0] in members]
+            found += self._intervals(members, own_sinks)
         return sorted(found, key=lambda mode: mode.low)
 
-    def _sinks(self, cut: int) -> list[tuple[tuple[int, ...], int]]:
+    def _sinks_at(self, cut: int) -> list[_Sink]:
         """Environments that can stay at a cut for ever, with each side from which they attract."""
         if not self.resting[cut]:
             return []
-        phi, found = self.cuts[cut], []
+        phi = self.cuts[cut]
         switching = switching_rates_at(self.process, phi)
-        for members in filter(self.resting[cut].issuperset, closed_classes(switching)):
-            for side in (_BELOW, _ABOVE) if cut else (_ABOVE,):
-                middle = self.middles[cut - 1 if side == _BELOW else cut]
+        neighbours = [(_ABOVE, self.middles[cut])]
+        if cut > 0:
+            neighbours.append((_BELOW, self.middles[cut - 1]))
+        sinks = []
+        for members in closed_classes(switching):
+            if not self.resting[cut].issuperset(members):
+                continue
+            for side, middle in neighbours:
                 beside = phi + _BESIDE * (middle - phi)
                 drift = averaged_coefficients(self.process, members, switching, beside)[DRIFT]
                 if side * drift < 0:
-                    found.append((members, side))
-        return found
+                    sinks.append(_Sink(cut, members, side))
+        return sinks
 
-    def _walls(self, members: tuple[int, ...]) -> list[bool]:
-        """For each cut, whether none of these environments can cross it."""
-        return [resting.issuperset(members) for resting in self.resting]
+    def _directions(self, members: Sequence[int]) -> _Directions:
+        signs = self.signs[list(members)]
+        return _Directions(
+            up=signs.max(axis=0) > 0,
+            down=signs.min(axis=0) < 0,
+            wall=[resting.issuperset(members) for resting in self.resting],
+        )
 
-    def _intervals(self, members: tuple[int, ...], draining: set[tuple[int, int]]) -> list[Mode]:
-        """The modes of one closed class. `draining` holds the (cut, side) of its sinks."""
-        signs, wall = self.signs[list(members)], self._walls(members)
-        up, down = signs.max(axis=0) > 0, signs.min(axis=0) < 0
-        both_ways, ends, last = up & down, [*self.cuts, math.inf], len(self.cuts) - 1
-        found, first = [], 0
-        for i in range(last + 1):
-            if not both_ways[i]:
-                first = i + 1
-            elif i == last or wall[i + 1] or not both_ways[i + 1]:  # the run ends with stretch i
-                closed_below = first == 0 or wall[first] or not down[first - 1]
-                closed_above = i == last or wall[i + 1] or not up[i + 1]
-                drains = (first, _ABOVE) in draining or (i + 1, _BELOW) in draining
-                if closed_below and closed_above and not drains:
-                    found.append(Mode(ends[first], ends[i + 1], members))
-                first = i + 1
-        if not (found and found[-1].high == math.inf) and self._escapes(members):
-            found.append(Mode(ends[last], math.inf, members))
+    def _intervals(self, members: tuple[int, ...], sinks: list[_Sink]) -> list[Mode]:
+        """The modes of one closed class that are not points. `sinks` are those of the class."""
+        up, down, wall = self._directions(members)
+        both_ways = up & down
+        attracting = {(sink.cut, sink.side) for sink in sinks}
+        infinity = len(self.cuts)  # its index in `ends`
+        found = []
+        low = 0  # the present run of stretches goes from cut `low` to cut `high`
+        for high in range(1, infinity + 1):
+            if not both_ways[high - 1]:
+                low = high
+                continue
+            is_barrier = high == infinity or wall[high]
+            if not is_barrier and both_ways[high]:
+                continue  # the run goes on through the next stretch
+            closed_below = low == 0 or wall[low] or not down[low - 1]
+            closed_above = is_barrier or not up[high]
+            # If one of its ends attracts, all the probability gathers on that point.
+            drains = (low, _ABOVE) in attracting or (high, _BELOW) in attracting
+            if closed_below and closed_above and not drains:
+                found.append(Mode(self.ends[low], self.ends[high], members))
+            low = high
+
+        reaches_infinity = any(mode.high == math.inf for mode in found)
+        if not reaches_infinity and self._escapes(members):
+            found.append(Mode(self.cuts[-1], math.inf, members))
         return found
 
     def _escapes(self, members: tuple[int, ...]) -> bool:
         """Whether the flow runs off to infinity from beyond the last fixed point."""
         signs = self.signs[list(members), -1]
-        if signs.max() <= 0 or signs.min() >= 0:
-            return bool(signs.max() > 0)
+        if signs.max() <= 0:
+            return False
+        if signs.min() >= 0:
+            return True
+        # The environments disagree, so their average decides.
         far = RUNAWAY_FACTOR * self.middles[-1]
         switching = switching_rates_at(self.process, far)
         return averaged_coefficients(self.process, members, switching, far)[DRIFT] > 0
 
     def reached_from(self, x: float, environment: int) -> list[Mode]:
         """The modes to which the flow can carry a start."""
-        joined = reachable(self.possible, [environment])
-        signs, wall = self.signs[joined], self._walls(tuple(np.flatnonzero(joined)))
-        ends = [*self.cuts, math.inf]
+        is_reached = reachable(self.possible, [environment])
+        up, down, wall = self._directions(np.flatnonzero(is_reached).tolist())
         # Rounding must not decide to which side a start on an unstable point falls.
-        left = right = next((cut for cut in self.cuts if abs(x - cut) <= SAME_ROOT * cut), x)
+        start = next((cut for cut in self.cuts if abs(x - cut) <= SAME_ROOT * cut), x)
+
+        # Go as far up as any of the environments leads, and then as far down.
+        ends = self.ends
+        highest = start
         for i in range(len(self.cuts)):
-            held = right == ends[i] and wall[i]
-            if ends[i] <= right < ends[i + 1] and (signs[:, i] > 0).any() and not held:
-                right = ends[i + 1]
+            if ends[i] <= highest < ends[i + 1] and up[i]:
+                if highest == ends[i] and wall[i]:
+                    break
+                highest = ends[i + 1]
+        lowest = start
         for i in reversed(range(len(self.cuts))):
-            if ends[i] < left <= ends[i + 1] and (signs[:, i] < 0).any():
-                held = left == ends[i + 1] and wall[i + 1]
-                left = left if held else ends[i]
-        return [
-            mode
-            for mode in self.modes
-            if left <= mode.high and mode.low <= right and joined[mode.environments[0]]
-        ]
+            if ends[i] < lowest <= ends[i + 1] and down[i]:
+                if lowest == ends[i + 1] and wall[i + 1]:
+                    break
+                lowest = ends[i]
+        in_range = [mode for mode in self.modes if lowest <= mode.high and mode.low <= highest]
+        return [mode for mode in in_range if is_reached[mode.environments[0]]]
+
+
+def _points_between(points: list[float]) -> np.ndarray:
+    """A concentration below, between and above all the sorted `points`."""
+    beyond = 3 * max(points, default=0) or 2.0
+    ends = np.array([0.0, *points, beyond])
+    return (ends[1:] + ends[:-1]) / 2

@@ -88,27 +88,29 @@ def stationary(
             return _point_mass(model, [mode.low], occupancy_at_point(request.process, mode))
         return Density(Axis(model, mode))
     starts = starts_for(request, mode)
-    if (steady := find_steady_state(request, starts)) is not None:
+    steady = find_steady_state(request, starts)
+    if steady is not None:
         return _point_mass(model, steady.x, steady.occupancy)
-    samples = sample_paths(request, starts, flow_equations, Effort(), require_stable)
+    samples = sample_paths(request, starts, flow_equations, Effort(), check=require_stable)
     confine(request, mode, samples)
     return _law_of(model, samples.cloud(len(model.species)), samples)
 
 
 def _point_mass(model: Model, x: ArrayLike, occupancy: np.ndarray) -> Distribution:
-    return _law_of(
-        model, Cloud(np.tile(x, (len(occupancy), 1)), np.arange(len(occupancy)), occupancy)
-    )
+    """The law that is at `x` in every environment."""
+    environments = np.arange(len(occupancy))
+    points = np.tile(x, (len(occupancy), 1))
+    return _law_of(model, Cloud(points, environments, occupancy))
 
 
 def _law_of(model: Model, cloud: Cloud, samples: Samples | None = None) -> Distribution:
+    """The law of a cloud's points, with the errors of its `samples` if it has any."""
     marginals: list[Distribution] = []
     for index, name in enumerate(model.species):
-        marginals.append(
-            Points(model, cloud.points[:, index], cloud.weights_by_environment(model), name)
-        )
+        marginal = Points(model, cloud.points[:, index], cloud.weights_by_environment(model), name)
         if samples is not None:
-            samples.record_error(marginals[-1], index, blur=1 / model.omega)  # one molecule
+            samples.record_error(marginal, index, blur=1 / model.omega)  # one molecule
+        marginals.append(marginal)
     return joined(marginals, cloud)
 
 
@@ -139,12 +141,17 @@ def currents(model: Model, phi: ArrayLike, *, within: Within | None = None) -> C
     """
     mode = closed_form_mode(model, within, "currents")
     x = np.array(phi, float, ndmin=1)
-    flow, switching = np.zeros((2, len(model.environments) or 1, *x.shape))
-    if not mode.is_point:
-        density, inside = Density(Axis(model, mode)), (mode.low < x) & (x < mode.high)
-        gain = density.switching_gain(x[inside])
-        for environment, sign in zip(mode.environments, (1, -1), strict=True):
-            drift = model.drift(x[inside], environment)
-            flow[environment, inside] = drift * density.pdf(x[inside], environment)
-            switching[environment, inside] = sign * gain
+    flow = np.zeros((len(model.environments) or 1, *x.shape))
+    switching = np.zeros_like(flow)
+    if mode.is_point:
+        return Currents(flow, switching)
+    density = Density(Axis(model, mode))
+    inside = (mode.low < x) & (x < mode.high)
+    first, second = mode.environments
+    gain = density.switching_gain(x[inside])
+    switching[first, inside] = gain
+    switching[second, inside] = -gain
+    for environment in mode.environments:
+        drift = model.drift(x[inside], environment)
+        flow[environment, inside] = drift * density.pdf(x[inside], environment)
     return Currents(flow, switching)

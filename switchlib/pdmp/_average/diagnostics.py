@@ -4,7 +4,13 @@ Chains pass R-hat when they have forgotten their start, but also when something 
 moved in any of them. The states cannot tell the two apart; the rates can. A stage must outlast the
 slowest relaxation time (the inverse spectral gap) of the flow's Jacobian and of the environment's
 chain, both averaged along the paths. These tests are our own.
+
+Each diagnostic says in words what a stage has missed, or returns "" if it has missed nothing. It
+takes the concentrations `x` by (chain, snapshot, species), and any `environments` and `times` by
+(chain, snapshot).
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,12 +29,26 @@ from switchlib.pdmp._steady.newton import (
 
 #: A stage must last this many relaxation times, which leaves 1e-7 of a transient.
 RELAXATIONS = 16
-#: Each chain must switch this often on average, unless it can expect fewer than `_NEVER` switches.
-_MIN_SWITCHES, _NEVER = 4, 1e-12
+#: Each chain must switch this often in a stage, on average.
+_MIN_SWITCHES = 4
+#: A chain that can expect fewer switches than this in a stage is taken never to switch.
+_NEVER = 1e-12
 #: A drift is steady if it keeps this share of its pace from each quarter of a stage to the next.
 _STEADY_PACE = 0.7
 #: A growth rate is positive if it is this share of the terms that it sums.
 _CLEARLY = 1e-6
+
+
+class _Visits(NamedTuple):
+    """The snapshots of all the chains, in one row."""
+
+    points: np.ndarray  # by (species, snapshot)
+    environments: np.ndarray
+    times: np.ndarray
+
+
+def _pooled(x: np.ndarray, environments: np.ndarray, times: np.ndarray) -> _Visits:
+    return _Visits(x.reshape(-1, x.shape[-1]).T, environments.ravel(), times.ravel())
 
 
 def slow_relaxation(
@@ -39,62 +59,66 @@ def slow_relaxation(
     length: float,
     switches: int,
 ) -> str:
-    """In words, what a stage of this `length` has missed, or "" if nothing.
-
-    `x` is by (chain, snapshot, species), and the `environments` and `times` by (chain, snapshot).
-    """
-    points, where, when = x.reshape(-1, x.shape[2]).T, environments.ravel(), times.ravel()
-    switching = _mean_switching_rates(process, points, where, when)
-    may_switch = switching[np.unique(where)].max() * length > _NEVER
+    """Objects if the environment or a reaction needs more than a stage of this `length`."""
+    visits = _pooled(x, environments, times)
+    visited = np.unique(environments)
+    switching = _mean_switching_rates(process, visits)
+    may_switch = switching[visited].max() * length > _NEVER
     if may_switch and switches < _MIN_SWITCHES * len(x):
         return "the environment has hardly switched"
-    if (rate := _slowest_switching(switching, where)) * length < RELAXATIONS:
-        return (
-            f"the environment relaxes at the rate {rate:.2g}, far slower than the fastest process"
-        )
-    if (rate := _slowest_reaction(process, points, where, when)) * length < RELAXATIONS:
-        return (
-            f"a slow variable relaxes at the rate {rate:.2g}, far slower than the fastest process"
-        )
+    too_slow = "{} relaxes at the rate {:.2g}, far slower than the fastest process"
+    rate = _slowest_switching(switching, visited)
+    if rate * length < RELAXATIONS:
+        return too_slow.format("the environment", rate)
+    rate = _slowest_reaction(process, visits)
+    if rate * length < RELAXATIONS:
+        return too_slow.format("a slow variable", rate)
     return ""
 
 
 def slow_drift(process: Process, x: np.ndarray, resolution: np.ndarray) -> str:
-    """The same, for a species that drifts steadily by less than the `resolution`."""
-    quarters = x.reshape(len(x), 4, -1, x.shape[2]).mean(axis=(0, 2))
-    pace = np.diff(quarters, axis=0) * np.sign(quarters[-1] - quarters[0])
+    """Objects if a species drifts steadily, by less than the `resolution` that R-hat can see."""
+    chains, _, species = x.shape
+    quarters = x.reshape(chains, 4, -1, species).mean(axis=(0, 2))
+    direction = np.sign(quarters[-1] - quarters[0])
+    pace = np.diff(quarters, axis=0) * direction
     moves = pace[0] > RESOLUTION * quarters[0]
-    steady = moves & (pace[1:] > _STEADY_PACE * pace[:-1]).all(axis=0)
-    creeps = steady & (pace.sum(axis=0) < resolution)
-    return f"{process.species[int(np.argmax(creeps))]} is still drifting" if creeps.any() else ""
+    keeps_pace = (pace[1:] > _STEADY_PACE * pace[:-1]).all(axis=0)
+    creeps = moves & keeps_pace & (pace.sum(axis=0) < resolution)
+    if creeps.any():
+        return f"{process.species[np.argmax(creeps)]} is still drifting"
+    return ""
 
 
 def invasion(
     process: Process, x: np.ndarray, environments: np.ndarray, times: np.ndarray, faint: np.ndarray
 ) -> str:
-    """The same, for `faint` species that grow on average, as an epidemic does in its trough."""
+    """Objects if the `faint` species grow on average, as an epidemic does in its trough."""
     if not faint.any() or growth_rate(process, x, environments, times, faint) <= 0:
         return ""
-    return f"{process.species[int(np.argmax(faint))]} has all but died out, and would grow again"
+    return f"{process.species[np.argmax(faint)]} has all but died out, and would grow again"
 
 
 def growth_rate(
     process: Process, x: np.ndarray, environments: np.ndarray, times: np.ndarray, faint: np.ndarray
 ) -> float:
-    """The mean rate at which a trace of the `faint` species would grow. It may be negative."""
-    points = x.reshape(-1, x.shape[-1]).T
-    stoichiometry, gradients = _mean_gradients(process, points, environments.ravel(), times.ravel())
-    growth = stoichiometry[faint] @ gradients[:, faint]
+    """The mean rate at which a trace of the `faint` species would grow. It may be negative.
+
+    It is the largest real part of an eigenvalue of their block of the mean Jacobian.
+    """
+    stoichiometry, gradients = _mean_jacobian_factors(process, _pooled(x, environments, times))
+    jacobian = stoichiometry[faint] @ gradients[:, faint]
     gross = abs(stoichiometry[faint]) @ abs(gradients[:, faint])
-    rate = np.linalg.eigvals(growth).real.max()
+    rate = np.linalg.eigvals(jacobian).real.max()
     return rate if abs(rate) > _CLEARLY * gross.max() else 0.0
 
 
 def slow_spiral(process: Process, x: np.ndarray, environment: int, length: float) -> str:
-    """The same, for a flow without switching that turns fast about a point and nears it slowly."""
+    """Objects if a flow without switching turns fast about a point, and nears it slowly."""
     centre = x.mean(axis=(0, 1))
     flow = Flow(process, centre, environment)
-    if (root := flow.root_near(centre)) is None:
+    root = flow.root_near(centre)
+    if root is None:
         return ""
     eigenvalues = flow.linearised(root).eigenvalues
     damping = abs(eigenvalues.real)
@@ -104,40 +128,46 @@ def slow_spiral(process: Process, x: np.ndarray, environment: int, length: float
     return ""
 
 
-def _mean_switching_rates(
-    process: Process, points: np.ndarray, where: np.ndarray, when: np.ndarray
-) -> np.ndarray:
+def _mean_switching_rates(process: Process, visits: _Visits) -> np.ndarray:
     """The rates out of each environment, averaged over its visits, or over all if it has none."""
-    switching = switching_rates(process, points, when)
-    visits = where[:, None] == np.arange(process.environment_count)
-    visits |= ~visits.any(axis=0)
-    return (switching * visits[..., None]).sum(axis=0) / visits.sum(axis=0)[:, None]
+    switching = switching_rates(process, visits.points, visits.times)
+    weights = visits.environments[:, None] == np.arange(process.environment_count)
+    weights |= ~weights.any(axis=0)
+    return (switching * weights[..., None]).sum(axis=0) / weights.sum(axis=0)[:, None]
 
 
-def _slowest_switching(switching: np.ndarray, where: np.ndarray) -> float:
-    """The slowest relaxation among the environments that can be reached."""
-    switching = np.where(switching > _NEVER * _NEVER * switching.max(), switching, 0)
-    reached = reachable(switching, np.unique(where))
+def _slowest_switching(switching: np.ndarray, visited: np.ndarray) -> float:
+    """The slowest relaxation among the environments that can be reached from those `visited`."""
+    is_possible = switching > _NEVER * _NEVER * switching.max()
+    switching = np.where(is_possible, switching, 0)
+    reached = reachable(switching, visited)
     switching = switching[np.ix_(reached, reached)]
     rates = np.sort(abs(np.linalg.eigvals(generator_matrix(switching))))
-    return rates[len(closed_classes(switching)) :].min(initial=np.inf)  # each class gives a zero
+    zeros = len(closed_classes(switching))  # each class gives one eigenvalue of zero
+    return rates[zeros:].min(initial=np.inf)
 
 
-def _slowest_reaction(
-    process: Process, points: np.ndarray, where: np.ndarray, when: np.ndarray
-) -> float:
+def _slowest_reaction(process: Process, visits: _Visits) -> float:
     """The smallest eigenvalue of the mean Jacobian, in size, that is not zero."""
-    stoichiometry, gradients = _mean_gradients(process, points, where, when)
-    coordinates = Coordinates(stoichiometry, abs(gradients).max(axis=1))
-    moves, to_x = coordinates.moves(stoichiometry), coordinates.to_x
-    spectrum = Spectrum(moves @ gradients @ to_x, abs(moves) @ abs(gradients) @ abs(to_x))
-    return abs(spectrum.eigenvalues).min(initial=np.inf)
+    stoichiometry, gradients = _mean_jacobian_factors(process, visits)
+    coordinates = Coordinates(stoichiometry, speeds=abs(gradients).max(axis=1))
+    moves = coordinates.moves(stoichiometry)
+    jacobian = moves @ gradients @ coordinates.to_x
+    gross = abs(moves) @ abs(gradients) @ abs(coordinates.to_x)
+    return abs(Spectrum(jacobian, gross).eigenvalues).min(initial=np.inf)
 
 
-def _mean_gradients(
-    process: Process, points: np.ndarray, where: np.ndarray, when: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The two factors of the mean Jacobian, by (species, channel) and by (channel, species)."""
-    visited = np.unique(where)
-    sums = [gradients_at(process, points[:, where == e], e, when[where == e]) for e in visited]
-    return np.hstack([stoichiometry_in(process, e) for e in visited]), np.vstack(sums) / len(where)
+def _mean_jacobian_factors(process: Process, visits: _Visits) -> tuple[np.ndarray, np.ndarray]:
+    """S by (species, channel) and ∂r/∂x by (channel, species), whose product is the mean Jacobian.
+
+    The channels of all the visited environments lie side by side, each weighted by its visits.
+    """
+    stoichiometries = []
+    gradients = []
+    for environment in np.unique(visits.environments):
+        is_in = visits.environments == environment
+        stoichiometries.append(stoichiometry_in(process, environment))
+        gradients.append(
+            gradients_at(process, visits.points[:, is_in], environment, visits.times[is_in])
+        )
+    return np.hstack(stoichiometries), np.vstack(gradients) / len(visits.times)

@@ -1,4 +1,15 @@
-"""Flow."""
+"""The flow φ′ = v(φ) = S r(φ) of one environment, followed from one start to a root of v.
+
+A stiff integrator runs until Newton's method says that a root is close by, much as in
+pseudo-transient continuation. That test measures the distance to the root, not the speed, so a slow
+drift cannot pass it. Newton's method then gives the root to rounding. On a line of fixed points, as
+at the end of an epidemic, the path itself decides which point is reached. A few thousand steps
+suffice however stiff the flow is.
+
+A weakly damped spiral would need millions of turns. Its root is accepted if a Poincaré map
+contracts at each of a ladder of sizes, from the present one downwards. That test is our own. Only a
+pair of cycles that lies wholly between two rungs can be missed.
+"""
 
 import math
 import warnings
@@ -13,9 +24,7 @@ from switchlib._analysis.rate_equations import RUNAWAY_FACTOR, lsoda_steps, unbo
 from switchlib._numerics.constants import LAST_DIGITS
 from switchlib.model._network import ALMOST_ZERO, TRACE
 from switchlib.model._process import Process
-from switchlib.pdmp._paths.ensemble import (
-    FLOW_TOLERANCE,
-)
+from switchlib.pdmp._paths.ensemble import FLOW_TOLERANCE
 from switchlib.pdmp._steady.newton import (
     Linearisation,
     active_channels,
@@ -27,8 +36,10 @@ from switchlib.pdmp._steady.newton import (
 MAX_STIFF_STEPS = 8000
 #: The test for a root costs as much as this many steps.
 _STEPS_PER_TEST = 25
-#: A root is close by if each species is within this share of itself, or of its peak.
-_CLOSE, _CLOSE_TO_PEAK = 1e-6, 1e-10
+#: A root is close by if each species is within this share of itself.
+_CLOSE = 1e-6
+#: A species that is dying out need only be within this share of its peak.
+_CLOSE_TO_PEAK = 1e-10
 #: Two paths have reached the same root if they end this close, relative to its size.
 _SAME_STEADY_STATE = 1e-7
 #: A species that can die out gets this share of the largest flux as immigration. Otherwise the
@@ -36,18 +47,26 @@ _SAME_STEADY_STATE = 1e-7
 _IMMIGRATION = 1e-40
 #: For any other species, an error below this share of the largest start does not matter.
 _ABSOLUTE_ERROR = 1e-20
-#: The integrator stops at this amount, before a rate can overflow, and at this time.
-_MAX_AMOUNT, _MAX_FLOW_TIME = 1e40, 1e90
+#: The integrator stops at this amount, before a rate can overflow.
+_MAX_AMOUNT = 1e40
+#: It also stops at this time.
+_MAX_TIME = 1e90
 #: A species that is this share of the largest one below zero is not there by an error.
 _OVERDRAWN = 1e-3
-#: Newton's method doubles the digits in each pass, unless a species is on its way to zero.
-_NEWTON_PASSES, _FAR_PASSES, _CONVERGED = 3, 30, 1e-3
+#: Passes of Newton's method from close to a root, where each doubles the digits.
+_NEWTON_PASSES = 3
+#: A species that the last of them still changes by this share is on its way to zero.
+_CONVERGED = 1e-3
+#: The most passes from a point that may be far from a root.
+_FAR_PASSES = 30
 #: The sizes at which a spiral must shrink, as shares of its present size. Below, it is near linear.
 _LADDER = 0.75 ** np.arange(10)
 #: A turn shrinks if it loses this share of its diameter, which is well above the integrator's
 #: error.
 _SHRINKING = 1e-6
-#: Two and a half large turns take no longer than this many small ones.
+#: A spiral is followed through this many crossings of a plane, which is two and a half turns.
+_CROSSINGS = 5
+#: Those turns, however large, take no longer than this many small ones.
 _SMALL_TURNS = 100
 
 
@@ -60,35 +79,44 @@ class Arrival(NamedTuple):
 
 
 def same_point(first: np.ndarray, second: np.ndarray) -> bool:
-    return bool(
-        (abs(first - second) <= _SAME_STEADY_STATE * first + LAST_DIGITS * first.max()).all()
-    )
+    allowed = _SAME_STEADY_STATE * first + LAST_DIGITS * first.max()
+    return bool((abs(first - second) <= allowed).all())
 
 
 class Flow:
-    """The flow of one environment from one start."""
+    """The flow of one environment from one start.
+
+    Attributes
+    ----------
+    active
+        Which channels can ever fire from the start, as one row.
+    stoichiometry
+        S by (species, channel), with zeros for the other channels.
+    """
 
     def __init__(self, process: Process, start: np.ndarray, environment: int) -> None:
-        self.process, self.start, self.environment = process, start, environment
+        self.process = process
+        self.start = start
+        self.environment = environment
         self.active = active_channels(process, start, [environment])
-        self.stoichiometry = stoichiometry_in(process, environment) * self.active
+        self.stoichiometry = np.where(self.active, stoichiometry_in(process, environment), 0)
+        # For each species, the channels that change it, and by how much.
         self._terms = [(np.flatnonzero(row), row[row != 0]) for row in self.stoichiometry]
-        self._peak, self_made = start, self._self_made()
-        self._inflow = (
-            _IMMIGRATION * self_made * (abs(self.stoichiometry) @ self.rates(start)).max()
-        )
-        self._atol = (start.max() or 1) * np.where(self_made, _IMMIGRATION, _ABSOLUTE_ERROR)
+        self._peak = start
+        is_self_made = self._self_made()
+        largest_flux = (abs(self.stoichiometry) @ self.rates(start)).max()
+        self._inflow = np.where(is_self_made, _IMMIGRATION * largest_flux, 0)
+        self._atol = (start.max() or 1) * np.where(is_self_made, _IMMIGRATION, _ABSOLUTE_ERROR)
 
     def rates(self, x: np.ndarray) -> np.ndarray:
+        """r(x), with zero for a channel that is not active or whose rate is not finite."""
         rates = self.process.rates(np.maximum(x, ALMOST_ZERO), self.environment)
         return np.where(self.active[0] & np.isfinite(rates), rates, 0)
 
     def drift(self, x: np.ndarray) -> np.ndarray:
-        """The sums are exact, so that rounding in a fast flux cannot leak into a slow total."""
+        """S r(x), summed exactly, so that rounding in a fast flux cannot leak into a slow total."""
         rates = self.rates(x)
-        return np.array(
-            [math.fsum(rates[places] * stoichiometry) for places, stoichiometry in self._terms]
-        )
+        return np.array([math.fsum(rates[channels] * changes) for channels, changes in self._terms])
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         return self.stoichiometry @ gradients_at(self.process, x, self.environment)
@@ -97,6 +125,7 @@ class Flow:
         return Linearisation(self.process, x, [self.environment], self.active)
 
     def leads_to(self, x: np.ndarray) -> bool:
+        """Whether the flow ends at `x`."""
         if not self._is_near_root(x):  # which is far cheaper to find out
             return False
         arrival = self.steady_state()
@@ -111,26 +140,35 @@ class Flow:
             if not self._is_near_root(x):
                 continue
             root = self._polish(x)
-            if (local := self.linearised(root)).is_stable:
+            local = self.linearised(root)
+            if local.is_stable:
                 return Arrival(root, time, local.is_isolated)
             if ((root > 0) == (x > 0)).all():  # an unstable point, and no species waits to invade
                 return None
-        if x.max() == self._peak.max() > RUNAWAY_FACTOR * max(self.start.max(), 1):
-            largest, laws = int(np.argmax(x)), basis(self.stoichiometry.T).laws
+
+        # The integrator has stopped without coming near a stable root.
+        is_still_growing = x.max() == self._peak.max()
+        if is_still_growing and x.max() > RUNAWAY_FACTOR * max(self.start.max(), 1):
+            largest = int(np.argmax(x))
+            laws = basis(self.stoichiometry.T).laws
             if ceilings(laws, self.start)[largest] < np.inf:  # only our own immigration has grown
                 return None
             raise unbounded(self.process.species[largest])
-        return self._centre_of_spiral(np.array(points[len(points) // 2 :]), time)
+        later_half = np.array(points[len(points) // 2 :])
+        return self._centre_of_spiral(later_half, time)
 
     def root_near(self, x: np.ndarray) -> np.ndarray | None:
         """The root that Newton's method finds from a point that may be far from it."""
         for _ in range(_FAR_PASSES):
             if self._is_near_root(x):
                 return self._polish(x)
-            if (step := self.linearised(x).newton_step()) is None:
+            step = self.linearised(x).newton_step()
+            if step is None:
                 break
-            falling = step < -x / 2  # a shorter step in the same direction keeps the totals
-            x = x + step * (x[falling] / -step[falling] / 2).min(initial=1)
+            # No species may fall by more than half. Shortening the whole step keeps the totals.
+            falling = step < -x / 2
+            share = (x[falling] / -step[falling] / 2).min(initial=1)
+            x = x + step * share
         return None
 
     def _equations(self) -> dict[str, object]:
@@ -145,45 +183,52 @@ class Flow:
     def _checkpoints(self) -> Iterator[tuple[float, np.ndarray]]:
         """The time and the point after every few steps, for as long as the integrator goes on."""
         yield 0.0, self.start
-        steps = islice(
-            lsoda_steps(self.start, _MAX_FLOW_TIME, **self._equations()), MAX_STIFF_STEPS
-        )
-        steps_in_range = takewhile(lambda step: self._in_range(step[1]), steps)
-        while batch := list(islice(steps_in_range, _STEPS_PER_TEST)):
+        steps = lsoda_steps(self.start, _MAX_TIME, **self._equations())
+        steps = takewhile(self._in_range, islice(steps, MAX_STIFF_STEPS))
+        while batch := list(islice(steps, _STEPS_PER_TEST)):
             times, path = zip(*batch, strict=True)
             visited = np.maximum(np.transpose(path), ALMOST_ZERO)
             self.process.require_valid_rates(visited, self.environment)
             yield times[-1], np.maximum(path[-1], 0)
 
-    def _in_range(self, x: np.ndarray) -> bool:
-        """Only a step can stop a species that runs out at a steady pace, and paths follow those."""
+    def _in_range(self, step: tuple[float, np.ndarray]) -> bool:
+        """Whether the integrator may go on: nothing is near overflow, or clearly below zero.
+
+        A species that runs out at a steady pace is stopped only by a step function in its rate.
+        This integrator runs past that, so such a model is left to `_paths`.
+        """
+        _, x = step
         has_run_out = x.min() < -_OVERDRAWN * max(self._peak.max(), x.max())
         return abs(x).max() < _MAX_AMOUNT and not has_run_out
 
     def _centre_of_spiral(self, points: np.ndarray, time: float) -> Arrival | None:
         """The stable root about which the latest `points` turn, if they close in on it."""
         root = self.root_near(points.mean(axis=0))
-        if root is None or not ((local := self.linearised(root)).is_stable and local.is_isolated):
+        if root is None:
             return None
+        local = self.linearised(root)
         turning = local.eigenvalues[local.eigenvalues.imag > 0]
-        if not len(turning):
+        if not (local.is_stable and local.is_isolated and len(turning)):
             return None
-        longest = _SMALL_TURNS * 2 * np.pi / turning[np.argmax(turning.real)].imag
-        rungs = (root + share * (points[-1] - root) for share in _LADDER)
-        shrinks = all(self._turn_shrinks(start, root, longest) for start in rungs)
-        return Arrival(root, time, isolated=True) if shrinks else None
+        least_damped = turning[np.argmax(turning.real)]
+        longest = _SMALL_TURNS * 2 * np.pi / least_damped.imag
+        for share in _LADDER:
+            rung = root + share * (points[-1] - root)
+            if not self._turn_shrinks(rung, root, longest):
+                return None
+        return Arrival(root, time, isolated=True)
 
     def _turn_shrinks(self, start: np.ndarray, root: np.ndarray, longest: float) -> bool:
         """Whether the path from `start` crosses a plane through `root` ever closer together."""
-        from scipy.integrate import solve_ivp
+        from scipy.integrate import solve_ivp  # which is slow to import
 
         unit = np.where(root > 0, root, np.inf)
-        species = np.argmax(abs(start - root) / unit)
+        species = np.argmax(abs(start - root) / unit)  # the plane is where it has its root's value
 
         def crossing(_: float, x: np.ndarray) -> float:
             return x[species] - root[species]
 
-        crossing.terminal = 5  # type: ignore[attr-defined]
+        crossing.terminal = _CROSSINGS  # type: ignore[attr-defined]
         with warnings.catch_warnings(action="ignore"):
             [crossings] = solve_ivp(
                 t_span=(0, longest),
@@ -192,7 +237,7 @@ class Flow:
                 events=crossing,
                 **self._equations(),
             ).y_events
-        if len(crossings) < 5:
+        if len(crossings) < _CROSSINGS:
             return False
         # The first half turn lets faster modes die away. The others give a diameter, and the next.
         _, before, _, after = np.linalg.norm(np.diff(crossings, axis=0) / unit, axis=1)
@@ -200,9 +245,10 @@ class Flow:
 
     def _self_made(self) -> np.ndarray:
         """The species that are made, but not from the empty state. They may regrow from a trace."""
-        from_nothing = active_channels(self.process, 0 * self.start, [self.environment])[0]
-        made = self.stoichiometry > 0
-        return made.any(axis=1) & ~made[:, from_nothing].any(axis=1)
+        empty = np.zeros_like(self.start)
+        [from_nothing] = active_channels(self.process, empty, [self.environment])
+        makes = self.stoichiometry > 0
+        return np.any(makes, axis=1) & ~np.any(makes[:, from_nothing], axis=1)
 
     def _is_near_root(self, x: np.ndarray) -> bool:
         step = self.linearised(x).newton_step()
@@ -211,9 +257,12 @@ class Flow:
 
     def _polish(self, x: np.ndarray) -> np.ndarray:
         """The root close to `x`, with exact zeros for the species that have died out."""
-        step = np.zeros(len(x))
+        last_step = np.zeros(len(x))
         for _ in range(_NEWTON_PASSES):
-            if (found := self.linearised(x).newton_step()) is None:
+            step = self.linearised(x).newton_step()
+            if step is None:
                 break
-            x, step = np.maximum(x + found, 0), found
-        return np.where((abs(step) > _CONVERGED * x) | (x < TRACE), 0, x)
+            x = np.maximum(x + step, 0)
+            last_step = step
+        has_died_out = (abs(last_step) > _CONVERGED * x) | (x < TRACE)
+        return np.where(has_died_out, 0, x)

@@ -31,9 +31,8 @@ MAX_MOMENTS = 3600
 
 def stoichiometry_in(process: Process, environment: int) -> np.ndarray:
     """By (species, channel). A switch moves too few molecules to move the flow, and counts as 0."""
-    return (process.stoichiometry[environment] * ~process.switches[environment, :, None]).T.astype(
-        float
-    )
+    is_switch = process.switches[environment, :, None]
+    return np.where(is_switch, 0, process.stoichiometry[environment]).T.astype(float)
 
 
 def gradients_at(
@@ -42,10 +41,10 @@ def gradients_at(
     """∂r/∂x by (channel, species), at `x` by (species, ...) and summed over any further axis."""
     formulas, places = _gradient_formulas(process.network)
     values = process.evaluate(formulas, np.maximum(x, ALMOST_ZERO), environment, time)
+    values = np.where(np.isfinite(values), values, 0).reshape(len(values), -1)
     channels, species = places[environment]
     gradients = np.zeros(process.stoichiometry.shape[1:])
-    values = np.where(np.isfinite(values), values, 0).reshape(len(values), -1)
-    gradients[channels, species] = values[: len(channels)].sum(axis=1)
+    gradients[channels, species] = values[: len(channels)].sum(axis=1)  # the rest are padding
     return gradients
 
 
@@ -53,12 +52,17 @@ def gradients_at(
 def _gradient_formulas(network: Network) -> tuple[Formulas, list[np.ndarray]]:
     """The derivatives that are not zero, and for each environment their channels and species."""
     index = {variable: species for species, variable in enumerate(network.variables)}
-    rows, places = [], []
+    rows = []
+    places = []
     for channels in network.channels:
-        rates = [channel.rate for channel in channels]
-        pairs = [(c, x) for c, rate in enumerate(rates) for x in rate.free_symbols if x in index]
-        rows.append([rates[c].diff(x) for c, x in pairs])
-        places.append(np.array([(c, index[x]) for c, x in pairs], int).reshape(-1, 2).T)
+        derivatives = []
+        pairs = []
+        for number, channel in enumerate(channels):
+            for variable in channel.rate.free_symbols & index.keys():
+                derivatives.append(channel.rate.diff(variable))
+                pairs.append((number, index[variable]))
+        rows.append(derivatives)
+        places.append(np.array(pairs, int).reshape(-1, 2).T)
     return network.formulas(rows), places
 
 
@@ -68,7 +72,9 @@ def active_channels(process: Process, x: np.ndarray, environments: list[int]) ->
 
 
 class Coordinates:
-    """Coordinates y in which each change moves only those that faster changes have not claimed.
+    """Coordinates y that part the slow from the fast.
+
+    The fastest channel moves only the first of them, the next only the first two, and so on.
 
     Attributes
     ----------
@@ -78,17 +84,23 @@ class Coordinates:
 
     def __init__(self, stoichiometry: np.ndarray, speeds: np.ndarray) -> None:
         """`stoichiometry` is by (species, channel), and `speeds` by channel."""
-        size = len(stoichiometry)
-        work = np.hstack([stoichiometry[:, np.argsort(-speeds, kind="stable")], np.eye(size)])
+        species, channels = stoichiometry.shape
+        fastest_first = np.argsort(-speeds, kind="stable")
+        # The identity on the right records the row operations that bring S to echelon form.
+        work = np.hstack([stoichiometry[:, fastest_first], np.eye(species)])
         rank = 0
-        for column in range(stoichiometry.shape[1]):
+        for column in range(channels):
             rows = rank + np.flatnonzero(abs(work[rank:, column]) > _ZERO_CHANGE)
             if len(rows):
-                pivot, others = rows[0], rows[1:]
-                work[others] -= np.outer(work[others, column] / work[pivot, column], work[pivot])
+                pivot = rows[0]
+                others = rows[1:]
+                multiples = work[others, column] / work[pivot, column]
+                work[others] -= np.outer(multiples, work[pivot])
                 work[[rank, pivot]] = work[[pivot, rank]]
                 rank += 1
-        self.to_y, self.to_x = work[:rank, -size:], np.linalg.inv(work[:, -size:])[:, :rank]
+        operations = work[:, channels:]  # its rows beyond the rank are the conserved totals
+        self.to_y = operations[:rank]
+        self.to_x = np.linalg.inv(operations)[:, :rank]
 
     def moves(self, stoichiometry: np.ndarray) -> np.ndarray:
         """The stoichiometry of y by (coordinate, channel), with exact zeros."""
@@ -97,16 +109,19 @@ class Coordinates:
 
 
 class Linearisation:
-    """The drift, its Jacobian and the noise at the point `x`, in some environments.
+    """The drift, its Jacobian and the noise at the point `x`, in some environments:
 
-    Only the `active` channels count; by default, those that can ever fire from `x`.
+        v = S r,    J = S ∂r/∂y,    W = S diag(r) Sᵀ,
+
+    with r the rates of the channels, and S their stoichiometry in the coordinates y. Only the
+    `active` channels count; by default, those that can ever fire from `x`.
 
     Attributes
     ----------
     coordinates
         In which the rest are given, each with a leading axis over the `environments`.
     moves
-        The stoichiometry, by (coordinate, channel).
+        S, by (coordinate, channel).
     drift, jacobian, noise
         v, J and W.
     """
@@ -120,28 +135,31 @@ class Linearisation:
     ) -> None:
         if active is None:
             active = active_channels(process, x, environments)
-        stoichiometry = (
-            np.array([stoichiometry_in(process, e) for e in environments]) * active[:, None]
-        )
+        stoichiometry = np.array([stoichiometry_in(process, e) for e in environments])
+        stoichiometry = np.where(active[:, None], stoichiometry, 0)
         rates = np.array([process.rates(np.maximum(x, ALMOST_ZERO), e) for e in environments])
-        rates = np.where(active & np.isfinite(rates), rates, 0)[..., None]
+        rates = np.where(active & np.isfinite(rates), rates, 0)[..., None]  # as columns
         gradients = np.array([gradients_at(process, x, e) for e in environments])
-        self.coordinates = Coordinates(np.hstack(list(stoichiometry)), rates.ravel())
-        self.moves = moves = self.coordinates.moves(stoichiometry)
+        self.coordinates = Coordinates(np.hstack(list(stoichiometry)), speeds=rates.ravel())
+        to_x = self.coordinates.to_x
+        moves = self.coordinates.moves(stoichiometry)
+        self.moves = moves
         self.drift = (moves @ rates)[..., 0]
-        self.jacobian = moves @ gradients @ self.coordinates.to_x
+        self.jacobian = moves @ gradients @ to_x
         self.noise = moves @ (rates * moves.mT)
-        self._gross_flux = (abs(moves) @ abs(rates))[..., 0]
-        self._gross_jacobian = abs(moves) @ abs(gradients) @ abs(self.coordinates.to_x)
+        # The same sums without their signs tell how large their rounding may be.
+        self._gross_drift = (abs(moves) @ abs(rates))[..., 0]
+        self._gross_jacobian = abs(moves) @ abs(gradients) @ abs(to_x)
 
     @cached_property
-    def _first(self) -> "Spectrum":
+    def _spectrum(self) -> "Spectrum":
+        """That of the first environment."""
         return Spectrum(self.jacobian[0], self._gross_jacobian[0])
 
     @property
     def eigenvalues(self) -> np.ndarray:
         """Those of the first environment's Jacobian, but for its neutral directions."""
-        return self._first.eigenvalues
+        return self._spectrum.eigenvalues
 
     @property
     def is_stable(self) -> bool:
@@ -151,15 +169,22 @@ class Linearisation:
     @property
     def is_isolated(self) -> bool:
         """Whether the first environment has no neutral direction, as a line of fixed points has."""
-        return self._first.rank == self.drift.shape[1]
+        return self._spectrum.rank == self.drift.shape[1]
 
     def newton_step(self) -> np.ndarray | None:
-        """The change of x that would stop the first environment's flow, or None if none would."""
+        """The change of x that would stop the first environment's flow, or None if none would.
+
+        It solves J δy = −v. A drift along a neutral direction leaves that without a solution.
+        """
         drift = self.drift[0]
-        step = self._first.solve(-drift)
-        allowed = _UNEXPLAINED * (abs(drift) + abs(self.jacobian[0]) @ abs(step))
-        left = abs(drift + self.jacobian[0] @ step) - allowed - LAST_DIGITS * self._gross_flux[0]
-        return self.coordinates.to_x @ step if (left <= TRACE).all() else None
+        jacobian = self.jacobian[0]
+        step = self._spectrum.solve(-drift)
+        residual = abs(drift + jacobian @ step)
+        allowed = _UNEXPLAINED * (abs(drift) + abs(jacobian) @ abs(step))
+        rounding = LAST_DIGITS * self._gross_drift[0]
+        if (residual - allowed - rounding <= TRACE).all():
+            return self.coordinates.to_x @ step
+        return None
 
     def second_moments(self, generator: np.ndarray, sources: np.ndarray) -> np.ndarray:
         """The stationary M_σ, by (environment, coordinate, coordinate), of
@@ -168,30 +193,40 @@ class Linearisation:
 
         `generator` is that of the switching, at the rates λ, between the environments.
         """
-        from scipy.linalg import block_diag
+        from scipy.linalg import block_diag  # which is slow to import
 
+        # The unknowns are the entries of each M_σ in turn, so J M + M Jᵀ is (J ⊗ 1 + 1 ⊗ J) M.
         count, size = self.drift.shape
-        unit = np.eye(size)
-        operator = block_diag(*(np.kron(j, unit) + np.kron(unit, j) for j in self.jacobian))
-        within = operator.copy()
-        operator += np.kron(generator.T, np.eye(size**2))
-        # Fast switching would drown a slow flow too. It cancels in the sum of the equations.
-        operator[: size**2] = within.reshape(count, size**2, count * size**2).sum(axis=0)
+        entries = size**2
+        identity = np.eye(size)
+        blocks = [np.kron(j, identity) + np.kron(identity, j) for j in self.jacobian]
+        flow = block_diag(*blocks)
+        operator = flow + np.kron(generator.T, np.eye(entries))
+        # Fast switching would drown a slow flow too. It cancels in the sum over the environments,
+        # so that sum replaces the equations of the first.
+        operator[:entries] = flow.reshape(count, entries, count * entries).sum(axis=0)
         right = np.concatenate([sources.sum(axis=0, keepdims=True), sources[1:]]).ravel()
         scale = np.maximum(abs(operator).max(axis=1, initial=0), ALMOST_ZERO)
-        return np.linalg.solve(operator / scale[:, None], -right / scale).reshape(sources.shape)
+        moments = np.linalg.solve(operator / scale[:, None], -right / scale)
+        return moments.reshape(sources.shape)
 
 
 class Spectrum:
-    """A Jacobian whose rows may differ hugely in size. `gross` sums its terms without signs."""
+    """A Jacobian whose rows may differ hugely in size. `gross` sums its terms without signs.
+
+    Its rows and then its columns are scaled by their largest `gross` entries. Only then does a
+    small singular value mean a neutral direction, rather than a slow one.
+    """
 
     def __init__(self, jacobian: np.ndarray, gross: np.ndarray) -> None:
         # Where a species has died out, what remains of its reactions is no restoring force.
         gross = np.where(gross > TRACE, gross, 0)
         self._jacobian = jacobian * (gross > 0)
-        self._rows = _positive(gross.max(axis=1, initial=0))
-        self._columns = _positive((gross / self._rows[:, None]).max(axis=0, initial=0))
-        self._svd = np.linalg.svd(self._jacobian / np.outer(self._rows, self._columns))
+        self._row_scales = _positive(gross.max(axis=1, initial=0))
+        gross = gross / self._row_scales[:, None]
+        self._column_scales = _positive(gross.max(axis=0, initial=0))
+        scaled = self._jacobian / np.outer(self._row_scales, self._column_scales)
+        self._svd = np.linalg.svd(scaled)
         self.rank = int((self._svd.S > RANK_TOLERANCE).sum())
 
     @cached_property
@@ -202,15 +237,14 @@ class Spectrum:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """The least-squares solution that has no part along a neutral direction."""
-        left, sizes, across = self._svd
-        rank = self.rank
+        first = self._pseudo_inverse(right)
+        # Solving again for what is left over restores the digits of the small entries.
+        return first + self._pseudo_inverse(right - self._jacobian @ first)
 
-        def once(vector: np.ndarray) -> np.ndarray:
-            parts = (vector / self._rows) @ left[:, :rank] / sizes[:rank]
-            return parts @ across[:rank] / self._columns
-
-        first = once(right)
-        return first + once(right - self._jacobian @ first)  # which restores the small entries
+    def _pseudo_inverse(self, vector: np.ndarray) -> np.ndarray:
+        u, singular_values, vt = self._svd
+        parts = (vector / self._row_scales) @ u[:, : self.rank] / singular_values[: self.rank]
+        return parts @ vt[: self.rank] / self._column_scales
 
 
 def _positive(scales: np.ndarray) -> np.ndarray:

@@ -3,16 +3,6 @@
 A `Flow` finds the root that one environment reaches from one start. That is the stationary law if
 every start and every environment lead to the same root, and switching cannot shake the path loose
 from it. Several roots are an error. Anything else is left to `_average`.
-
-A stiff integrator runs until Newton's method says that a root is close by, much as in
-pseudo-transient continuation. That test measures the distance to the root, not the speed, so a slow
-drift cannot pass it. Newton's method then gives the root to rounding. On a line of fixed points, as
-at the end of an epidemic, the path itself decides which point is reached. A few thousand steps
-suffice however stiff the flow is.
-
-A weakly damped spiral would need millions of turns. Its root is accepted if a Poincaré map
-contracts at each of a ladder of sizes, from the present one downwards. That test is our own. Only a
-pair of cycles that lies wholly between two rungs can be missed.
 """
 
 from typing import NamedTuple
@@ -35,11 +25,7 @@ from switchlib.pdmp._paths.ensemble import (
 from switchlib.pdmp._paths.equations import flow_equations
 from switchlib.pdmp._paths.integrator import describe_points
 from switchlib.pdmp._steady.flow import Flow, same_point
-from switchlib.pdmp._steady.newton import (
-    MAX_MOMENTS,
-    Linearisation,
-    active_channels,
-)
+from switchlib.pdmp._steady.newton import MAX_MOMENTS, Linearisation, active_channels
 
 #: Steps in which switching may carry the paths away from a point that seems to hold them.
 _TRIAL_STEPS = 3e5
@@ -71,7 +57,9 @@ def find_steady_state(request: Request, starts: Starts) -> SteadyState | None:
     trial = PathEnsemble(request, starts, flow_equations, Effort())
     trial.wander(_TRIAL_STEPS)
     later = _common_steady_state(request, trial.states, starts.reachable)
-    return steady if later is not None and same_point(steady.x, later.x) else None
+    if later is None or not same_point(steady.x, later.x):
+        return None
+    return steady
 
 
 def _common_steady_state(
@@ -80,7 +68,8 @@ def _common_steady_state(
     """The point that all these starts lead to. It is an error if they lead to several."""
     found: list[SteadyState] = []
     for start in representatives(x):
-        if (steady := _steady_state_from(request.process, start, environments)) is None:
+        steady = _steady_state_from(request.process, start, environments)
+        if steady is None:
             return None
         if not any(same_point(steady.x, other.x) for other in found):
             found.append(steady)
@@ -113,16 +102,20 @@ def _steady_state_from(
         return _steady_state_of_first(process, start, environments)
     try:
         steady = _steady_state_of_first(process, start, environments)
-        others = (Flow(process, start, environment) for environment in environments[1:])
-        shared = steady and steady.isolated and all(flow.leads_to(steady.x) for flow in others)
+        if steady is None or not steady.isolated:
+            return None
+        for environment in environments[1:]:
+            if not Flow(process, start, environment).leads_to(steady.x):
+                return None
     except ValueError:  # one environment alone runs into trouble, which switching may avert
         return None
-    return steady if steady and shared and _holds_under_switching(process, steady) else None
+    return steady if _holds_under_switching(process, steady) else None
 
 
 def _steady_state_of_first(
     process: Process, start: np.ndarray, environments: list[int]
 ) -> SteadyState | None:
+    """Where the first environment carries `start`, with the occupancy that the rates give there."""
     arrival = Flow(process, start, environments[0]).steady_state()
     if arrival is None:
         return None
@@ -130,24 +123,30 @@ def _steady_state_of_first(
     classes = [members for members in closed_classes(switching) if members[0] in environments]
     if len(classes) > 1:  # switching stops, in an environment that depends on the path
         return None
-    for environment in classes[0]:
-        process.require_valid_rates(np.maximum(arrival.x, ALMOST_ZERO)[:, None], environment)
-    return SteadyState(
-        arrival.x, class_occupancy(switching, classes[0]), start, arrival.time, arrival.isolated
-    )
+    [members] = classes
+    x = np.maximum(arrival.x, ALMOST_ZERO)[:, None]
+    for environment in members:
+        process.require_valid_rates(x, environment)
+    occupancy = class_occupancy(switching, members)
+    return SteadyState(arrival.x, occupancy, start, arrival.time, arrival.isolated)
 
 
 def _holds_under_switching(process: Process, steady: SteadyState) -> bool:
+    """Whether the second moments of a small displacement decay.
+
+    They do if steady kicks in every direction give them a stationary value that is positive
+    definite, which is what Cholesky's factorisation tests.
+    """
     members = steady.environments
-    local = Linearisation(
-        process, steady.x, members, active_channels(process, steady.start, members)
-    )
+    active = active_channels(process, steady.start, members)
+    local = Linearisation(process, steady.x, members, active)
     count, size = local.drift.shape
     if count * size**2 > MAX_MOMENTS:
         return False
     generator = switching_generator(process, steady.x, members)
-    try:  # the moments decay if steady kicks give them a positive stationary value
-        np.linalg.cholesky(local.second_moments(generator, np.tile(np.eye(size), (count, 1, 1))))
+    kicks = np.tile(np.eye(size), (count, 1, 1))
+    try:
+        np.linalg.cholesky(local.second_moments(generator, kicks))
     except np.linalg.LinAlgError:
         return False
     return True
