@@ -15,7 +15,9 @@ def shipped_files() -> dict[str, bytes]:
     names += [path.relative_to(PACKAGE.parent).as_posix() for path in PACKAGE.rglob("[!.]*.py")]
     files = {}
     for name in names:
-        path = (PACKAGE.parent if name.startswith("switchlib/") else SHIPPED) / name
+        # In a wheel, all that is no part of the package lies in a folder inside it.
+        top = PACKAGE.parent if name.startswith("switchlib/") else SHIPPED
+        path = top / name
         if path.is_file():
             files[name] = path.read_bytes()
     return files

@@ -1,11 +1,5 @@
-"""The files and settings of a book: its sources, and where a build puts what it makes.
+"""The files and settings of a book: its sources, and where a build puts what it makes."""
 
-`build`, which is slow to import, executes the notebooks and makes the pages. `written` keeps its
-folders, and `shipped` knows the files that came with switchlib.
-"""
-
-import os
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -36,8 +30,8 @@ def excluded_patterns(root: Path) -> list[str]:
     """What Sphinx leaves out of the book in `root`."""
     config = read_settings(root / "_config.yml")
     patterns = list(NOT_SOURCES)
-    for section in (config, _section(config, "sphinx", "config")):
-        patterns += section.get("exclude_patterns") or []
+    for part in (config, section(config, "sphinx", "config")):
+        patterns += part.get("exclude_patterns") or []
     return patterns
 
 
@@ -70,51 +64,8 @@ def read_settings(path: Path) -> dict[str, Any]:
     return settings
 
 
-# Links to the repository and to Binder ------------------------------------------------------------
-
-
-_REPOSITORY_VARIABLE = "SWITCHLIB_REPOSITORY"
-_BINDER = {"binderhub_url": "https://mybinder.org", "notebook_interface": "jupyterlab"}
-
-
-def link_options(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """The theme's options that turn the links on, if the repository has an address.
-
-    `settings` is the content of _config.yml, and whatever the author chose there stands.
-    """
-    address = _address(settings)
-    # Even an empty address is set, since Jupyter Book's default is that of its own repository.
-    options: dict[str, Any] = {"repository_url": address}
-    if not address:
-        return options
-    html = _section(settings, "html")
-    links = {
-        "repository_branch": _section(settings, "repository").get("branch") or "main",
-        "launch_buttons": _BINDER | _section(settings, "launch_buttons"),
-        "use_repository_button": html.get("use_repository_button", True),
-        "use_source_button": True,
-    }
-    chosen = _section(settings, "sphinx", "config", "html_theme_options")
-    return options | {name: value for name, value in links.items() if name not in chosen}
-
-
-def _address(settings: Mapping[str, Any]) -> str:
-    repository = settings.get("repository") or {}
-    if not isinstance(repository, dict):
-        raise ValueError("In _config.yml, put the address under 'repository:', as 'url: ADDRESS'.")
-    address = str(os.environ.get(_REPOSITORY_VARIABLE) or repository.get("url") or "")
-    address = address.strip().rstrip("/").removesuffix(".git")
-    if address and not re.fullmatch(r"https://[\w.:-]+(/[\w.-]+){2}", address):
-        place = (
-            _REPOSITORY_VARIABLE
-            if os.environ.get(_REPOSITORY_VARIABLE)
-            else "the repository's url in _config.yml"
-        )
-        raise ValueError(f"Write {place} as https://github.com/OWNER/NAME, or leave it empty.")
-    return address
-
-
-def _section(settings: Any, *keys: str) -> dict[str, Any]:
+def section(settings: Mapping[str, Any], *keys: str) -> dict[str, Any]:
+    """What the settings hold under these nested keys. A part that is absent counts as empty."""
     for key in keys:
         settings = settings.get(key) or {}
     return dict(settings)

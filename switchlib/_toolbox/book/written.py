@@ -25,6 +25,7 @@ def written_in(folder: Path) -> set[str]:
 
 
 def note_written(folder: Path, names: Iterable[str]) -> None:
+    """Replace the list of the files in `folder` that a build wrote."""
     write_list(_list_of(folder), names)
 
 
@@ -34,11 +35,11 @@ def update_folder(folder: Path, files: Mapping[str, bytes]) -> None:
     note_written(folder, earlier | files.keys())  # in case this process ends midway
     for name in earlier - files.keys():
         (folder / name).unlink(missing_ok=True)
-        with suppress(OSError):  # unless it is empty
+        with suppress(OSError):  # which says that the folder is not empty, and so must stay
             os.removedirs((folder / name).parent)
     for name, content in files.items():
         path = folder / name
-        # Sphinx reads again whatever has a new date.
+        # A file that is the same keeps its date, since Sphinx reads again whatever has a new one.
         if not path.is_file() or path.read_bytes() != content:
             write_tree(folder, {name: content})
     note_written(folder, files)

@@ -36,16 +36,20 @@ def executing_on(address: str, jobs: Sequence[Job], originals: Originals) -> Ite
 
 
 def _outcomes(client: Client, jobs: Sequence[Job], originals: Originals) -> Outcomes:
+    """Keep the scheduler supplied with jobs, and yield their outcomes as they arrive."""
     waiting = deque(enumerate(jobs))
     running: dict[Future, tuple[int, Job]] = {}
     finished = as_completed(loop=client.loop)
 
     @cache
     def upload(order: Order) -> Future:
-        # A task, since scattered data would be lost with the worker that holds it.
+        """Send a parcel of files to the cluster, once for all the jobs that need it."""
+        packed = pickle.dumps(originals.parcel(order))
+        # It goes as a task, which the scheduler can repeat. Data sent by `Client.scatter` would be
+        # lost with the worker that holds it. Dask warns of so large a task.
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")  # once, and on purpose
-            return client.submit(bytes, pickle.dumps(originals.parcel(order)), pure=False)
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return client.submit(bytes, packed, pure=False)
 
     while waiting or running:
         if waiting and len(running) < _BACKLOG:
@@ -58,23 +62,29 @@ def _outcomes(client: Client, jobs: Sequence[Job], originals: Originals) -> Outc
             future = client.submit(_task(job), *map(upload, orders), pure=False)
             running[future] = position, job
             finished.add(future)
-            continue
-        future = next(finished)
-        position, job = running.pop(future)
-        try:
-            outcome = future.result()
-            if again := with_what_it_lacked(job, outcome, originals):
-                waiting.appendleft((position, again))
-                continue
-            _require_same_files(outcome, originals)
-        except CancelledError:
-            raise ValueError(
-                "The scheduler was lost. The same command runs what is left."
-            ) from None
-        except Exception as error:  # whatever befell a worker must not stop the other runs
-            reason = f"{_other_versions(client)}On the cluster: {type(error).__name__}: {error}"
-            outcome = Outcome.failure(job, reason)
-        yield position, outcome
+        else:
+            future = next(finished)
+            position, job = running.pop(future)
+            received = _receive(client, future, job, originals)
+            if isinstance(received, Job):
+                waiting.appendleft((position, received))
+            else:
+                yield position, received
+
+
+def _receive(client: Client, future: Future, job: Job, originals: Originals) -> Outcome | Job:
+    """The outcome of a finished job or, if it lacked files, the job to start in its place."""
+    try:
+        outcome = future.result()
+        if again := with_what_it_lacked(job, outcome, originals):
+            return again
+        _require_same_files(outcome, originals)
+    except CancelledError:
+        raise ValueError("The scheduler was lost. The same command runs what is left.") from None
+    except Exception as error:  # whatever befell a worker must not stop the other runs
+        reason = f"{_other_versions(client)}On the cluster: {type(error).__name__}: {error}"
+        return Outcome.failure(job, reason)
+    return outcome
 
 
 def _require_same_files(outcome: Outcome, originals: Originals) -> None:
@@ -82,24 +92,24 @@ def _require_same_files(outcome: Outcome, originals: Originals) -> None:
     for name, there in outcome.inputs.items():
         if not Path(name).is_absolute() or there == UNSETTLED:
             continue
-        if originals.fingerprint(Path(name)) not in (there, None):
+        here = originals.fingerprint(Path(name))
+        if here is not None and here != there:
             raise ValueError(f"{name} differs on the worker. Use a relative path, which is sent.")
 
 
 def _other_versions(client: Client) -> str:
     """Say which software differs on the cluster. Another switchlib may not even unpack a job."""
-    found = {}
+    machines = []
     with suppress(Exception):  # this only explains a failure, and must not cause one
-        found["A worker"] = list(client.run(versions, on_error="ignore").values())
-        found["The scheduler"] = [client.run_on_scheduler(versions)]
+        for theirs in client.run(versions, on_error="ignore").values():
+            machines.append(("A worker", theirs))
+        machines.append(("The scheduler", client.run_on_scheduler(versions)))
     ours = versions()
-    sentences = {
-        f"{who} has {listed}. ": None
-        for who, each in found.items()
-        for theirs in each
-        if (listed := differences(theirs, ours, "here"))
-    }
-    return "".join(sentences)
+    sentences = []
+    for machine, theirs in machines:
+        if listed := differences(theirs, ours, "here"):
+            sentences.append(f"{machine} has {listed}. ")
+    return "".join(dict.fromkeys(sentences))  # many workers give the same sentence
 
 
 def _task(job: Job) -> Callable[..., Outcome]:
@@ -107,6 +117,7 @@ def _task(job: Job) -> Callable[..., Outcome]:
 
     A worker dies of a message that it cannot unpickle, as one with another switchlib would. So
     the message names nothing of ours: a nested function travels as code, and the rest as bytes.
+    Our names are looked up only when that function runs, where an error fails just the one job.
     """
     packed = pickle.dumps(job)
 
@@ -122,6 +133,6 @@ def execute_packed(job: bytes, parcels: Sequence[bytes]) -> Outcome:
     """The worker's side of `_task`."""
     worker = get_worker()
     task = worker.state.tasks[worker.get_current_task()]
-    files = list(map(pickle.loads, parcels))
+    files = [pickle.loads(parcel) for parcel in parcels]
     # Dask marks a task as cancelled when its client has gone, but does not stop it.
-    return execute(pickle.loads(job), files, 1, lambda: task.state == "cancelled")
+    return execute(pickle.loads(job), files, threads=1, cancelled=lambda: task.state == "cancelled")

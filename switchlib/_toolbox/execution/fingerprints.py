@@ -18,5 +18,6 @@ def differences(theirs: Mapping[str, str], ours: Mapping[str, str], where: str) 
 
 def environment_digest() -> str:
     """A fingerprint of the library and of every package installed beside it."""
+    # Each package has a folder NAME-VERSION.dist-info.
     installed = {found.name for folder in sys.path for found in Path(folder).glob("*.dist-info")}
     return digest([versions(), sorted(installed)])

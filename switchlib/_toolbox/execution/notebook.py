@@ -4,7 +4,7 @@ import inspect
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import click
 import nbformat
@@ -24,13 +24,17 @@ from switchlib.runs._parameters import (
 )
 from switchlib.runs._provenance import SHIPPED, digest
 
+#: A warning as Python prints it: ``FILE:LINE: CATEGORY: MESSAGE``, and perhaps the line of code.
+_PRINTED_WARNING = re.compile(r"^.*?:\d+: (?P<category>\w+): .*\n?(?:  .*\n?)?", re.MULTILINE)
+
 
 class Problem(NamedTuple):
     """An error or a warning in a run."""
 
-    kind: str  # "warning", "failed" or "timeout"
+    kind: Literal["warning", "failed", "timeout"]
     summary: str
     traceback: str = ""
+    category: str = ""  # the name of the warnings' class, if a cell gave those of one class alone
 
 
 def find_notebooks(folder: Path) -> list[Path]:
@@ -49,12 +53,15 @@ def locate(name: str) -> Path:
             return path.expanduser().absolute()
     wanted = re.sub(r"^fig(\d)$", r"fig0\1", name.removesuffix(".ipynb"))
     known: list[str] = []
-    books = [root for root in (Path.cwd(), *Path.cwd().parents) if (root / "_toc.yml").is_file()]
+    # The user's own copy of the book comes before the one that came with switchlib.
+    here = Path.cwd()
+    books = [root for root in (here, *here.parents) if (root / "_toc.yml").is_file()]
     for root in (*books, SHIPPED):
         paths = find_notebooks(root / "book")
         known += [path.stem for path in paths]
         found = [path for path in paths if wanted in (path.stem, path.relative_to(root).as_posix())]
-        found = found or [path for path in paths if path.stem.startswith(f"{wanted}_")]
+        if not found:
+            found = [path for path in paths if path.stem.startswith(f"{wanted}_")]
         if len(found) > 1:
             raise ValueError(f"{name!r} could be {' or '.join(map(str, found))}. Give the path.")
         if found:
@@ -73,7 +80,7 @@ def read_notebook(path: Path) -> NotebookNode:
     language = notebook.metadata.get("kernelspec", {}).get("language", "python")
     if not language.lower().startswith("python"):
         raise ValueError(f"{path} is in {language}, and only Python notebooks can be run.")
-    notebook.cells = authored_cells(notebook)
+    notebook.cells = _authored_cells(notebook)
     return notebook
 
 
@@ -83,8 +90,10 @@ def declared_parameters(path: Path) -> dict[str, Parameter]:
     cells = _parameters_cells(read_notebook(path))
     if len(cells) > 1:
         raise ValueError(f"{path} has {len(cells)} cells tagged 'parameters'. Merge them into one.")
+    if not cells:
+        return {}
     try:
-        return declare(cells[0].source if cells else "")
+        return declare(cells[0].source)
     except SyntaxError as error:
         raise ValueError(
             f"{path}, line {error.lineno} of the parameters cell: {error.msg}. "
@@ -109,27 +118,30 @@ def with_parameters(notebook: NotebookNode, values: Mapping[str, object]) -> Not
     require_independent(values, declared)
     heading = INJECTED_HEADING
     texts = {name: PythonTranslator.translate(value) for name, value in values.items()}
-    if not calls_run(notebook):  # which would convert the values itself
+    # `Run` converts each value to the type of its default. Without it, the new cell has to.
+    if not calls_run(notebook):
         for name in values.keys() & declared.keys():
             if declared[name].is_computed:
                 heading = inspect.getsource(as_type_of)
                 texts[name] = f"as_type_of({name}, {texts[name]}, {name!r})"
-    # papermill would pass the cell to Black, if that is installed, which rejects `lambda = 2`.
+    # papermill only places the cell, and we fill it. It would pass its own text to Black, if that
+    # is installed, and Black rejects a line such as `lambda = 2`.
     notebook = parameterize_notebook(notebook, {}, kernel_name="python3", language="python")
     (cell,) = (cell for cell in notebook.cells if "injected-parameters" in cell.metadata.tags)
-    cell.source = heading + "".join(f"{name} = {text}\n" for name, text in texts.items())
+    lines = [f"{name} = {text}\n" for name, text in texts.items()]
+    cell.source = heading + "".join(lines)
     notebook.metadata.papermill.parameters = dict(values)
     return notebook
 
 
-def authored_cells(notebook: NotebookNode) -> list[NotebookNode]:
+def _authored_cells(notebook: NotebookNode) -> list[NotebookNode]:
     """Return every cell but the one that papermill injected."""
     return [cell for cell in notebook.cells if "injected-parameters" not in cell.metadata.tags]
 
 
 def code_cells(notebook: NotebookNode) -> list[NotebookNode]:
     """The author's cells of code."""
-    return [cell for cell in authored_cells(notebook) if cell.cell_type == "code"]
+    return [cell for cell in _authored_cells(notebook) if cell.cell_type == "code"]
 
 
 def code_digest(notebook: NotebookNode) -> str:
@@ -144,8 +156,10 @@ def outputs(notebook: NotebookNode) -> list[NotebookNode]:
 
 def find_record(notebook: NotebookNode) -> dict[str, Any]:
     """The last thing that `Run.record` left in an executed notebook."""
-    records = (output.get("metadata", {}).get(RECORD_KEY) for output in reversed(outputs(notebook)))
-    return next(filter(None, records), {})
+    for output in reversed(outputs(notebook)):
+        if record := output.get("metadata", {}).get(RECORD_KEY):
+            return record
+    return {}
 
 
 def to_bytes(notebook: NotebookNode) -> bytes:
@@ -153,30 +167,49 @@ def to_bytes(notebook: NotebookNode) -> bytes:
     return nbformat.writes(notebook).encode(errors="replace")
 
 
-def find_problems(notebook: NotebookNode, crash: str = "") -> list[Problem]:
+def find_problems(notebook: NotebookNode, crash: Problem | None) -> list[Problem]:
     """Describe each error and warning in an executed notebook, numbering cells as in its source.
 
     `crash` says what befell the kernel, and is laid to the last cell that started.
     """
-    numbers = {cell.id: number for number, cell in enumerate(authored_cells(notebook), start=1)}
+    numbers = {cell.id: number for number, cell in enumerate(_authored_cells(notebook), start=1)}
+    started = [cell for cell in notebook.cells if cell.metadata.papermill.start_time]
     problems: list[Problem] = []
     place = "start-up"
-    for cell in (cell for cell in notebook.cells if cell.metadata.papermill.start_time):
-        first_line = cell.source.strip().partition("\n")[0]
-        place = f"cell {numbers[cell.id]} ({first_line})" if cell.id in numbers else "parameters"
+    for cell in started:
+        if cell.id in numbers:
+            first_line, _, _ = cell.source.strip().partition("\n")
+            place = f"cell {numbers[cell.id]} ({first_line})"
+        else:
+            place = "parameters"
         problems += _problems_in(cell, place)
     if crash:
-        problems.append(Problem("failed", f"{place} did not finish: {crash}"))
-    return [Problem(*map(click.unstyle, problem)) for problem in problems]
+        problems.append(Problem(crash.kind, f"{place} did not finish: {crash.summary}"))
+    # IPython colours its messages with the codes of a terminal.
+    return [
+        Problem(kind, click.unstyle(summary), click.unstyle(traceback), category)
+        for kind, summary, traceback, category in problems
+    ]
 
 
 def _problems_in(cell: NotebookNode, place: str) -> Iterator[Problem]:
     shown = cell.get("outputs", [])
-    if warnings := "".join(out.text for out in shown if out.get("name") == "stderr"):
-        yield Problem("warning", f"{place} gave a warning:\n{warnings.rstrip()}")
-    error = next((out for out in shown if out.output_type == "error"), None)
+    stderr = "".join(output.text for output in shown if output.get("name") == "stderr")
+    if stderr:
+        text = stderr.rstrip()
+        yield Problem("warning", f"{place} gave a warning:\n{text}", category=_sole_category(text))
+    error = next((output for output in shown if output.output_type == "error"), None)
     if error and "raises-exception" not in cell.metadata.tags:
         summary = f"{place} raised {error.ename}: {error.evalue}"
         yield Problem("failed", summary, "\n".join(error.traceback))
     elif cell.metadata.papermill.exception:
         yield Problem("failed", f"{place} failed, and hid its traceback.")
+
+
+def _sole_category(stderr: str) -> str:
+    """The name of the warnings' class, or nothing if they have several, or there is other text."""
+    categories = set(_PRINTED_WARNING.findall(stderr))
+    other_text = _PRINTED_WARNING.sub("", stderr)
+    if other_text or len(categories) != 1:
+        return ""
+    return categories.pop()

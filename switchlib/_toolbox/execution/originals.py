@@ -1,4 +1,8 @@
-"""The user's side of a run's files: reading them to be copied, and telling if they have changed."""
+"""The user's side of a run's files: reading them to be copied, and telling if they have changed.
+
+A run has an `Order` for the notebook's folder, and one for each other path that it is known to
+need. Each is filled with a `Parcel`, which holds that path and as much below it as a budget allows.
+"""
 
 import hashlib
 import os
@@ -13,14 +17,16 @@ from switchlib.runs._provenance import digest
 
 MAX_COPIED = 5e9  # bytes for one run, all of which pass through memory
 _FOLDER_BUDGET = 200e6  # bytes that come with a folder, though the run may not need them
-# Small files are slow to copy too. Fewer come unasked, so that a crowded folder costs little.
-_FILES_UNASKED, _FILES_ASKED = 400, 4000
+# Small files are slow to copy too, so their number is limited as well.
+_FILES_ASKED = 4000  # from a path that the run is known to need
+_FILES_UNASKED = 400  # from the notebook's folder, so that a crowded one costs little
 
 #: The fingerprint of each file that a run read or sought, by its path from the notebook's folder.
+#: It is None for a file that was not there, or else one of the following in place of a SHA-256.
 Inputs = dict[str, str | None]
-UNSETTLED = "changed during the run"  # in place of a fingerprint, so that it never matches
-FOLDER = "a folder"  # in place of that of a folder that a run found, and did not list
-_LINK = "a link to "
+UNSETTLED = "changed during the run"  # which never matches, so that the run is repeated
+FOLDER = "a folder"  # that the run found, and did not list
+_LINK = "a link to "  # followed by the link's own text
 
 
 class Original(NamedTuple):
@@ -52,13 +58,15 @@ class Originals:
         self.read = cache(self._read)
         self.parcel = cache(self._parcel)
         self.fingerprint = cache(self._fingerprint)
-        self.usually_needed: tuple[Path, ...] = ()  # so that not every run has to start twice
+        # What one run lacked is given to the later ones, so that not each has to start twice.
+        self.usually_needed: tuple[Path, ...] = ()
 
     def unchanged(self, inputs: Inputs, folder: Path) -> bool:
         """Whether a run in `folder` would find its `inputs` as they were."""
         return all(self._is_still(folder / name, then) for name, then in inputs.items())
 
     def _is_still(self, path: Path, then: str | None) -> bool:
+        """Whether `path` still has the fingerprint that it had `then`."""
         if then == FOLDER:
             return path.is_dir()
         if then and then.startswith(_LINK):
@@ -69,9 +77,10 @@ class Originals:
         """What to give a run in `folder`. Raises a ValueError if that is too much."""
         orders = [Order(folder, _FILES_UNASKED)]
         orders += [Order(path, _FILES_ASKED) for path in (*needs, *self.usually_needed)]
-        sizes: dict[Path, int] = {}
+        sizes: dict[Path, int] = {}  # by path, so that a file in two parcels counts once
         for order in orders:
-            sizes |= {path: each.status.st_size for path, each in self.parcel(order).items()}
+            for path, original in self.parcel(order).items():
+                sizes[path] = original.status.st_size
             _require_small(order.top, sum(sizes.values()))
         return orders
 
@@ -79,12 +88,14 @@ class Originals:
         """The folders above a path, itself, and what is in it, nearest first, within the budget."""
         parcel = self._folders_above(order.top)
         budget = _FOLDER_BUDGET
+        least_cost = _FOLDER_BUDGET / order.max_files  # so the budget limits their number too
         waiting = deque([order.top])
         while waiting:
             path = waiting.popleft()
             with suppress(OSError):  # what cannot be read here cannot be read in Jupyter
-                cost = max(path.lstat().st_size, _FOLDER_BUDGET / order.max_files)
-                if path in parcel or (cost > budget and path != order.top):
+                cost = max(path.lstat().st_size, least_cost)
+                is_wanted = cost <= budget or path == order.top
+                if path in parcel or not is_wanted:
                     continue
                 budget -= cost
                 parcel[path] = self.read(path)
@@ -102,7 +113,8 @@ class Originals:
     def _read(self, path: Path) -> Original:
         status = path.lstat()
         if path.is_symlink():
-            return Original(Path(os.path.realpath(path)), f"{_LINK}{path.readlink()}", status)
+            end = Path(os.path.realpath(path))
+            return Original(end, f"{_LINK}{path.readlink()}", status)
         if path.is_dir():
             content: bytes | list[str] = self._names(path)
         elif path.is_file():
@@ -129,7 +141,8 @@ class Originals:
         return None
 
     def _names(self, folder: Path) -> list[str]:
-        if not os.access(folder, os.R_OK):  # as /home may be, which a path still leads through
+        # A path may lead through a folder that cannot be listed, as /home often cannot.
+        if not os.access(folder, os.R_OK):
             return []
         shown = (path.name for path in folder.iterdir() if not self._is_hidden(path))
         return sorted(name for name in shown if name != "__pycache__")

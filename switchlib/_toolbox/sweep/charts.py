@@ -13,12 +13,13 @@ from matplotlib.figure import Figure
 from switchlib.plot import STYLE
 
 _MAX_AXES = 3  # each one repeats the chart of every number
-#: Each pair of a colour and a marker tells one line apart. More lines than that get no legend.
-_LINE_COLOURS, _MARKERS = len(STYLE["axes.prop_cycle"]), "os"
+# Each pair of a colour and a marker tells one line apart. More lines than that get no legend.
+_LINE_COLOURS = len(STYLE["axes.prop_cycle"])  # how many there are
+_MARKERS = "os"  # circles, and then squares
 _LOG_RATIO = 30  # positive values that span more than this are drawn on a logarithmic axis
 _MAX_PLOTTED = 1e300  # beyond this, Matplotlib overflows in laying out an axis
 
-_Series = list[tuple[Any, float]]
+_Series = list[tuple[Any, float]]  # the points (x, y) of a line
 
 
 class ChartPoint(NamedTuple):
@@ -31,7 +32,10 @@ class ChartPoint(NamedTuple):
 
 def charts(points: Sequence[ChartPoint]) -> Iterator[tuple[str, bytes]]:
     """Yield a description and a PNG image for each number and each of the most varied names."""
-    numbers = {name: None for p in points for name, value in p.results.items() if _real(value)}
+    numbers: dict[str, Any] = {}  # only its names are used, which keep their order
+    for point in points:
+        numbers |= {name: value for name, value in point.results.items() if _real(value)}
+    # Names are users' text, in which a $ must not start a formula.
     style = {**STYLE, "text.parse_math": False, "axes.formatter.use_mathtext": False}
     with matplotlib.style.context(["default", style]), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # such as a glyph that the font lacks
@@ -41,13 +45,17 @@ def charts(points: Sequence[ChartPoint]) -> Iterator[tuple[str, bytes]]:
 
 
 def _most_varied(points: Sequence[ChartPoint]) -> list[str]:
-    names = points[0].setting if points else {}
-    sizes = Counter({name: len({repr(p.setting[name]) for p in points}) for name in names})
+    """The names to plot against, beginning with the one that has the most values."""
+    sizes: Counter[str] = Counter()
+    for name in points[0].setting:
+        sizes[name] = len({repr(point.setting[name]) for point in points})
     ranked = [name for name, _ in sizes.most_common(_MAX_AXES)]
-    return ranked[:1] + [name for name in ranked[1:] if sizes[name] > 2]  # two show as two lines
+    # A further name with just two values needs no chart: the first shows them as two lines.
+    return ranked[:1] + [name for name in ranked[1:] if sizes[name] > 2]
 
 
 def _chart(points: Sequence[ChartPoint], across: str, number: str) -> bytes:
+    """A PNG image of the result `number` against the parameter `across`."""
     points = [point for point in points if _real(point.results.get(number))]
     numeric = all(_real(point.setting[across]) for point in points)
     lines = _lines(points, across, number, numeric)
@@ -55,9 +63,11 @@ def _chart(points: Sequence[ChartPoint], across: str, number: str) -> bytes:
     ax = figure.subplots()
     labelled = len(lines) <= _LINE_COLOURS * len(_MARKERS)
     for index, (name, line) in enumerate(lines.items()):
-        look: dict[str, Any] = {"marker": ".", "color": "C0"}
+        look: dict[str, Any]
         if labelled:
             look = {"marker": _MARKERS[index // _LINE_COLOURS], "label": name}
+        else:
+            look = {"marker": ".", "color": "C0"}
         x, y = zip(*sorted(line), strict=True)
         ax.plot(x, y, linestyle="-" if numeric else "", markersize=4, **look)
     if not numeric:
@@ -71,7 +81,8 @@ def _chart(points: Sequence[ChartPoint], across: str, number: str) -> bytes:
     ax.set(xlabel=across, title=number)
     if labelled and len(lines) > 1:
         ax.legend(fontsize="x-small")
-    figure.savefig(image := io.BytesIO(), format="png")
+    image = io.BytesIO()
+    figure.savefig(image, format="png")
     return image.getvalue()
 
 
@@ -82,9 +93,13 @@ def _lines(
     lines: dict[str, _Series] = defaultdict(list)
     for setting, version, results in points:
         others = [f"{name}={_short(value)}" for name, value in setting.items() if name != across]
+        if version:
+            others.append(version)
         # The space is for Matplotlib, which hides a label that begins with an underscore.
-        label = " " + ", ".join(filter(None, [*others, version]))
-        x = setting[across] if numeric else _short(setting[across], 200)
+        label = " " + ", ".join(others)
+        x = setting[across]
+        if not numeric:
+            x = _short(x, length=200)
         lines[label].append((x, results[number]))
     return lines
 
@@ -99,8 +114,12 @@ def _label_plainly(axis: Axis) -> None:
 
 
 def _real(value: Any) -> bool:
+    """Whether this is a number that can be plotted."""
     return isinstance(value, int | float) and abs(value) < _MAX_PLOTTED
 
 
 def _short(value: Any, length: int = 60) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else str(value)[-length:]
+    """A value for a label. Long text keeps its end, which is where two paths tend to differ."""
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return str(value)[-length:]

@@ -32,7 +32,8 @@ class Plan:
     job: Job
     entry: dict[str, Any]  # what is known of the run's _run.json before it starts
     identity: dict[str, Any]  # the values from which its seed and its id follow
-    copies: dict[str, str]  # the names of its *_file inputs in its folder, and in the notebook
+    #: The path by which the notebook opens each *_file input, under the name of its stored copy.
+    copies: dict[str, str]
     impossible: str  # why the run cannot succeed, if that is plain already
 
 
@@ -40,58 +41,71 @@ class Planner:
     """Plans the runs of one notebook."""
 
     def __init__(self, source: Path, seed: int, timeout: float | None) -> None:
-        self.source, self._seed, self._timeout = source, seed, timeout
+        self._source = source
+        self._seed = seed
+        self._timeout = timeout
         self._folder = source.parent.resolve()
         self._notebook = read_notebook(source)
-        self.declared = declared_parameters(source)
-        if not self.declared:
+        self._declared = declared_parameters(source)
+        if not self._declared:
             raise ValueError(
                 f"{source} has no parameters. Tag the cell that sets them 'parameters'."
             )
         # Only a notebook that calls on Run takes a model's parameters, and needs every *_file.
-        self._checked = calls_run(self._notebook)
-        self._defaults = {n: p.default for n, p in self.declared.items() if p.default is not ...}
+        self._calls_run = calls_run(self._notebook)
+        self._defaults = {
+            name: parameter.default
+            for name, parameter in self._declared.items()
+            if parameter.default is not ...  # which stands for one that the notebook computes
+        }
         self._defaults.pop("output_dir", None)
         self._load_model = cache(switchlib.load_model)
         self._versions = versions()
         self._code = code_digest(self._notebook)
-        self.version = "v" + digest([self._code, library_digest()])[:11]
+        self._version = "v" + digest([self._code, library_digest()])[:11]
 
     def known(self, given: Mapping[str, str]) -> dict[str, Parameter]:
         """The parameters that go with these values, which may choose a model file."""
-        path = self._input_files(given).get("model_file") if self._checked else None
-        of_model = model_parameters(self._load_model(path), self.declared) if path else {}
-        return self.declared | of_model
+        if self._calls_run and (path := self._input_files(given).get("model_file")):
+            return self._declared | model_parameters(self._load_model(path), self._declared)
+        return self._declared
 
     def plan(self, given: Mapping[str, str]) -> Plan:
-        """The run with these values. Format 1 fixes how its seed follows from them."""
+        """The run with these values.
+
+        Stored sweeps are resumed by their seeds, so the way that a seed follows from the values is
+        part of the folder's format, and must not change.
+        """
         if "output_dir" in given:
             raise ValueError("A sweep sets output_dir itself. Choose the folder with --out.")
-        known, paths = self.known(given), self._input_files(given)
+        known = self.known(given)
+        paths = self._input_files(given)
         chosen = read_values(given, known)
-        of_model = {name: p.default for name, p in known.items() if name not in self.declared}
-        values = self._defaults | of_model | chosen
+        of_model = {name: known[name].default for name in known if name not in self._declared}
+        values = self._defaults | of_model | chosen  # of every parameter, for the table
         # Files count by name and contents, and not by where they happen to be.
         identity = values | {name: path.name for name, path in paths.items()}
-        passed = dict(chosen)
-        if "seed" in self.declared and "seed" not in chosen:
-            seed = int(digest([self._seed, identity | {"seed": None}])[:8], 16)
+
+        passed = dict(chosen)  # what the notebook is given
+        if "seed" in self._declared and "seed" not in chosen:
+            fingerprint = digest([self._seed, identity | {"seed": None}])
+            seed = int(fingerprint[:8], 16)
             passed["seed"] = values["seed"] = identity["seed"] = seed
-        if "output_dir" in self.declared:
+        if "output_dir" in self._declared:
             passed["output_dir"] = "."
         copies = {}
         for name, path in paths.items():
             relative = Path(os.path.relpath(path, self._folder)).as_posix()
             passed[name] = relative
             copies[f"inputs/{name}/{path.name}"] = relative
-        require_independent(passed, self.declared)
+        require_independent(passed, self._declared)
 
         entry = {
-            "notebook": self.source.name,
+            "notebook": self._source.name,
             "given": chosen,
             "sweep_seed": self._seed,
             "parameters": values,
-            "version": self.version,
+            "version": self._version,
             "code": self._code,
             "versions": self._versions,
         }
@@ -103,13 +117,15 @@ class Planner:
     def _out_of_range(
         self, chosen: Mapping[str, Any], known: Mapping[str, Parameter], model_file: Path | None
     ) -> str:
+        """Why the notebook would refuse these values, or nothing if it would take them."""
         try:
             for name, value in chosen.items():
-                if self._checked or known[name].interval:
+                if self._calls_run or known[name].interval:
                     known[name].check(value)
-            if self._checked and model_file:  # a value may be negative, unless a rate then is
-                own = chosen.keys() - self.declared.keys()
-                changes = {name.removeprefix(MODEL_PREFIX): chosen[name] for name in own}
+            if self._calls_run and model_file:
+                # A model's parameter may be negative, unless a rate then is, so ask the model.
+                of_model = chosen.keys() - self._declared.keys()
+                changes = {name.removeprefix(MODEL_PREFIX): chosen[name] for name in of_model}
                 self._load_model(model_file).replace(**changes)
         except ValueError as error:
             return str(error)
@@ -119,15 +135,17 @@ class Planner:
         """The file of each ``*_file`` parameter. Without `Run`, one may name an output instead."""
         paths = {}
         for name, value in (self._defaults | dict(given)).items():
-            names_file = name.endswith("_file") and isinstance(value, str) and value
-            if name not in self.declared or not names_file:
+            is_file_parameter = name in self._declared and name.endswith("_file")
+            if not (is_file_parameter and isinstance(value, str) and value):
                 continue
-            # A default belongs to the notebook, and a given name to the user's folder.
-            starts = [Path()] if name in given else [self._folder, Path()]
+            # A name starts from the user's folder, but a default from the notebook's first.
+            starts = [Path()]
+            if name not in given:
+                starts.insert(0, self._folder)
             try:
                 path = find_input(name, value, *starts)
-                paths[name] = path.parent.resolve() / path.name
+                paths[name] = path.parent.resolve() / path.name  # a link keeps its own name
             except ValueError:
-                if self._checked:
+                if self._calls_run:
                     raise
         return paths

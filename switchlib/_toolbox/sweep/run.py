@@ -1,8 +1,4 @@
-"""Run the part of a sweep that its folder lacks, and summarise the whole.
-
-`grid` reads the values, `plan` makes a run of each set, `store` keeps the folder, and `summaries`
-writes its table and its page, with `charts`.
-"""
+"""Plan a sweep, run the part of it that its folder lacks, and summarise the whole."""
 
 import time
 from collections import defaultdict
@@ -19,14 +15,17 @@ from switchlib._checks import require_extra
 from switchlib._numerics.progress import task_counter
 from switchlib._toolbox.execution.fingerprints import differences
 from switchlib._toolbox.execution.jobs import Job, Outcome, Outcomes, executing
+from switchlib._toolbox.execution.mirror import kept_as
 from switchlib._toolbox.execution.notebook import find_record, locate, to_bytes
 from switchlib._toolbox.execution.originals import Inputs, Originals
 from switchlib._toolbox.sweep import summaries
-from switchlib._toolbox.sweep.grid import RunValues, assignments, grid, read_rows
+from switchlib._toolbox.sweep.contents import label, thumbnail
+from switchlib._toolbox.sweep.grid import RunValues, assignments, grid
 from switchlib._toolbox.sweep.plan import Plan, Planner
+from switchlib._toolbox.sweep.rows import read_rows
 from switchlib._toolbox.sweep.store import Entry, Store, is_kept_in, open_store, values_of
 from switchlib.runs._parameters import MODEL_PREFIX
-from switchlib.runs._provenance import digest, kept_as
+from switchlib.runs._provenance import digest
 
 _TABLE_INTERVAL = 5.0  # seconds between the rewrites of results.csv
 _MAX_REASON = 1000  # characters, to fit a spreadsheet's cell; the notebook has the rest
@@ -42,11 +41,14 @@ def plan_sweep(
 ) -> list[Plan]:
     """Check everything that was asked for, and return each distinct run."""
     planner = Planner(locate(notebook), seed, timeout)
-    varied, fixed = assignments("--vary", vary), assignments("--set", fix)
-    rows = [RunValues("", {})]
+    varied = assignments("--vary", vary)
+    fixed = assignments("--set", fix)
     if table:
         rows = read_rows(table, lambda values: planner.known({**values, **fixed}))
+    else:
+        rows = [RunValues(place="", values={})]
     points = grid(rows, varied, fixed)
+
     plans: dict[str, Plan] = {}
     for place, given in points:
         try:
@@ -54,12 +56,14 @@ def plan_sweep(
         except ValueError as error:
             raise ValueError(f"{place}{error}") from None
         plans.setdefault(values_of(plan.entry), plan)
+
     if repeats := len(points) - len(plans):
         tqdm.write(f"Left out {repeats} that repeat an earlier run. For replicates, vary the seed.")
-    for name in points[0].values:
-        if MODEL_PREFIX + name in planner.known(points[0].values):
-            other = MODEL_PREFIX + name
-            tqdm.write(f"Here {name!r} is the notebook's parameter. The model's is {other}.")
+    first = points[0].values
+    for name in first:
+        of_model = MODEL_PREFIX + name
+        if of_model in planner.known(first):
+            tqdm.write(f"Here {name!r} is the notebook's parameter. The model's is {of_model}.")
     return list(plans.values())
 
 
@@ -67,13 +71,14 @@ def run_sweep(
     plans: Sequence[Plan], out: Path, cores: int | None, scheduler: str | None, if_changed: str
 ) -> list[Entry]:
     """Bring the folder `out` up to date, and return the entry of each planned run."""
-    originals = Originals(partial(is_kept_in, out.resolve()))
+    first = plans[0]  # all have the same notebook and version
+    originals = Originals(is_hidden=partial(is_kept_in, out.resolve()))
     with open_store(out) as store:
-        # Read the inputs now, so that an edit cannot reach only some of the runs.
+        # Read the inputs before any run starts, so that an edit cannot reach only some of them.
         for needs in dict.fromkeys(plan.job.needs for plan in plans):
-            originals.orders(plans[0].job.folder, needs)
-        _require_one_notebook(out, store.entries, plans[0].entry)
-        done = _reusable(store.entries, plans[0].entry["version"], if_changed == "keep")
+            originals.orders(first.job.folder, needs)
+        _require_one_notebook(out, store.entries, first.entry)
+        done = _reusable(store.entries, first.entry["version"], any_version=if_changed == "keep")
         current: list[Entry] = []
         missing: list[Plan] = []
         for plan in plans:
@@ -82,12 +87,14 @@ def run_sweep(
             else:
                 missing.append(plan)
         if if_changed == "stop":
-            _require_one_version(out, summaries.listed(store, current), plans[0].entry)
+            _require_one_version(out, summaries.listed(store, current), first.entry)
+
         tqdm.write(f"{len(missing)} to run, {len(current)} already done.")
         try:
             _run_missing(missing, store, current, originals, cores, scheduler)
         except BaseException:
-            with suppress(OSError):  # the disk may be full
+            # Even after Ctrl-C the summaries show what has finished, unless the disk is full.
+            with suppress(OSError):
                 summaries.write_all(store, current)
             raise
         summaries.write_all(store, current)
@@ -106,11 +113,12 @@ def _reusable(entries: Sequence[Entry], version: str, any_version: bool) -> dict
 def _still_true(entries: Sequence[Entry], plan: Plan, originals: Originals) -> Entry | None:
     """The first of these runs whose inputs have not changed."""
     for entry in entries:
+        # An entry names a *_file input by its copy. It is compared with the file of this plan.
         inputs = {plan.copies.get(name, name): then for name, then in entry["inputs"].items()}
         if entry["version"] != plan.entry["version"]:
-            # Format 1 also has names from the current folder, where 0.3.0 sought files too.
-            for name in [name for name, then in inputs.items() if then]:
-                if not (plan.job.folder / name).exists():
+            # In a folder that 0.3.0 wrote, a name may start from the user's current folder.
+            for name, then in list(inputs.items()):
+                if then and not (plan.job.folder / name).exists():
                     inputs[str(Path.cwd() / name)] = inputs.pop(name)
         if originals.unchanged(inputs, plan.job.folder):
             return entry
@@ -128,11 +136,12 @@ def _run_missing(
     """Execute `plans`, and add each to `store` and to `current` as soon as it ends."""
 
     def keep(plan: Plan, outcome: Outcome) -> None:
-        inputs, files = _inputs(plan, outcome, originals)
-        entry = store.add(_entry(plan, outcome, inputs), files | _outputs(plan, outcome))
+        inputs, copies = _inputs(plan, outcome, originals)
+        files = copies | _outputs(plan, outcome)
+        entry = store.add(_entry(plan, outcome, inputs), files)
         current.append(entry)
         if entry["status"] != "ok":
-            tqdm.write(f"Failed with {summaries.label(entry['given'])}: {entry['reason']}")
+            tqdm.write(f"Failed with {label(entry['given'])}: {entry['reason']}")
 
     for plan in plans:
         if plan.impossible:
@@ -157,7 +166,7 @@ def _start(
     if scheduler is None or not jobs:
         return executing(jobs, originals, cores)
     require_extra("--scheduler", "dask", "distributed", "distributed")
-    from switchlib._toolbox.execution.cluster import executing_on
+    from switchlib._toolbox.execution.cluster import executing_on  # Dask is optional
 
     return executing_on(scheduler, jobs, originals)
 
@@ -175,8 +184,11 @@ def _require_one_notebook(out: Path, entries: list[Entry], now: Entry) -> None:
 def _require_one_version(out: Path, entries: list[Entry], now: Entry) -> None:
     for old in entries:
         if old["status"] == "ok" and old["version"] != now["version"]:
-            code = "the notebook's code" if old["code"] != now["code"] else ""
-            changes = filter(None, [code, differences(old["versions"], now["versions"], "now")])
+            changes = []
+            if old["code"] != now["code"]:
+                changes.append("the notebook's code")
+            if software := differences(old["versions"], now["versions"], "now"):
+                changes.append(software)
             raise ValueError(
                 f"{out} holds results of {old['notebook']} from another version. "
                 f"What differs: {', '.join(changes)}. Choose another --out, or add "
@@ -185,11 +197,15 @@ def _require_one_version(out: Path, entries: list[Entry], now: Entry) -> None:
 
 
 def _inputs(plan: Plan, outcome: Outcome, originals: Originals) -> tuple[Inputs, dict[str, bytes]]:
-    """What the run read, and copies of its ``*_file`` inputs, which count wherever they move to."""
+    """What the run read, and copies of its ``*_file`` inputs.
+
+    Such an input is listed under the name of its copy, so the run stays valid if the file moves.
+    """
     inputs = dict(outcome.inputs)
     files = {}
     for (copy, name), path in zip(plan.copies.items(), plan.job.needs, strict=True):
-        if name in outcome.inputs or name not in outcome.files:  # or else it names an output
+        is_output = name in outcome.files and name not in outcome.inputs
+        if not is_output:
             inputs.pop(name, None)
             original = originals.read(path.resolve())
             inputs[copy] = original.fingerprint
@@ -202,19 +218,27 @@ def _outputs(plan: Plan, outcome: Outcome) -> dict[str, bytes]:
     files = {kept_as(name): data for name, data in outcome.files.items()}
     if not plan.impossible:
         files[plan.entry["notebook"]] = to_bytes(outcome.notebook)
-        files |= summaries.thumbnail(outcome.notebook, outcome.files)
+        files |= thumbnail(outcome.notebook, outcome.files)
     return files
 
 
 def _entry(plan: Plan, outcome: Outcome, inputs: Inputs) -> Entry:
+    """What the run's _run.json holds, but for the list of its files."""
     failures = [problem for problem in outcome.problems if problem.kind != "warning"]
+    if failures:
+        status: str = failures[0].kind
+        results = {}
+    else:
+        status = "ok"
+        results = dict(find_record(outcome.notebook).get("results", {}))
+    # Warnings are given as the reason only if nothing worse happened.
     reason = " ".join(problem.summary for problem in failures or outcome.problems)
     return plan.entry | {
         "id": digest([plan.identity, inputs]),
         "inputs": inputs,
-        "status": failures[0].kind if failures else "ok",
+        "status": status,
         "reason": " ".join(reason.split())[:_MAX_REASON],
-        "results": {} if failures else dict(find_record(outcome.notebook).get("results", {})),
+        "results": results,
         "versions": outcome.versions or plan.entry["versions"],
         "seconds": round(outcome.seconds, 2),
         "finished": datetime.now(UTC).isoformat(timespec="microseconds"),

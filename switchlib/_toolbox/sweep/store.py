@@ -4,7 +4,6 @@ import json
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +12,9 @@ from switchlib._toolbox.files.lock import only_one
 from switchlib.runs._provenance import digest
 
 FORMAT = 1  # of the folder, as sweep.json states it
-_ENTRY, _PARTIAL = "_run.json", ".switchlib-partial"
-_MANIFEST = "sweep.json"
+_MANIFEST = "sweep.json"  # the format, and the fingerprints of the summaries as we wrote them
+_ENTRY = "_run.json"  # in each run's folder: its values, its results and the list of its files
+_PARTIAL = ".switchlib-partial"  # a folder for what is half written or half deleted
 _SUMMARIES = ("results.csv", "index.html")
 
 Entry = dict[str, Any]  # a run's _run.json, and its "folder"
@@ -42,6 +42,7 @@ def open_store(folder: Path) -> Iterator["Store"]:
 
 
 def _read_manifest(folder: Path) -> dict[str, Any]:
+    """The content of sweep.json, or that for a new folder."""
     if any(path.is_file() for path in (folder, *folder.parents, folder / "runs")):
         raise ValueError(f"A file is in the way of {folder / 'runs'}. Choose another --out.")
     if not (folder / _MANIFEST).exists():
@@ -63,6 +64,18 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
     )
 
 
+def _read_entries(folder: Path) -> list[Entry]:
+    """The runs in order of finishing. One that has lost a file, or its entry, counts as missing."""
+    entries = []
+    for path in folder.glob(f"runs/*/{_ENTRY}"):
+        run = path.parent
+        with suppress(ValueError, KeyError, TypeError):
+            entry = json.loads(path.read_bytes()) | {"folder": f"runs/{run.name}"}
+            if entry["id"] and all((run / name).exists() for name in entry["files"]):
+                entries.append(entry)
+    return sorted(entries, key=lambda entry: entry["finished"])
+
+
 class Store:
     """The runs in a folder that this process has locked."""
 
@@ -70,17 +83,11 @@ class Store:
         self.folder = folder
         self._manifest = _read_manifest(folder)
         remove(folder / _PARTIAL)
-        (folder / "runs").mkdir(exist_ok=True)  # now, so that a notebook's listing stays the same
+        # Made before any run, so that a notebook which lists this folder always finds the same.
+        (folder / "runs").mkdir(exist_ok=True)
         if not (folder / _MANIFEST).exists():
             self._write(_MANIFEST, _to_json(self._manifest))
-        self.entries: list[Entry] = []
-        for path in folder.glob(f"runs/*/{_ENTRY}"):
-            # A run that has lost a file, or its entry, counts as missing.
-            with suppress(ValueError, KeyError, TypeError):
-                entry = json.loads(path.read_bytes()) | {"folder": f"runs/{path.parent.name}"}
-                if entry["id"] and all((path.parent / name).exists() for name in entry["files"]):
-                    self.entries.append(entry)
-        self.entries.sort(key=lambda entry: entry["finished"])
+        self.entries = _read_entries(folder)
         self._failed: dict[str, list[Entry]] = defaultdict(list)  # earlier attempts, by values
         for entry in self.entries:
             if entry["status"] != "ok":
@@ -90,29 +97,38 @@ class Store:
         """Save a run whole, in place of any failed attempt at it."""
         for old in self._failed.pop(values_of(entry), []):
             self.entries.remove(old)
-            present = read_tree(self.folder / old["folder"], skip=lambda path: path.name == _ENTRY)
-            if {name: digest(data) for name, data in present.items()} == old["files"]:
-                (self.folder / old["folder"]).replace(self.folder / _PARTIAL)
-                remove(self.folder / _PARTIAL)
-        entry = entry | {"files": {name: digest(data) for name, data in files.items()}}
+            self._remove_unless_edited(old)
+        entry = entry | {"files": _digests(files)}
         name = self._unused(f"runs/{entry['id'][:12]}")
         self._write(name, {**files, _ENTRY: _to_json(entry)})
-        self.entries.append(entry | {"folder": name})
-        return self.entries[-1]
+        entry["folder"] = name
+        self.entries.append(entry)
+        return entry
+
+    def _remove_unless_edited(self, entry: Entry) -> None:
+        run = self.folder / entry["folder"]
+        present = read_tree(run, skip=lambda path: path.name == _ENTRY)
+        if _digests(present) == entry["files"]:
+            # It is moved away first, so that no half of it is left if this process ends.
+            run.replace(self.folder / _PARTIAL)
+            remove(self.folder / _PARTIAL)
 
     def replace_summary(self, name: str, data: bytes) -> str:
         """Write results.csv or index.html, and return anything that the user should be told.
 
         Raises a PermissionError if the file is locked, as a spreadsheet on Windows locks it.
         """
-        path, note = self.folder / name, ""
+        path = self.folder / name
+        note = ""
         if path.exists() and not self._is_as_written(name):
             moved = self._unused(f"{path.stem}-edited", path.suffix)
             path.rename(self.folder / moved)
             note = f"{name} had been edited, and your copy is now {moved}."
-        # The old digest stays, in case this process ends between the two writes.
-        present = [digest(path.read_bytes())] if path.exists() else []
-        self._manifest["written"][name] = [digest(data), *present]
+        ours = [digest(data)]
+        if path.exists():
+            # The old file must count as ours too, in case this process ends between the two writes.
+            ours.append(digest(path.read_bytes()))
+        self._manifest["written"][name] = ours
         self._write(_MANIFEST, _to_json(self._manifest))
         self._write(name, data)
         return note
@@ -124,14 +140,24 @@ class Store:
                 (self.folder / name).unlink()
 
     def _is_as_written(self, name: str) -> bool:
-        return digest((self.folder / name).read_bytes()) in self._manifest["written"].get(name, [])
+        ours = self._manifest["written"].get(name, [])
+        return digest((self.folder / name).read_bytes()) in ours
 
     def _unused(self, stem: str, suffix: str = "") -> str:
-        names = (f"{stem}{f'-{n}' if n > 1 else ''}{suffix}" for n in count(1))
-        return next(name for name in names if not (self.folder / name).exists())
+        """The first free name of ``stem``, ``stem-2``, ``stem-3`` and so on, with the suffix."""
+        name = stem + suffix
+        number = 1
+        while (self.folder / name).exists():
+            number += 1
+            name = f"{stem}-{number}{suffix}"
+        return name
 
     def _write(self, name: str, content: bytes | Mapping[str, bytes]) -> None:
         publish(self.folder / name, content, self.folder / _PARTIAL)
+
+
+def _digests(files: Mapping[str, bytes]) -> dict[str, str]:
+    return {name: digest(data) for name, data in files.items()}
 
 
 def _to_json(content: object) -> bytes:

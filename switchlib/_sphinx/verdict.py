@@ -34,6 +34,7 @@ _TIMES_TEN = "\N{NO-BREAK SPACE}×\N{NO-BREAK SPACE}10"
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _RIVAL_FARED = {"met": " (passes)", "missed": " (fails)", "skipped": ""}
 
+#: A check is "skipped" if its number is lacking, and "inconclusive" if its rival did not fail.
 _Status = Literal["met", "missed", "skipped", "inconclusive"]
 
 
@@ -94,8 +95,10 @@ def fill_tables(app: Sphinx, page: nodes.document) -> None:
 
 
 def _summary(verdict: nodes.container) -> nodes.row:
-    section, checks = verdict.parent, verdict["checks"]
-    link = nodes.reference("", section[0].astext(), refid=section["ids"][0])
+    section = verdict.parent
+    title = section[0]
+    link = nodes.reference("", title.astext(), refid=section["ids"][0])
+    checks = verdict["checks"]
     shown = next((check for check in checks if check.outcome != "met"), checks[0])
     measured = nodes.inline("", f"{shown.label}: ", nodes.strong(text=shown.value))
     measured += _rival(shown)
@@ -107,6 +110,7 @@ def _row(*cells: nodes.Node) -> nodes.row:
 
 
 def _check(line: str, record: Mapping[str, Any]) -> _Check:
+    """Read one line of a verdict, and put the record's numbers to its test."""
     parts = _LINE.fullmatch(line)
     if not parts:
         raise ValueError(f"write {line!r} as 'what is measured; expression; under 5%'.")
@@ -131,8 +135,11 @@ def _score(expression: str, test: re.Match[str], record: Mapping[str, Any]) -> t
         value *= 100
     # The test is made on the number as it is shown, so the two cannot disagree.
     shown = float(f"{value:.{_DIGITS}g}")
-    is_met = _RELATIONS[test["relation"]](shown, float(test["limit"]))
-    return _typeset(f"{shown:,g}") + test["percent"], "met" if is_met else "missed"
+    text = _typeset(f"{shown:,g}") + test["percent"]
+    holds = _RELATIONS[test["relation"]]
+    if holds(shown, float(test["limit"])):
+        return text, "met"
+    return text, "missed"
 
 
 def _evaluate(expression: str, record: Mapping[str, Any]) -> float:
@@ -170,7 +177,9 @@ def _item(check: _Check) -> nodes.list_item:
 
 
 def _rival(check: _Check) -> list[nodes.inline]:
-    return [nodes.inline(text=f" {check.rival}", classes=["rival"])] if check.rival else []
+    if not check.rival:
+        return []
+    return [nodes.inline(text=f" {check.rival}", classes=["rival"])]
 
 
 def _badge(checks: list[_Check]) -> nodes.strong:
@@ -183,4 +192,6 @@ def _verdict(outcomes: list[_Status]) -> str:
         return "Undecided"
     if "missed" not in outcomes:
         return "Confirmed"
-    return "Partly confirmed" if "met" in outcomes else "Not confirmed"
+    if "met" in outcomes:
+        return "Partly confirmed"
+    return "Not confirmed"

@@ -26,7 +26,7 @@ _MAX_DOTS = 70  # more would touch
 _DECIMALS = 3  # finer than a pixel
 _UNSEEN = 1e-3  # share of the peak below which a tail is left undrawn
 
-_Within = tuple[float, float] | None
+_Within = tuple[float, float] | None  # the range of concentrations that holds one mode
 _Curves = dict[str, Any]  # [x, y] by the method's name, and the approximations' "distances"
 
 
@@ -80,23 +80,27 @@ class Sliders(SphinxDirective):
 
 
 def _from_table(table: pd.DataFrame, sliders: Mapping[str, Any], axis: float) -> str:
+    """The plot of curves that a notebook saved."""
     controls = [_column_slider(table, label, **slider) for label, slider in sliders.items()]
     names = [column.removeprefix("tv_") for column in table if column.startswith("tv_")]
-    columns = [control.sets[0] for control in controls]
+    columns = [slider["column"] for slider in sliders.values()]
     frames = []
     for setting in product(*(control.values for control in controls)):
         rows = table[(table[columns].to_numpy() == setting).all(axis=1)]
         if rows.empty:
             raise ValueError(f"the table has no rows in which {columns} are {setting}.")
         curves: _Curves = {name: _rounded(rows.x, rows[name]) for name in ["exact", *names]}
-        frames.append([curves | {"distances": [rows[f"tv_{name}"].iloc[0] for name in names]}])
-    return _html(controls, _Plot(axis, [""], names, frames, starts_as_paper=False))
+        curves["distances"] = [rows[f"tv_{name}"].iloc[0] for name in names]
+        frames.append([curves])
+    plot = _Plot(axis, modes=[""], approximations=names, frames=frames, starts_as_paper=False)
+    return _html(controls, plot)
 
 
 def _column_slider(table: pd.DataFrame, label: str, column: str, start: float) -> _Slider:
     values = np.unique(table[column]).tolist()
     # The nearest value, so that a reader who changes the notebook's grid can still build the book.
-    return _Slider(label, [column], values, min(values, key=lambda value: abs(value - start)))
+    nearest = min(values, key=lambda value: abs(value - start))
+    return _Slider(label, [column], values, nearest)
 
 
 def _from_model(
@@ -105,6 +109,7 @@ def _from_model(
     axis: float,
     modes: Mapping[str, _Within] | None = None,
 ) -> str:
+    """The plot of a model, solved for every setting of the sliders."""
     controls = [_parameter_slider(model, label, **slider) for label, slider in sliders.items()]
     modes = modes or {"": None}
     frames = [
@@ -116,9 +121,10 @@ def _from_model(
 
 
 def _parameter_slider(model: Model, label: str, sets: list[str], values: list[float]) -> _Slider:
-    start = model.omega if sets[0] == "omega" else model.parameters[sets[0]]
+    name = sets[0]  # the slider starts at the paper's value of its first parameter
+    start = model.omega if name == "omega" else model.parameters[name]
     if start not in values:
-        raise ValueError(f"add the paper's {sets[0]}, {start:g}, to the values of {label!r}.")
+        raise ValueError(f"add the paper's {name}, {start:g}, to the values of {label!r}.")
     return _Slider(label, sets, values, start)
 
 
@@ -133,19 +139,20 @@ def _each_setting(model: Model, sliders: Sequence[_Slider]) -> Iterator[Model]:
 def _curves(model: Model, within: _Within, axis: float) -> _Curves:
     """The three densities, and the distances of the theory and the PDMP from the exact law."""
     exact = master.stationary(model, within=within)
-    infinite = pdmp.stationary(model, within=within)
+    limit = pdmp.stationary(model, within=within)  # of an infinite system
     # The theory warns where it is inaccurate, which is what the plot is to show.
     with warnings.catch_warnings(action="ignore", category=lna.AccuracyWarning):
         theory = lna.stationary(model, within=within)
 
     visible = _visible_lattice(exact, axis)
-    dots = visible[:: 1 + (len(visible) - 1) // _MAX_DOTS]
+    stride = 1 + (len(visible) - 1) // _MAX_DOTS
+    dots = visible[::stride]
     line = np.linspace(visible[0], visible[-1], _LINE_POINTS)
     return {
         "exact": _rounded(dots, exact.pdf(dots)),
         "theory": _rounded(line, theory.pdf(line)),
-        "pdmp": _rounded(*_outline(infinite, visible)),
-        "distances": [float(f"{total_variation(exact, law):.3g}") for law in (theory, infinite)],
+        "pdmp": _outline(limit, visible),
+        "distances": [float(f"{total_variation(exact, law):.3g}") for law in (theory, limit)],
     }
 
 
@@ -153,16 +160,24 @@ def _visible_lattice(exact: Distribution, axis: float) -> np.ndarray:
     """The concentrations of whole counts, without the tails that would be too low to see."""
     lattice = np.arange(int(axis * exact.omega) + 1) / exact.omega
     height = exact.pdf(lattice)
-    first, last = np.flatnonzero(height > _UNSEEN * height.max())[[0, -1]]
-    return lattice[first : last + 1]
+    seen = np.flatnonzero(height > _UNSEEN * height.max())
+    return lattice[seen[0] : seen[-1] + 1]
 
 
-def _outline(infinite: Distribution, visible: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The PDMP's density, dropping to zero at its ends. It may diverge there, so points crowd."""
-    mode = min(pdmp.modes(infinite.model), key=lambda ends: abs(sum(ends) / 2 - infinite.mean()))
-    start, end = np.clip(mode, *visible[[0, -1]])
-    x = start + (end - start) * np.sin(np.linspace(0, np.pi / 2, _LINE_POINTS // 2)) ** 2
-    return x, np.pad(infinite.pdf(x[1:-1]), 1)
+def _outline(limit: Distribution, visible: np.ndarray) -> list[list[float]]:
+    """The PDMP's density between the visible ends of its mode, where it drops to zero.
+
+    It may diverge at those ends, so the points crowd towards them:
+
+        x = start + (end − start) sin²θ,    with θ evenly spaced from 0 to π/2.
+    """
+    mean = limit.mean()
+    mode = min(pdmp.modes(limit.model), key=lambda ends: abs(sum(ends) / 2 - mean))
+    start, end = np.clip(mode, visible[0], visible[-1])
+    theta = np.linspace(0, np.pi / 2, _LINE_POINTS // 2)
+    x = start + (end - start) * np.sin(theta) ** 2
+    inside = limit.pdf(x[1:-1])
+    return _rounded(x, np.pad(inside, 1))
 
 
 def _rounded(x: Any, y: Any) -> list[list[float]]:
@@ -182,7 +197,9 @@ def _html(sliders: Sequence[_Slider], plot: _Plot) -> str:
 
 
 def _control(slider: _Slider) -> str:
-    label, last = escape(slider.label), len(slider.values) - 1
+    """The HTML of a slider, whose positions are the indices of its values."""
+    label = escape(slider.label)
+    last = len(slider.values) - 1
     return (
         f'<label><span>{label}</span><input type="range" aria-label="{label}" '
         f'min="0" max="{last}" value="{slider.values.index(slider.start)}" autocomplete="off">'

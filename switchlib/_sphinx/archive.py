@@ -16,6 +16,9 @@ from switchlib._toolbox.book.shipped import shipped_files
 from switchlib._toolbox.book.sources import SETTINGS, excluded_patterns
 
 _PAGES = (".ipynb", ".md")
+# The Unix modes of files, which a zip keeps in the upper 16 bits of their attributes.
+_PLAIN_FILE = 0o100644 << 16
+_SCRIPT = 0o100755 << 16
 
 
 def shown_files(app: Sphinx) -> list[str]:
@@ -37,17 +40,19 @@ def source_archive(root: Path, shown: Collection[str]) -> bytes:
     shipped = shipped_files()
     files = {name: data for name, data in shipped.items() if not name.startswith("book/")}
     for name in get_matching_files(root, ["book/**"], excluded_patterns(root)):
-        # A page that the site leaves out may have become a draft, and an edited file private.
+        # Beyond what the site shows, only a file that is still as it was shipped is safe to
+        # publish, and no page is: one that the site leaves out may be meant as a draft.
         is_shipped = name in shipped and (root / name).read_bytes() == shipped[name]
         if is_shipped and not name.endswith(_PAGES):
             files[name] = shipped[name]
     for name in (*SETTINGS, *shown):
         files[name] = _without_outputs(root / name)
 
-    with ZipFile(buffer := io.BytesIO(), "w") as archive:
+    buffer = io.BytesIO()
+    with ZipFile(buffer, "w") as archive:
         for name, content in sorted(files.items()):
             entry = ZipInfo(f"switchlib-source/{name}")  # with no date, so that a rebuild is equal
-            entry.external_attr = (0o100755 if content.startswith(b"#!") else 0o100644) << 16
+            entry.external_attr = _SCRIPT if content.startswith(b"#!") else _PLAIN_FILE
             archive.writestr(entry, content, ZIP_DEFLATED)
     return buffer.getvalue()
 

@@ -7,7 +7,7 @@ from sphinx.application import Sphinx
 from sphinx.util.matching import get_matching_files
 
 from switchlib._saving import write_tree
-from switchlib._sphinx._archive import shown_files, source_archive
+from switchlib._sphinx.archive import shown_files, source_archive
 from switchlib._toolbox.book.sources import INCLUDED, OUTPUT, RESULTS
 from switchlib._toolbox.book.written import note_written, write_list, written_in
 
@@ -18,20 +18,22 @@ def start_site(app: Sphinx) -> None:
     """Give the links to the archive a file to find. It is filled once the pages are known."""
     write_tree(Path(app.srcdir, RESULTS), {ARCHIVE: b""})
     site = Path(app.outdir)
-    foreign = _files_in(site) - written_in(site)
-    # So that a later ``switchlib build`` may delete the pages that Jupyter Book alone wrote.
+    foreign = _files_in(site) - written_in(site)  # what the user has put there
+    # Note the rest as ours, so that ``switchlib build`` may delete pages that Jupyter Book wrote.
     app.connect("build-finished", lambda app, error: note_written(site, _files_in(site) - foreign))
 
 
 def finish_site(app: Sphinx, error: Exception | None) -> None:
+    """Note which files the pages were made from, and fill in the downloads."""
     site = Path(app.outdir)
     results = Path(app.srcdir, RESULTS)
     included = set().union(*app.env.dependencies.values())
     write_list(Path(app.srcdir, INCLUDED), map(str, included))
     # Each page's download button gives the executed notebook, in place of its source.
     for name in written_in(results):
-        if name.endswith(".ipynb") and (site / "_sources" / name).is_file():
-            shutil.copyfile(results / name, site / "_sources" / name)
+        download = site / "_sources" / name
+        if name.endswith(".ipynb") and download.is_file():
+            shutil.copyfile(results / name, download)
     if linked := app.env.dlfiles.get(f"{RESULTS}/{ARCHIVE}"):
         archive = source_archive(Path(app.srcdir), shown_files(app))
         _, address = linked

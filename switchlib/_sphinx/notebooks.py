@@ -1,4 +1,4 @@
-"""The book's Sphinx extension: it executes the notebooks, and adds the book's directives.
+"""Execute the book's notebooks, and lead Sphinx to their results.
 
 The sources hold no outputs, and a build never writes to them. It puts the executed notebooks and
 their files in a folder of results, at the same paths. Sphinx reads the sources, and is led to the
@@ -9,7 +9,7 @@ import os
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path, PurePosixPath
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from docutils import nodes  # type: ignore[import-untyped, unused-ignore]
 from sphinx.application import Sphinx
@@ -20,17 +20,14 @@ from sphinx.ext.autodoc.directive import DummyOptionSpec
 from sphinx.util import logging
 from sphinx.util.docutils import SphinxDirective
 
-from switchlib._sphinx._pages import FigureFrom, lift_figure, run_solutions
-from switchlib._sphinx._site import ARCHIVE, finish_site, start_site
-from switchlib._sphinx._sliders import Sliders
-from switchlib._sphinx._verdict import Verdict, VerdictTable, fill_tables
+from switchlib._sphinx.site import ARCHIVE, finish_site, start_site
+from switchlib._toolbox.book.links import link_options
 from switchlib._toolbox.book.sources import (
     BUILD,
     EXECUTED_VARIABLE,
     NOT_SOURCES,
     OUTPUT,
     RESULTS,
-    link_options,
     missing_parts,
     read_settings,
 )
@@ -39,44 +36,13 @@ from switchlib._toolbox.execution.fingerprints import environment_digest
 from switchlib._toolbox.files.lock import only_one
 from switchlib.runs._provenance import digest
 
-_BEFORE_COLLECTORS = 400  # Sphinx gathers a page's contents and downloads at priority 500
-
-
-def setup(app: Sphinx) -> dict[str, bool]:
-    _show_notebooks(app)
-    app.add_directive("sliders", Sliders)
-    app.add_directive("verdict", Verdict)
-    app.add_directive("verdict-table", VerdictTable)
-    app.add_directive("figure-from", FigureFrom)
-    for finish_page in (lift_figure, run_solutions, fill_tables):
-        app.connect("doctree-read", finish_page, priority=_BEFORE_COLLECTORS)
-    app.connect("html-page-context", _add_scripts)
-    app.connect("html-page-context", _drop_repeated_scripts)
-    return {"parallel_read_safe": True}
-
-
-def _add_scripts(app: Sphinx, page: str, template: str, context: Any, tree: Any) -> None:
-    if page == "search":
-        app.add_js_file("search.js", loading_method="defer")
-    elif tree and any(node.get("sliders") for node in tree.findall(lambda n: n.tagname == "raw")):
-        app.add_js_file("sliders.js", loading_method="defer")
-
-
-def _drop_repeated_scripts(app: Sphinx, page: str, template: str, context: Any, tree: Any) -> None:
-    """Thebe's inline script is added twice, and declaring its constants again is an error."""
-    scripts = context["script_files"]
-    scripts[:] = {each.filename or each.attributes["body"]: each for each in scripts}.values()
-
-
-# Executing the notebooks --------------------------------------------------------------------------
-
-
 _QUICK_BANNER = "Quick build: the figures use a tenth of the stated sampling."
-_UNSAVED = "not-saved-by-a-notebook"  # no folder, but a word for the message that a file is missing
+#: A folder that does not exist. Its name explains Sphinx's message that a file in it is missing.
+_UNSAVED = "not-saved-by-a-notebook"
 _FIRST = 100  # a priority ahead of Sphinx's default of 500, so other handlers see the results
 
 
-def _show_notebooks(app: Sphinx) -> None:
+def show_notebooks(app: Sphinx) -> None:
     """Connect the steps below, if the project is laid out as the book is."""
     if missing_parts(Path(app.srcdir)):
         return
@@ -93,6 +59,7 @@ def _show_notebooks(app: Sphinx) -> None:
 
 
 def _prepare(app: Sphinx, config: Config) -> None:
+    """Complete the settings, and execute the notebooks unless ``switchlib build`` has done so."""
     executed = os.environ.get(EXECUTED_VARIABLE)
     try:
         settings = read_settings(Path(app.srcdir, "_config.yml"))
@@ -111,9 +78,11 @@ def _prepare(app: Sphinx, config: Config) -> None:
 
 def _execute(app: Sphinx) -> str:
     """Update the results, keep other builds off them, and return their fingerprint."""
-    from switchlib._toolbox.book.build import update_results
+    # papermill is slow to import, and Sphinx does not need it under ``switchlib build``.
+    from switchlib._toolbox.book.results import update_results
 
     root = Path(app.srcdir)
+    # If the notebooks fail, the lock is released at once. If not, it is held until Sphinx ends.
     with ExitStack() as stack:
         stack.enter_context(only_one("build", root / BUILD))
         results = update_results(root)

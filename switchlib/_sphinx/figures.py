@@ -1,20 +1,12 @@
-"""What a page gains from its code: its figure at the top, and the output of its solutions.
+"""Show a notebook's figure at the top of its own page, and on other pages.
 
 A notebook must compute before it draws, and stays in that order so that it runs in Jupyter. Its
 main figure is the output of the cell tagged ``figure``, saved under the notebook's name, and the
 paragraph after that cell is the caption. A notebook without the tag is left as it is.
-
-A solution is plain Markdown between ``<details><summary>Solution</summary>`` and ``</details>``,
-so it is folded in Jupyter as well as in the book. Its code is no cell of the notebook: it runs
-here, from the book's top folder, and so costs a sweep nothing and ignores a run's parameters.
 """
 
-import io
 import json
-import warnings
-from collections.abc import Iterator
-from contextlib import chdir, redirect_stdout
-from itertools import pairwise, takewhile
+from itertools import pairwise
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -22,12 +14,10 @@ from docutils import nodes  # type: ignore[import-untyped, unused-ignore]
 from sphinx import addnodes
 from sphinx.application import Sphinx
 from sphinx.environment import BuildEnvironment
-from sphinx.util import logging
 from sphinx.util.docutils import SphinxDirective
 
 from switchlib._toolbox.book.sources import OUTPUT, RESULTS
 from switchlib._toolbox.book.written import written_in
-from switchlib.lna import AccuracyWarning
 
 _TAG = "figure"
 _DISCUSSION = "What to see"  # the title of the section that follows the figure to the top
@@ -44,7 +34,11 @@ class FigureFrom(SphinxDirective):
 
     def run(self) -> list[nodes.Node]:
         notebook = PurePosixPath(self.arguments[0])
-        saved_as = self.arguments[1] if self.arguments[1:] else None
+        saved_as = None
+        wanted = f"tagged {_TAG!r}"
+        if len(self.arguments) == 2:
+            saved_as = self.arguments[1]
+            wanted = f"that saves {saved_as!r}"
         name, path = self.env.relfn2path(str(notebook))
         self.env.note_dependency(name)
         try:
@@ -52,9 +46,8 @@ class FigureFrom(SphinxDirective):
         except FileNotFoundError:
             raise self.error(f"There is no notebook {name}.") from None
         except (LookupError, ValueError):
-            cell = f"that saves {saved_as!r}" if saved_as else f"tagged {_TAG!r}"
             raise self.error(
-                f"{name} needs one cell {cell}, with alt text, and a caption after it."
+                f"{name} needs one cell {wanted}, with alt text, and a caption after it."
             ) from None
         picture = notebook.parent / OUTPUT / f"{saved_as or notebook.stem}.png"
         image = nodes.image(uri=str(picture), alt=description)
@@ -64,13 +57,16 @@ class FigureFrom(SphinxDirective):
 
 
 def _description_and_caption(notebook: Path, saved_as: str | None) -> tuple[str, str]:
+    """A figure's alt text and caption. Raises a LookupError or a ValueError if there are none."""
+
     def draws_it(cell: dict[str, Any]) -> bool:
         if saved_as:
             return f'"{saved_as}"' in "".join(cell["source"])
         return _TAG in cell["metadata"].get("tags", [])
 
     cells = json.loads(notebook.read_text(encoding="utf-8"))["cells"]
-    [(drawing, text)] = [pair for pair in pairwise(cells) if draws_it(pair[0])]
+    found = [(cell, following) for cell, following in pairwise(cells) if draws_it(cell)]
+    [(drawing, text)] = found  # there must be just one
     caption, _, _ = "".join(text["source"]).partition("\n\n")
     return drawing["metadata"]["mystnb"]["image"]["alt"], caption
 
@@ -82,19 +78,29 @@ def _plate(picture: nodes.Node, *small_print: nodes.Node) -> nodes.container:
 def lift_figure(app: Sphinx, page: nodes.document) -> None:
     """Move a notebook's main figure below its opening paragraph, and offer its files there."""
     cells = [cell for cell in page.findall(nodes.container) if f"tag_{_TAG}" in cell["classes"]]
-    if not cells or cells[0][-1].get("nb_element") != "cell_code_output":
+    if not cells:
         return
-    cell, body = cells[0], page.next_node(nodes.section)
+    cell = cells[0]
+    figure = cell[-1]  # a cell holds its code, and then its output if it has any
+    if figure.get("nb_element") != "cell_code_output":
+        return
     small_print = [_downloads(app.env)]
     caption = cell.next_node(descend=False, siblings=True)
     if isinstance(caption, nodes.paragraph):
         small_print.insert(0, _taken_out(caption))
-    question = body.first_child_matching_class(nodes.paragraph) or 0  # or else the title
-    body.insert(question + 1, _plate(_taken_out(cell[-1]), *small_print))
+    body = page.next_node(nodes.section)
+    # The position of the opening paragraph or, if there is none, of the title.
+    opening = body.first_child_matching_class(nodes.paragraph) or 0
+    body.insert(opening + 1, _plate(_taken_out(figure), *small_print))
+    _lift_discussion(body)
 
+
+def _lift_discussion(body: nodes.section) -> None:
+    """Put the section that discusses the figure before those that compute it."""
     sections = [part for part in body.children if isinstance(part, nodes.section)]
     for section in sections[1:]:
-        if section[0].astext() == _DISCUSSION:
+        title = section[0]
+        if title.astext() == _DISCUSSION:
             body.insert(body.index(sections[0]), _taken_out(section))
 
 
@@ -112,55 +118,11 @@ def _downloads(env: BuildEnvironment) -> nodes.paragraph:
     line = nodes.paragraph(classes=["downloads"])
     for kind, heading in [("pdf", "PDF:"), ("csv", "CSV:")]:
         line += nodes.strong(text=heading)
-        for file in (file for file in files if file.match(f"{notebook}*.{kind}")):
+        for file in files:
+            if not file.match(f"{notebook}*.{kind}"):
+                continue
             name = file.stem.removeprefix(notebook).replace("_", " ").strip() or "figure"
             link = addnodes.download_reference(reftarget=f"{OUTPUT}/{file.name}")
             link += nodes.inline(text=name)
             line += [nodes.Text(" "), link, nodes.Text(" ")]
     return line
-
-
-# Solutions ----------------------------------------------------------------------------------------
-
-
-_OPENING, _CLOSING = "<summary>Solution</summary>", "</details>"
-_LOGGER = logging.getLogger(__name__)
-
-
-def run_solutions(app: Sphinx, page: nodes.document) -> None:
-    """Put each block's output after it. The blocks of one solution share their variables."""
-    for opening in [raw for raw in page.findall(nodes.raw) if _OPENING in raw.astext()]:
-        variables: dict[str, Any] = {}
-        for block in list(_python_blocks(opening)):
-            try:
-                with chdir(app.srcdir):
-                    printed = _printed_by(block.astext(), variables)
-            except Exception as error:  # the author's code may raise anything
-                _LOGGER.warning(f"A solution failed: {error!r}", location=block)
-                break
-            if printed:
-                output = nodes.literal_block(printed, printed, language="none", classes=["printed"])
-                block.parent.insert(block.parent.index(block) + 1, output)
-
-
-def _python_blocks(opening: nodes.raw) -> Iterator[nodes.literal_block]:
-    def is_inside(node: nodes.Node) -> bool:
-        return not (isinstance(node, nodes.raw) and _CLOSING in node.astext())
-
-    following = opening.parent[opening.parent.index(opening) + 1 :]
-    for node in takewhile(is_inside, following):
-        if isinstance(node, nodes.literal_block) and node.get("language") == "python":
-            yield node
-
-
-def _printed_by(code: str, variables: dict[str, Any]) -> str:
-    """Run `code`. A warning is an error, as it is in the book's notebooks."""
-    with redirect_stdout(io.StringIO()) as printed, warnings.catch_warnings(record=True) as caught:
-        for category in (UserWarning, RuntimeWarning):
-            warnings.simplefilter("always", category)
-        warnings.simplefilter("ignore", AccuracyWarning)
-        exec(compile(code, "<solution>", "exec"), variables)
-    for warning in caught:
-        if issubclass(warning.category, UserWarning | RuntimeWarning):
-            raise warning.category(str(warning.message))
-    return printed.getvalue().rstrip()
