@@ -15,8 +15,8 @@ from sphinx.application import Sphinx
 from sphinx.util.docutils import docutils_namespace
 
 import switchlib as sw
-from switchlib._sphinx._sliders import _curves
-from switchlib._sphinx._verdict import _check, _verdict
+from switchlib._sphinx.sliders import _curves
+from switchlib._sphinx.verdict import _check, _verdict
 
 RECORD = {"parameters": {"d": 2}, "results": {"tv_1": 0.01, "tv_2": 0.08, "kl_1": "inf", "kl_2": 0}}
 

@@ -1,3 +1,4 @@
+import re
 import shutil
 from pathlib import Path
 
@@ -19,4 +20,16 @@ def book(tmp_path, monkeypatch):
     (root / "book/index.md").write_text("# A tiny book\n")
     (root / "book/references.bib").touch()
     monkeypatch.chdir(root)
+    monkeypatch.delenv("SWITCHLIB_REPOSITORY", raising=False)  # which a workflow may have set
     return root
+
+
+@pytest.fixture
+def repository_links(book):
+    """The links to GitHub and to Binder on a page of the built book."""
+
+    def links(page):
+        html = (book / "_build/html" / page).read_text(encoding="utf-8")
+        return set(re.findall(r'(?:href|src)="(https?://[^"]*(?:github|binder)[^"]*)"', html))
+
+    return links

@@ -8,12 +8,13 @@ from zipfile import ZipFile
 
 import nbformat
 import pytest
+from click.testing import CliRunner
 from nbformat.v4 import new_code_cell, new_output
 
+from switchlib.__main__ import main
 from switchlib._saving import write_tree
-from switchlib._sphinx._archive import source_archive
+from switchlib._sphinx.archive import source_archive
 from switchlib._toolbox.book import shipped
-from switchlib._toolbox.book.build import build_book, init_book
 from switchlib._toolbox.book.sources import notebooks_in
 
 ROOT = Path(__file__).parents[3]
@@ -52,8 +53,10 @@ def test_of_a_readers_book_it_holds_what_the_site_shows(book, write_notebook, tm
     stale = new_code_cell(code, outputs=[new_output("stream", text=SECRET.decode())])
     write_notebook(book / "book/figures/a.ipynb", stale)
 
-    html = build_book(book).parent
+    result = CliRunner().invoke(main, ["build"])
 
+    assert result.exit_code == 0, result.output
+    html = book / "_build/html"
     (file,) = html.glob("_downloads/*/switchlib-source.zip")
     files = unpacked(file.read_bytes())
     in_book = {name.removeprefix("book/"): files[name] for name in files if name[:5] == "book/"}
@@ -73,7 +76,7 @@ def test_files_put_into_a_checkout_did_not_come_with_it(tmp_path, monkeypatch):
     monkeypatch.setattr(shipped, "PACKAGE", checkout / "switchlib")
 
     files = unpacked(source_archive(checkout, notebooks_in(checkout)))
-    init_book(tmp_path / "copy")
+    assert CliRunner().invoke(main, ["init", str(tmp_path / "copy")]).exit_code == 0
 
     assert files.keys().isdisjoint(added)
     assert not (tmp_path / "copy/book/data").exists()

@@ -10,10 +10,11 @@ from click.testing import CliRunner
 from filelock import FileLock
 from nbformat.v4 import new_markdown_cell, new_output
 
+from switchlib.__main__ import main
 from switchlib._saving import read_tree
 from switchlib._toolbox.book import build as _build
+from switchlib._toolbox.book.results import update_results
 from switchlib._toolbox.book.sources import notebooks_in
-from switchlib._toolbox.commands.cli import main
 from switchlib._toolbox.execution import jobs as _execution
 from switchlib._toolbox.execution.jobs import Outcome
 from switchlib.runs import _provenance as _files
@@ -40,7 +41,9 @@ def write(path, text):
 
 
 @pytest.mark.parametrize(("flags", "events"), [((), 1000), (("--quick",), 100)])
-def test_the_book_shows_the_executed_notebooks(book, write_notebook, flags, events):
+def test_the_book_shows_the_executed_notebooks(
+    book, write_notebook, repository_links, flags, events
+):
     source = write_notebook(book / "book/figures/sampled.ipynb", SAVE, parameters=SAMPLING)
     write_notebook(book / "book/figures/exact.ipynb", "assert 'effort' not in globals()")
     write(book / "book/index.md", "# Ω\n\n$x^2$\n\n![A figure](figures/output/sampled.png)\n")
@@ -57,6 +60,7 @@ def test_the_book_shows_the_executed_notebooks(book, write_notebook, flags, even
     assert ("Quick build" in page) == bool(flags)
     assert (html / "_images/sampled.png").exists()
     assert (html / "_static/mathjax/tex-chtml.js").exists()
+    assert not repository_links("book/index.html") | repository_links("book/figures/sampled.html")
     assert source.read_bytes() == original
     assert not (source.parent / "output").exists()
     local = os.fsencode(book.parent)
@@ -98,7 +102,14 @@ def test_jupyter_book_alone_executes_caches_and_fails(book, write_notebook, tmp_
 
 def test_every_error_and_warning_is_reported_and_the_last_book_is_kept(book, write_notebook):
     write_notebook(book / "book/figures/fails.ipynb", "x = 0", "1 / x")
-    write_notebook(book / "book/figures/warns.ipynb", "import warnings\nwarnings.warn('drift')")
+    write_notebook(
+        book / "book/figures/warns.ipynb",
+        "import warnings\nwarnings.warn('drift')",
+        "warnings.warn('quoted: AccuracyWarning: poor')",
+        "class AccuracyWarning(UserWarning): pass",
+        "warnings.warn('poor', AccuracyWarning)\nwarnings.warn('and another class')",
+        "import sys\nwarnings.warn('poorer', AccuracyWarning)\nprint('and text', file=sys.stderr)",
+    )
     theory = "import switchlib as sw\nsw.lna.stationary(sw.paper.linear(omega=2));"
     write_notebook(book / "book/figures/works.ipynb", "print(6 * 7)", theory)
     earlier = write(book / "_build/html/index.html", "earlier")
@@ -109,6 +120,7 @@ def test_every_error_and_warning_is_reported_and_the_last_book_is_kept(book, wri
     assert "fails.ipynb: cell 4 (1 / x) raised ZeroDivisionError" in result.output
     assert "warns.ipynb: cell 3 (import warnings) gave a warning" in result.output
     assert "UserWarning: drift" in result.output
+    assert all(f"warns.ipynb: cell {number} (" in result.output for number in (4, 6, 7))
     assert "works.ipynb" not in result.output
     assert "\x1b" not in result.output
     shown = (book / "_build/src/book/figures/works.ipynb").read_text()
@@ -210,6 +222,8 @@ def test_a_rebuild_runs_only_what_changed_and_shows_nothing_stale(
 
     write(book / "book/unread.csv", "1")
     assert rebuild()[0] == ["pages"]
+    write(book / "_config.yml", "repository: {url: https://github.com/OWNER/NAME}")
+    assert rebuild()[0] == ["pages"]
 
     second.rename(second.with_name("third.ipynb")).with_name("first.ipynb").unlink()
     assert "aa:None" not in rebuild()[1]
@@ -287,11 +301,11 @@ def test_a_notebook_that_reads_anothers_file_fails_the_build(book, write_noteboo
     write_notebook(book / "book/figures/reader.ipynb", "print(open('../table.csv').read())")
 
     with pytest.raises(ValueError, match=r"reader.ipynb reads book/table.csv .*/writer.ipynb wr"):
-        _build.update_results(book)
+        update_results(book)
 
     assert table.read_text() == "old"
     table.write_text("new")
-    assert b"new\\n" in _build.update_results(book)["book/figures/reader.ipynb"]
+    assert b"new\\n" in update_results(book)["book/figures/reader.ipynb"]
 
 
 @pytest.mark.parametrize(
@@ -304,9 +318,9 @@ def test_so_does_one_that_would_have_listed_it(book, write_notebook, reader, is_
     write_notebook(book / "book/figures/reader.ipynb", f"import glob, os; {reader}")
     if is_crossed:
         with pytest.raises(ValueError, match=r"reader\.ipynb reads book/figures/new/er/a\.csv"):
-            _build.update_results(book)
+            update_results(book)
     else:
-        assert "book/figures/new/er/a.csv" in _build.update_results(book)
+        assert "book/figures/new/er/a.csv" in update_results(book)
 
 
 def test_a_page_follows_a_file_that_it_includes(book):
@@ -322,7 +336,7 @@ def test_a_file_outside_the_book_is_read_and_watched(book, write_notebook):
     write_notebook(book / "book/figures/a.ipynb", "print(open('../../../data.txt').read() * 2)")
     for text in ("first", "second"):
         write(book.parent / "data.txt", text)
-        assert 2 * text in _build.update_results(book)["book/figures/a.ipynb"].decode()
+        assert 2 * text in update_results(book)["book/figures/a.ipynb"].decode()
 
 
 def test_init_copies_the_book_and_overwrites_nothing(tmp_path):

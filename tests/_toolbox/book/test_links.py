@@ -1,34 +1,34 @@
-"""Source and Binder links appear when the repository has an address, and only then."""
+"""Source and Binder links appear when the repository has an address, and only then.
 
-import re
+That a book without an address has none is checked where test_build.py builds one.
+"""
 
 import pytest
 import yaml
+from click.testing import CliRunner
 
-from switchlib._toolbox.book.build import build_book
-from switchlib._toolbox.book.sources import link_options
+from switchlib.__main__ import main
+from switchlib._toolbox.book.links import link_options
 
 ADDRESS = "https://github.com/OWNER/NAME"
 
 
-@pytest.fixture(autouse=True)
-def outside_a_workflow(monkeypatch):
-    monkeypatch.delenv("SWITCHLIB_REPOSITORY", raising=False)
+def build_with(book, repository):
+    settings = yaml.safe_load((book / "_config.yml").read_text())
+    settings["repository"] = repository
+    (book / "_config.yml").write_text(yaml.safe_dump(settings))
+    return CliRunner().invoke(main, ["build"], catch_exceptions=False)
 
 
-def test_the_pages_link_to_the_configured_repository_and_to_no_other(book, write_notebook):
-    def links_with(address):
-        settings = yaml.safe_load((book / "_config.yml").read_text())
-        settings["repository"] = {"url": address}
-        (book / "_config.yml").write_text(yaml.safe_dump(settings))
-        html = build_book(book).parent
-        pages = (html / "book/index.html", html / "book/figures/a.html")
-        pattern = r'(?:href|src)="(https?://[^"]*(?:github|binder)[^"]*)"'
-        return [set(re.findall(pattern, page.read_text(encoding="utf-8"))) for page in pages]
-
+def test_the_pages_link_to_the_configured_repository_and_to_no_other(
+    book, write_notebook, repository_links
+):
     write_notebook(book / "book/figures/a.ipynb", "x = 1")
-    assert links_with("") == [set(), set()]
-    chapter, notebook = links_with(f"{ADDRESS}.git")
+
+    assert build_with(book, {"url": f"{ADDRESS}.git"}).exit_code == 0
+
+    chapter = repository_links("book/index.html")
+    notebook = repository_links("book/figures/a.html")
     assert chapter == {ADDRESS, f"{ADDRESS}/blob/main/book/index.md?plain=1"}
     assert notebook == {
         ADDRESS,
@@ -50,6 +50,8 @@ def test_the_variable_gives_the_address_and_the_authors_choices_stand(monkeypatc
     "repository",
     [ADDRESS, *({"url": u} for u in ("OWNER/NAME", "git@github.com:O/N.git", f"{ADDRESS}/tree/a"))],
 )
-def test_an_address_that_would_give_dead_links_is_refused(repository):
-    with pytest.raises(ValueError, match=r"_config\.yml"):
-        link_options({"repository": repository})
+def test_an_address_that_would_give_dead_links_is_refused(book, repository):
+    result = build_with(book, repository)
+    assert result.exit_code == 1
+    assert "_config.yml" in result.output
+    assert not (book / "_build").exists()

@@ -13,10 +13,11 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
+from switchlib.__main__ import main
 from switchlib._saving import read_tree, write_tree
-from switchlib._toolbox.commands.cli import main
 from switchlib._toolbox.execution import jobs as _execution
 from switchlib._toolbox.execution import originals
+from switchlib._toolbox.execution.jobs import Outcome
 
 FILES = {
     "work/rep1.csv": b"1",
@@ -48,6 +49,13 @@ def sweep(write_notebook):
         return result.output.partition(".")[0], list(pd.read_csv(f"{out}/results.csv").itertuples())
 
     return run
+
+
+def start_no_more_kernels(monkeypatch):
+    """For a last sweep, of which only the report matters."""
+    monkeypatch.setattr(
+        _execution, "execute", lambda job, *_, **__: Outcome.failure(job, "not run")
+    )
 
 
 def needs_access_times():
@@ -140,7 +148,7 @@ open({str(tmp_path / "late")!r}, "a").write(str(found))
     assert (row.status, Path("early").read_text(), Path("late").read_text()) == ("ok", "begun", "1")
 
 
-def test_a_database_at_an_absolute_path_is_watched_and_only_read(sweep, tmp_path):
+def test_a_database_at_an_absolute_path_is_watched_and_only_read(sweep, tmp_path, monkeypatch):
     with closing(sqlite3.connect("lab.db", isolation_level=None)) as database:
         database.execute("create table cells (n)")
         code = f"""
@@ -151,6 +159,7 @@ database.execute(["select * from cells", "drop table cells"][x])
         assert reading.status == "ok"
         assert "readonly database" in writing.reason
         database.execute("insert into cells values (1)")
+    start_no_more_kernels(monkeypatch)
     assert sweep(code, "--vary", "x=0")[0] == "1 to run, 0 already done"
 
 
@@ -207,7 +216,9 @@ for change in changes:
     assert "far/own" not in row.reason
 
 
-def test_a_run_is_repeated_when_what_it_read_has_changed_and_only_then(sweep, tmp_path):
+def test_a_run_is_repeated_when_what_it_read_has_changed_and_only_then(
+    sweep, tmp_path, monkeypatch
+):
     needs_access_times()
     far = str(tmp_path / "far")
     code = f"""
@@ -245,6 +256,7 @@ reads[x]()
     Path("work/empty").rmdir()
     Path("work/latest").unlink()
     Path("work/latest").symlink_to("deep/er")
+    start_no_more_kernels(monkeypatch)
     assert sweep(code, *flags)[0] == "11 to run, 1 already done"
 
 

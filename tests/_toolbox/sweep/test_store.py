@@ -17,8 +17,8 @@ from filelock import FileLock
 from nbformat.v4 import new_output
 
 import switchlib
+from switchlib.__main__ import main
 from switchlib._saving import read_tree
-from switchlib._toolbox.commands.cli import main
 from switchlib._toolbox.execution import jobs as _execution
 from switchlib._toolbox.sweep import plan as _plan
 from switchlib.runs._provenance import library_digest, versions

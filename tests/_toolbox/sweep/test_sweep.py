@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
-from switchlib._toolbox.commands.cli import main
+from switchlib.__main__ import main
 
 OWN = """
 import base64, io, os, time
