@@ -1,6 +1,7 @@
 """Run a notebook among copies of the user's files, and again if it lacked one of them."""
 
 import copy
+import logging
 import threading
 import time
 from collections import ChainMap
@@ -121,6 +122,7 @@ def execute(
     # On a new machine Matplotlib announces on stderr that it builds its cache of fonts. In a
     # kernel that would count as a warning, so the cache is built here.
     import_module("matplotlib.font_manager")
+    logging.getLogger("papermill").setLevel(logging.CRITICAL)  # we report its failures
     notebook = with_parameters(copy.deepcopy(job.notebook), job.parameters)
     started = time.monotonic()
 

@@ -1,7 +1,6 @@
 """A Jupyter kernel that runs in this Python, whichever kernels the user has installed."""
 
 import asyncio
-import logging
 import os
 import sys
 import threading
@@ -72,7 +71,6 @@ class JupyterKernel(AsyncKernelManager):
 
         An error in a cell is no crash: it is among that cell's outputs.
         """
-        logging.getLogger("papermill").setLevel(logging.CRITICAL)  # we report its failures
         try:
             # papermill.execute_notebook changes the process's directory, which threads cannot do.
             NBClientEngine.execute_notebook(
