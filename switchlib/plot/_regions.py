@@ -22,10 +22,14 @@ from switchlib.distribution import Distribution
 from switchlib.distribution._distribution import UNDRAWN
 from switchlib.distribution._joint import Joint
 
-#: The probability inside each region, from the outermost in, and the opacity of its shade.
-_REGIONS, _OPACITIES = (0.95, 0.8, 0.5), (0.12, 0.28, 0.48)
+#: The probability inside each region, from the outermost in.
+_REGIONS = (0.95, 0.8, 0.5)
+#: The opacity of the shade outside them all, and then inside each.
+_OPACITIES = (0, 0.12, 0.28, 0.48)
 #: Cells along each axis. A sample needs larger ones, to keep its noise out of the regions.
-_CELLS, _USUAL_CELLS = {"master": 150, "ssa": 50}, 80
+_CELLS = {"master": 150, "ssa": 50}
+#: The same for any other method.
+_USUAL_CELLS = 80
 #: Empty cells put about the grid, so that a blur of one cell has room and every contour closes.
 _EMPTY_CELLS = 3
 
@@ -42,39 +46,55 @@ def draw_regions(
     law: Distribution, names: tuple[str, str], ax: Axes, style: dict[str, Any]
 ) -> None:
     """Fill the regions of a law on counts, and outline those of a density."""
-    style = {"linestyle": "-", "linewidth": 1.2, **style}
-    grid = density_grid(law, names, _CELLS.get(law.method, _USUAL_CELLS))
-    draw = _fill if law.discrete else _outline
-    draw(grid, ax, style)
+    grid = density_grid(law, names, bins=_CELLS.get(law.method, _USUAL_CELLS))
+    if law.discrete:
+        _fill(grid, ax, style)
+    else:
+        _outline(grid, ax, style)
     ax.autoscale()
 
 
 def _levels(density: np.ndarray) -> np.ndarray:
-    """The least density inside each region."""
+    """The least density inside each region, which takes in cells from the highest down."""
     heights = np.sort(density, axis=None)[::-1]
-    return heights[np.searchsorted(np.cumsum(heights), np.multiply(_REGIONS, heights.sum()))]
+    wanted = np.multiply(_REGIONS, heights.sum())
+    last_inside = np.searchsorted(np.cumsum(heights), wanted)
+    return heights[last_inside]
 
 
 def _fill(grid: Grid, ax: Axes, style: dict[str, Any]) -> None:
-    shades = [to_rgba(style["color"], opacity) for opacity in (0, *_OPACITIES)]
-    depth = np.digitize(grid.density.T, _levels(grid.density))
+    shades = [to_rgba(style["color"], opacity) for opacity in _OPACITIES]
+    depth = np.digitize(grid.density.T, _levels(grid.density))  # how many regions hold each cell
     ax.pcolorfast(grid.x, grid.y, depth, cmap=ListedColormap(shades), vmin=0, vmax=len(_REGIONS))
-    ax.fill([], [], color=shades[2], linewidth=0, label=style["label"])  # for the legend
+    # An image has no entry in a legend, so an empty patch in the middle region's shade stands in.
+    ax.fill([], [], color=shades[2], linewidth=0, label=style["label"])
 
 
 def _outline(grid: Grid, ax: Axes, style: dict[str, Any]) -> None:
     # A blur of one cell keeps sampling noise out of the lines.
-    density = gaussian_filter(np.pad(grid.density, _EMPTY_CELLS), 1.0, mode="constant")
-    line = {key: style[key] for key in ("color", "linestyle", "linewidth")}
-    lines: dict[str, Any] = {f"{key}s": [value] for key, value in line.items()}
-    ax.contour(_middles(grid.x), _middles(grid.y), density.T, np.unique(_levels(density)), **lines)
-    ax.plot([], [], label=style["label"], **line)  # for the legend
+    padded = np.pad(grid.density, _EMPTY_CELLS)
+    density = gaussian_filter(padded, sigma=1.0, mode="constant")
+    color = style["color"]
+    linestyle = style.get("linestyle", "-")
+    linewidth = style.get("linewidth", 1.2)
+    ax.contour(
+        _middles(grid.x),
+        _middles(grid.y),
+        density.T,
+        levels=np.unique(_levels(density)),
+        colors=[color],
+        linestyles=[linestyle],
+        linewidths=[linewidth],
+    )
+    # Contours have no entry in a legend, so an empty line stands in.
+    ax.plot([], [], label=style["label"], color=color, linestyle=linestyle, linewidth=linewidth)
 
 
 def _middles(edges: np.ndarray) -> np.ndarray:
-    """The middles of the cells between evenly spaced edges, and of those in the margins."""
+    """The middles of the cells between evenly spaced edges, and of the empty ones about them."""
     cells = np.arange(-_EMPTY_CELLS, len(edges) - 1 + _EMPTY_CELLS)
-    return edges[0] + (edges[1] - edges[0]) * (cells + 0.5)
+    width = edges[1] - edges[0]
+    return edges[0] + width * (cells + 0.5)
 
 
 # The density on a grid ----------------------------------------------------------------------------
@@ -84,57 +104,95 @@ def _middles(edges: np.ndarray) -> np.ndarray:
 _MIN_COLUMN_SHARE = 1e-5
 
 
+class _Gaussians(NamedTuple):
+    """A mixture in the plane. Each array has the Gaussian as its first axis."""
+
+    weights: np.ndarray
+    centres: np.ndarray
+    covariances: np.ndarray
+
+
 def density_grid(law: Distribution, species: tuple[str, str], bins: int) -> Grid:
     """The density of two of a law's species, on about `bins` cells each way."""
     if not isinstance(law, Joint):
         raise ValueError(f"This law can draw only one species; give species={species[0]!r}.")
     require("states", bins**2, "The picture has too many cells")
     x, y = (_edges(law.marginal(name), bins) for name in species)
-    cloud, columns = law.cloud, [species_index(law.species, name) for name in species]
-    points = cloud.points[:, columns]
+    cloud = law.cloud
+    chosen = [species_index(law.species, name) for name in species]
+    points = cloud.points[:, chosen]
     if cloud.covariances is None:
-        mass = np.histogramdd(points, (x, y), weights=cloud.weights)[0]
+        mass, _ = np.histogramdd(points, bins=(x, y), weights=cloud.weights)
     else:
-        covariances = cloud.covariances[:, columns][..., columns]
-        mass = _mass_in_cells(*_one_for_each_cell(cloud.weights, points, covariances, x, y), x, y)
-    return Grid(x, y, mass / np.outer(np.diff(x), np.diff(y)))
+        covariances = cloud.covariances[:, chosen][..., chosen]
+        merged = _one_for_each_cell(_Gaussians(cloud.weights, points, covariances), x, y)
+        mass = _mass_in_cells(merged, x, y)
+    areas = np.outer(np.diff(x), np.diff(y))
+    return Grid(x, y, mass / areas)
 
 
 def _edges(law: Distribution, bins: int) -> np.ndarray:
+    """The edges of the cells along one species, as concentrations."""
     low, high = law.quantile([UNDRAWN, 1 - UNDRAWN]) * law.omega
     width = max(high - low, 1.0) / bins
-    if law.discrete:  # whole counts in each cell, or stripes appear
-        low, width = low - 0.5, np.ceil(width)
-    else:  # room for what spills from the outermost cells
-        low, high = low - width, high + width
-    return np.arange(low, max(high, low + 1) + width, width) / law.omega
+    if law.discrete:
+        # Each cell must hold the same whole number of counts, or stripes appear.
+        low -= 0.5
+        width = np.ceil(width)
+    else:
+        # One more cell at either end catches what spills from the outermost ones.
+        low -= width
+        high += width
+    high = max(high, low + 1)
+    return np.arange(low, high + width, width) / law.omega
 
 
-def _one_for_each_cell(
-    weights: np.ndarray, points: np.ndarray, covariances: np.ndarray, x: np.ndarray, y: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Merge the Gaussians that are centred in one cell, keeping their mean and covariance."""
-    column, row = np.searchsorted(x, points[:, 0]), np.searchsorted(y, points[:, 1])
-    cells = np.unique(column * (len(y) + 1) + row, return_inverse=True)[1]
-    totals = np.bincount(cells, weights)
-    average = csr_array((weights / totals[cells], (cells, np.arange(len(cells)))))
-    centres = average @ points
-    offsets = points - centres[cells]
-    about_centre = covariances + offsets[:, :, None] * offsets[:, None]
-    return totals, centres, (average @ about_centre.reshape(-1, 4)).reshape(-1, 2, 2)
+def _one_for_each_cell(gaussians: _Gaussians, x: np.ndarray, y: np.ndarray) -> _Gaussians:
+    """Merge the Gaussians that are centred in one cell, keeping their mean and covariance.
+
+    With ⟨·⟩ for the weighted average within a cell, the centres m and covariances C merge to
+
+        centre = ⟨m⟩,    covariance = ⟨C + (m − centre)(m − centre)ᵀ⟩.
+    """
+    column = np.searchsorted(x, gaussians.centres[:, 0])
+    row = np.searchsorted(y, gaussians.centres[:, 1])
+    # Only the cells that hold a centre are numbered.
+    _, cell = np.unique(column * (len(y) + 1) + row, return_inverse=True)
+    weights = np.bincount(cell, gaussians.weights)
+    shares = gaussians.weights / weights[cell]
+    average = csr_array((shares, (cell, np.arange(len(cell)))))  # ⟨·⟩, by (cell, Gaussian)
+    centres = average @ gaussians.centres
+    offsets = gaussians.centres - centres[cell]
+    about_centre = gaussians.covariances + offsets[:, :, None] * offsets[:, None]
+    covariances = average @ about_centre.reshape(-1, 4)
+    return _Gaussians(weights, centres, covariances.reshape(-1, 2, 2))
 
 
-def _mass_in_cells(
-    weights: np.ndarray, centres: np.ndarray, covariances: np.ndarray, x: np.ndarray, y: np.ndarray
-) -> np.ndarray:
-    variance_x = covariances[:, 0, 0] + TINY
-    slope = covariances[:, 0, 1] / variance_x
-    variance_given_x = np.maximum(covariances[:, 1, 1] - slope * covariances[:, 0, 1], 0) + TINY
-    shares = np.diff(ndtr((x[:, None] - centres[:, 0]) / np.sqrt(variance_x)), axis=0)
-    mass = np.zeros((len(x) - 1, len(y) - 1))
-    for column, middle in enumerate((x[1:] + x[:-1]) / 2):
-        near = shares[column] > _MIN_COLUMN_SHARE
-        mean_given_x = centres[near, 1] + slope[near] * (middle - centres[near, 0])
-        below = ndtr((y[:, None] - mean_given_x) / np.sqrt(variance_given_x[near]))
-        mass[column] = np.diff(below @ (shares[column] * weights)[near])
-    return mass
+def _mass_in_cells(gaussians: _Gaussians, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The probability of each cell, by (column, row).
+
+    A Gaussian's share of a column follows from its marginal law in x. Within the column, y has the
+    Gaussian law that is conditional on x being the column's middle:
+
+        slope = covariance / variance_x,
+        mean_given_x = mean_y + slope (middle − mean_x),
+        variance_given_x = variance_y − slope · covariance.
+    """
+    mean_x, mean_y = gaussians.centres.T
+    variance_x = gaussians.covariances[:, 0, 0] + TINY
+    variance_y = gaussians.covariances[:, 1, 1]
+    covariance = gaussians.covariances[:, 0, 1]
+    slope = covariance / variance_x
+    variance_given_x = np.maximum(variance_y - slope * covariance, 0) + TINY
+
+    left_of_edge = ndtr((x[:, None] - mean_x) / np.sqrt(variance_x))
+    shares = np.diff(left_of_edge, axis=0)  # by (column, Gaussian)
+    middles = (x[1:] + x[:-1]) / 2
+    mass = []
+    for middle, share in zip(middles, shares, strict=True):
+        near = share > _MIN_COLUMN_SHARE
+        mean_given_x = mean_y[near] + slope[near] * (middle - mean_x[near])
+        below_edge = ndtr((y[:, None] - mean_given_x) / np.sqrt(variance_given_x[near]))
+        in_column = share[near] * gaussians.weights[near]
+        mass.append(np.diff(below_edge @ in_column))
+    return np.array(mass)
