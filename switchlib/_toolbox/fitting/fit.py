@@ -1,8 +1,4 @@
-"""Maximum-likelihood fits of one-species models to counts from single cells.
-
-`_experiment` holds the counts and predicts their law, and `_likelihood` scores it. `_search` runs
-`_trust_region` descents from many starts. `_uncertainty` and `_goodness` then judge the best point.
-"""
+"""The function `fit`, and its result, which works out the intervals and the test when asked."""
 
 import math
 import textwrap
@@ -16,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from switchlib._checks import number
-from switchlib._toolbox.fitting import display as _display
+from switchlib._toolbox.fitting import display
 from switchlib._toolbox.fitting.experiment import Experiment, checked_counts, checked_experiment
 from switchlib._toolbox.fitting.goodness import Goodness, goodness_of_fit
 from switchlib._toolbox.fitting.likelihood import Likelihood, OutOfWorkError, Point
@@ -112,17 +108,19 @@ class Fit:
 
     def __init__(self, model: Model, free: list[str], experiment: Experiment) -> None:
         self._free = free
-        # The times of a course fix the unit of time.
-        self._held, self._timed = (
-            (None, []) if experiment.evolves(model) else unit_of_time(model, free)
-        )
-        if self._held:
-            model = model.replace(**{self._held: model.parameters[self._held] or 1})
-        names = [name for name in free if name != self._held]
-        self._likelihood = Likelihood(model, names, experiment)
-        with self._likelihood.watched("fit"):
-            self._best, self._rivals, self._cut_short = find_optima(self._likelihood)
-        self._likelihood, self._best = resolve_outliers(self._likelihood, self._best)
+        # A stationary law is the same if all rates are scaled alike. Where the `_timed` parameters
+        # can do that, one of them is `_held` at its given value. A course has times to go by.
+        self._held: str | None = None
+        self._timed: list[str] = []
+        if not experiment.evolves(model):
+            self._held, self._timed = unit_of_time(model, free)
+        if self._held and model.parameters[self._held] == 0:
+            model = model.replace(**{self._held: 1})
+        searched = [name for name in free if name != self._held]
+        likelihood = Likelihood(model, searched, experiment)
+        with likelihood.watched("fit"):
+            best, self._rivals, self._cut_short = find_optima(likelihood)
+        self._likelihood, self._best = resolve_outliers(likelihood, best)
         self._experiment = self._likelihood.experiment
 
     def __getstate__(self) -> dict[str, Any]:
@@ -132,17 +130,20 @@ class Fit:
             "problem": (self._likelihood.model, self._likelihood.names, self._experiment),
             "optima": [(point.at, point.cost) for point in (self._best, *self._rivals)],
             "cut_short": self._cut_short,
-            "uncertainty": vars(self).get("_uncertainty"),
+            "uncertainty": vars(self).get("_uncertainty"),  # only if it has been computed
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = state if "problem" in state else _from_first_release(state)
+        if "problem" not in state:
+            state = _from_first_release(state)
         self._free, self._held, self._timed = state["free"]
-        self._likelihood, self._cut_short = Likelihood(*state["problem"]), state["cut_short"]
-        self._experiment = self._likelihood.experiment
-        (best, _), *rivals = state["optima"]
-        self._best = self._likelihood(best)
-        self._rivals = [Point(at, cost, np.empty(0)) for at, cost in rivals]
+        model, searched, self._experiment = state["problem"]
+        self._likelihood = Likelihood(model, searched, self._experiment)
+        optima = [Point(at, cost, logs=np.empty(0)) for at, cost in state["optima"]]
+        # The best point comes first. It alone needs its law, which is solved for again.
+        self._best = self._likelihood(optima[0].at)
+        self._rivals = optima[1:]
+        self._cut_short = state["cut_short"]
         if state["uncertainty"]:
             vars(self)["_uncertainty"] = state["uncertainty"]
 
@@ -165,7 +166,7 @@ class Fit:
     @property
     def aic(self) -> float:
         """Akaike's criterion 2k − 2 ln L, for k free parameters, less a free unit of time."""
-        return 2 * len(self._best.at) + 2 * self._best.cost
+        return 2 * len(self._likelihood.names) - 2 * self.log_likelihood
 
     @property
     def p_value(self) -> float:
@@ -194,7 +195,7 @@ class Fit:
         """
         intervals = self._uncertainty.bursts
         values = burst_values(self.model)
-        return {name: (values[name], *interval) for name, interval in intervals.items()}
+        return {name: (values[name], low, high) for name, (low, high) in intervals.items()}
 
     @property
     def undetermined(self) -> list[str]:
@@ -202,17 +203,17 @@ class Fit:
 
         This is a quick judgement from the curvature of ln L. `intervals` is the thorough one.
         """
-        loose = self._goodness.covariance.diagonal() > LOOSE
-        names = [*self._timed, *compress(self._likelihood.names, loose)]
-        return [name for name in self._free if name in names]
+        variances = self._goodness.covariance.diagonal()
+        loose = list(compress(self._likelihood.names, variances > LOOSE))
+        return [name for name in self._free if name in loose or name in self._timed]
 
     @property
     def notes(self) -> list[str]:
         """Sentences on what the counts leave undetermined. Empty if they bound every parameter."""
-        if self._has_intervals():
+        if self._try_intervals():
             notes = list(self._uncertainty.notes)
         else:
-            notes = _display.undetermined(self.undetermined)
+            notes = display.undetermined(self.undetermined)
             notes += quick_ridge_notes(self._likelihood, self._best, self._goodness.covariance)
         if self._held:
             notes.append(
@@ -231,9 +232,12 @@ class Fit:
         if time is None and self._likelihood.evolves:
             raise ValueError("The law of a time course changes. Give the time, as in pmf(n, 10).")
         counts = checked_counts(np.ravel(n))
-        experiment = self._experiment if time is None else self._experiment.at(number("time", time))
-        logs = experiment.predict(self.model, int(counts.max())).logs[0]
-        return np.exp(logs[counts]).reshape(np.shape(n))[()]
+        experiment = self._experiment
+        if time is not None:
+            experiment = experiment.at(number("time", time))
+        prediction = experiment.predict(self.model, largest=int(counts.max()))
+        probabilities = np.exp(prediction.logs[0, counts])
+        return probabilities.reshape(np.shape(n))[()]  # a number, if `n` is one
 
     def plot(self, ax: Any = None, *, data: bool = True, **style: Any) -> Any:
         """Draw the fitted law over a histogram of the counts, and return the axes.
@@ -242,39 +246,40 @@ class Fit:
         default makes a new figure. ``data=False`` leaves out the histograms. Other keywords style
         the line.
         """
-        import matplotlib.pyplot as plt
-
-        def laws(largest: int) -> np.ndarray:
-            return np.exp(experiment.predict(self.model, largest).logs)
+        import matplotlib.pyplot as plt  # slow to load, and most fits are never drawn
 
         experiment = self._experiment
         if experiment.times is None:
-            return _display.draw_one(ax or plt.gca(), experiment.histograms[0], laws, data, style)
-        axes = _display.new_panels(plt.figure(), len(experiment.times)) if ax is None else ax
-        return _display.draw_course(axes, experiment, laws, data, style)
+            return display.draw_one(ax or plt.gca(), experiment, self.model, data, style)
+        if ax is None:
+            ax = display.new_panels(plt.figure(), len(experiment.times))
+        return display.draw_course(ax, experiment, self.model, data, style)
 
     def __repr__(self) -> str:
-        if self._has_intervals():
-            intervals, bursts, notes = self.intervals, self.bursts, self.notes
+        if self._try_intervals():
+            table = display.table(self.parameters, self.intervals, self.bursts)
+            notes = self.notes
         else:
-            intervals, bursts, notes = {}, {}, [*self.notes, _display.NO_INTERVALS]
-        notes += [_display.CUT_SHORT] if self._cut_short else []
+            table = display.table(self.parameters, intervals={}, bursts={})
+            notes = [*self.notes, display.NO_INTERVALS]
+        if self._cut_short:
+            notes.append(display.CUT_SHORT)
         summary = (
-            f"{_display.set_up(self._experiment)}, log-likelihood {self.log_likelihood:.3f}, "
+            f"{display.set_up(self._experiment)}, log-likelihood {self.log_likelihood:.3f}, "
             f"AIC {self.aic:.3f}, p-value {self.p_value:.2g}"
         )
-        sentences = [textwrap.fill(text, 80) for text in _display.verdict(self._goodness) + notes]
-        lines = _display.table(self.parameters, intervals, bursts)
-        return "\n".join([*lines, "", summary, *sentences])
+        sentences = display.verdict(self._goodness) + notes
+        paragraphs = [textwrap.fill(text, width=80) for text in sentences]
+        return "\n".join([*table, "", summary, *paragraphs])
 
-    def _has_intervals(self) -> bool:
-        """Try once to find them, with the work that printing may take."""
+    def _try_intervals(self) -> bool:
+        """Whether the intervals are known, after one try with the work that printing may take."""
         if not (self._cut_short or self._tried_intervals):
             self._likelihood.max_work = self._likelihood.work + _WORK_TO_PRINT
             try:
                 with suppress(OutOfWorkError):
                     _ = self._uncertainty
-                self._tried_intervals = True
+                self._tried_intervals = True  # a try that Ctrl-C ends does not count
             finally:
                 self._likelihood.max_work = math.inf
         return "_uncertainty" in vars(self)

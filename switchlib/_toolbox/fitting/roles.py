@@ -1,12 +1,12 @@
-"""What the parameters do in the rates, found by trying values: rounding, the unit of time, bursts.
+"""What the parameters do in the rates, found by trying values.
 
-The telegraph gene is recognised, under any names, by its propensities. It switches between two
-environments at constant rates, makes single molecules at a constant rate in just one, and loses
-each at the same rate in both.
+That tells where a rate is lost to rounding, which parameters only set the unit of time, and which
+set the size and the frequency of bursts.
 """
 
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -21,16 +21,6 @@ from switchlib.model._network import Channel, Network, ReactionError
 from switchlib.model._parsing import symbol
 from switchlib.model._process import Process
 
-#: A value at which a rate such as k*(1 - p) neither vanishes nor turns negative.
-_GENERIC_VALUE = 0.9
-_PARAMETER_NUDGE = 1e-7  # of a parameter, to find the power with which it enters a rate
-_HIGHEST_POWER = 9  # a higher one is an accident of the values tried
-#: The last two digits of a difference may change a rate by this share. The last bit then changes
-#: ln L by far less than a descent resolves.
-_MAX_ROUNDING = 1e-8
-#: Shares of a range, none of which is round enough to lie on a threshold.
-_ODD_SHARES = np.append(np.arange(1, 30) * GOLDEN % 1, GOLDEN ** np.arange(2, 16))
-
 
 def free_names(model: Model, free: Iterable[str]) -> list[str]:
     """The free parameters in the model's order, if they and the model can be fitted."""
@@ -41,7 +31,9 @@ def free_names(model: Model, free: Iterable[str]) -> list[str]:
             f"fit needs one species, and this model has {', '.join(model.species)}. If some are "
             "the states of a promoter, make them environments."
         )
-    names = list(free) if isinstance(free, Iterable) and not isinstance(free, str) else [free]
+    if isinstance(free, str) or not isinstance(free, Iterable):
+        free = [free]
+    names = list(free)
     if not names:
         raise ValueError(f"free must name one or more of: {', '.join(model.parameters)}.")
     for name in names:
@@ -56,28 +48,48 @@ def free_names(model: Model, free: Iterable[str]) -> list[str]:
 def rates_at(
     model: Model, counts: ArrayLike, values: Mapping[str, ArrayLike], time: ArrayLike = 0.0
 ) -> np.ndarray:
-    """`Process.propensities` with other `values` of the parameters, which may vary by point."""
-    process, given = Process(model), {symbol(name): value for name, value in values.items()}
-    slots = zip(process.network.slots, process.values, strict=True)
-    process.values = [np.asarray(given.get(slot, own), float) for slot, own in slots]  # type: ignore[assignment]
-    return process.propensities(np.array(counts, float, ndmin=2), time)[0]
+    """The propensities by (point, environment, channel), with other `values` of the parameters.
+
+    Unlike those given to `Model.replace`, the values may differ from one point to the next.
+    """
+    process = Process(model)
+    by_slot = dict(zip(process.network.slots, process.values, strict=True))
+    by_slot |= {symbol(name): value for name, value in values.items()}
+    # The formulas take a list of arrays as readily as the usual vector of numbers.
+    arrays: Any = [np.asarray(by_slot[slot], float) for slot in process.network.slots]
+    process.values = arrays
+    rates, _ = process.propensities(np.array(counts, float, ndmin=2), time)
+    return rates
 
 
 def channel_of(model: Model, name: str) -> Channel:
-    """The first reaction whose rate depends on a parameter."""
-    return max(
-        Process(model).network.all_channels, key=lambda channel: channel.law.has(symbol(name))
-    )
+    """The first reaction whose rate depends on a parameter, or else the first of all."""
+    channels = Process(model).network.all_channels
+    # True is greater than False, and of equals `max` returns the first.
+    return max(channels, key=lambda channel: channel.law.has(symbol(name)))
+
+
+# Rounding -----------------------------------------------------------------------------------------
+
+
+#: The last two digits of a difference may change a rate by this share. The last bit then changes
+#: ln L by far less than a descent resolves.
+_MAX_ROUNDING = 1e-8
+#: Shares of a range, none of which is round enough to lie on a threshold. The first lot is spread
+#: evenly, and the second crowds towards zero.
+_ODD_SHARES = np.append(np.arange(1, 30) * GOLDEN % 1, GOLDEN ** np.arange(2, 16))
 
 
 def require_precise_rates(model: Model, largest: int, times: np.ndarray | None) -> None:
     """Refuse parameters at which a difference in a rate cancels, at all counts and times."""
     process = Process(model)
-    x = _ODD_SHARES[None, :, None] * (largest + 1) / model.omega
-    when = _ODD_SHARES * (0 if times is None else times[-1])
+    last_time = 0 if times is None else times[-1]
+    x = _ODD_SHARES[None, :, None] * (largest + 1) / model.omega  # by (species, count, time)
+    t = _ODD_SHARES * last_time
     for line, formulas in _with_and_without_rounding(process.network):
-        rates = process.evaluate(formulas, x, 0, when)
-        plain, changed = np.where(np.isfinite(rates).all(axis=0), rates, 0)
+        rates = process.evaluate(formulas, x, environment=0, time=t)
+        both_finite = np.isfinite(rates).all(axis=0)
+        plain, changed = np.where(both_finite, rates, 0)
         if abs(changed - plain).max() > _MAX_ROUNDING * abs(plain).max():
             raise ReactionError(line, "at these parameters, a difference is lost to rounding.")
 
@@ -85,102 +97,165 @@ def require_precise_rates(model: Model, largest: int, times: np.ndarray | None) 
 @lru_cache(maxsize=CACHED_MODELS)
 def _with_and_without_rounding(network: Network) -> list[tuple[str, Formulas]]:
     """Each rate that has a difference, and the same with the last digits of its terms changed."""
-
-    def rounded(*terms: sympy.Expr) -> sympy.Expr:
-        """In 1 − p nothing has been rounded, whereas in 1 − e⁻ʳᵗ the second term has."""
-        errors = (
-            n * LAST_DIGITS * term for n, term in enumerate(terms, 1) if nonlinear_parts(term)
-        )
-        return add(*terms) + sympy.Add(*errors)
-
     found = []
     for line, law in {(channel.line, channel.law) for channel in network.all_channels}:
-        changed = law.replace(add, rounded)
+        changed = law.replace(add, _rounded_sum)
         if changed != law:
             found.append((line, network.formulas([[law, changed]])))
     return found
 
 
-def unit_of_time(model: Model, names: list[str]) -> tuple[str | None, list[str]]:
-    """If some of `names` can scale all rates alike: the one to hold fixed, and all of them."""
+def _rounded_sum(*terms: sympy.Expr) -> sympy.Expr:
+    """A sum, with an error in each term that has itself been rounded.
+
+    In 1 − p no term has, whereas in 1 − e⁻ʳᵗ the second has. Each error is a different multiple of
+    the last digits, so that the errors do not cancel when the terms do.
+    """
+    errors = []
+    for multiple, term in enumerate(terms, start=1):
+        if nonlinear_parts(term):
+            errors.append(multiple * LAST_DIGITS * term)
+    return add(*terms) + sympy.Add(*errors)
+
+
+# The unit of time ---------------------------------------------------------------------------------
+
+
+#: A value at which a rate such as k*(1 - p) neither vanishes nor turns negative.
+_GENERIC_VALUE = 0.9
+#: A parameter is raised by this share, to find the power with which it enters a rate.
+_NUDGE = 1e-7
+#: A power as high as this is an accident of the values tried.
+_HIGHEST_POWER = 9
+
+
+class UnitOfTime(NamedTuple):
+    """Parameters that together can scale all rates alike, and the one of them to hold fixed."""
+
+    held: str | None
+    timed: list[str]
+
+
+def unit_of_time(model: Model, names: list[str]) -> UnitOfTime:
+    """Which of `names`, if any, a stationary law can determine only up to the unit of time."""
     counts = np.unique(np.geomspace(1, 100 * max(model.omega, 1), 20).round())
-    # Generic values come first. The given ones serve where those make the rates negative.
-    for trial in (
-        dict.fromkeys(names, _GENERIC_VALUE),
-        {name: model.parameters[name] for name in names},
-    ):
-        if scaling := _scaling_parameters(model, counts, trial):
+    generic = dict.fromkeys(names, _GENERIC_VALUE)
+    # The given values serve where the generic ones make the rates negative.
+    given = {name: model.parameters[name] for name in names}
+    for values in (generic, given):
+        if timed := _scaling_parameters(model, counts, values):
             # Any of them would do, and by custom it is a rate of loss.
-            return min(scaling, key=lambda name: channel_of(model, name).change[0]), scaling
-    return None, []
+            held = min(timed, key=lambda name: channel_of(model, name).change[0])
+            return UnitOfTime(held, timed)
+    return UnitOfTime(held=None, timed=[])
 
 
 def _scaling_parameters(model: Model, counts: np.ndarray, values: dict[str, float]) -> list[str]:
-    """Parameters that double every rate when each is multiplied by its own power of 2."""
+    """Parameters that double every rate when each is multiplied by its own power of 2.
+
+    If there are such powers, then for every rate
+
+        Σᵢ slopeᵢ powerᵢ = 1,    slopeᵢ = ∂ ln rate / ∂ ln valueᵢ.
+
+    That is solved by least squares, and the answer is put to the test.
+    """
     rates = rates_at(model, counts, values)
     if not values or not rates.any():
         return []
-    nudged = [
-        rates_at(model, counts, values | {n: v * (1 + _PARAMETER_NUDGE)}) for n, v in values.items()
-    ]
-    slopes = (np.array(nudged)[:, rates > 0] / rates[rates > 0] - 1).T / _PARAMETER_NUDGE
-    powers = np.linalg.lstsq(slopes, np.ones(len(slopes)), rcond=10 * _PARAMETER_NUDGE)[0].round(4)
-    doubled = {
-        name: value * 2**power
-        for (name, value), power in zip(values.items(), powers, strict=True)
-        if 0 < abs(power) < _HIGHEST_POWER
-    }
-    twice = np.allclose(rates_at(model, counts, values | doubled), 2 * rates, rtol=1e-3, atol=0)
-    return list(doubled) if twice else []
+    firing = rates > 0
+    slopes = np.empty((firing.sum(), len(values)))
+    for column, (name, value) in enumerate(values.items()):
+        nudged = rates_at(model, counts, values | {name: value * (1 + _NUDGE)})
+        slopes[:, column] = (nudged[firing] / rates[firing] - 1) / _NUDGE
+    powers = np.linalg.lstsq(slopes, np.ones(len(slopes)), rcond=10 * _NUDGE)[0]
+
+    scaled = {}
+    for name, power in zip(values, powers.round(4), strict=True):
+        if 0 < abs(power) < _HIGHEST_POWER:
+            scaled[name] = values[name] * 2**power
+    scaled_rates = rates_at(model, counts, values | scaled)
+    if np.allclose(scaled_rates, 2 * rates, rtol=1e-3, atol=0):
+        return list(scaled)
+    return []
 
 
 # Bursts -------------------------------------------------------------------------------------------
 
 
-#: What each quantity is, in the words of the printed result.
-MEANINGS = {"size": "synthesis/off", "frequency": "on/decay"}
-_TEST_COUNTS = np.array([1.0, 2.0, 7.0, 1000.0])  # at which the rates are compared
+#: The counts at which the rates are compared.
+_TEST_COUNTS = np.array([1.0, 2.0, 7.0, 1000.0])
 
 
 def burst_values(model: Model, values: Mapping[str, float] | None = None) -> dict[str, float]:
-    """The mean size synthesis/off, and the frequency on/decay. Empty for other models."""
+    """The mean size synthesis/off, and the frequency on/decay. Empty but for the telegraph gene.
+
+    That gene is recognised, under any names, by its propensities. It switches between two
+    environments at constant rates, makes single molecules at a constant rate in just one, and loses
+    each at the same rate in both.
+    """
     process = Process(model)
     if process.time_dependent or process.environment_count != 2:
         return {}
-    rates, change = rates_at(model, _TEST_COUNTS, values or {}), process.stoichiometry[..., 0]
-    kinds = [
-        process.switches & (change == 0),
-        ~process.switches & (change == 1),
-        ~process.switches & (change == -1),
-    ]
-    # Each by (count, environment).
-    leaving, made, lost = ((rates * kind).sum(axis=2) for kind in kinds)
-    decay = lost / _TEST_COUNTS[:, None]
-    active = int(np.argmax(made[0]))
-    other_jumps = rates[:, ~np.any(kinds, axis=0)].any() or made[:, 1 - active].any()
-    pairs = [(leaving, leaving[0]), (made, made[0]), (decay, decay[0, 0])]
-    constant = all(np.allclose(rate, first, rtol=ROUNDING, atol=0) for rate, first in pairs)
-    if other_jumps or not (constant and leaving.all() and decay.all() and made.any()):
+    rates = rates_at(model, _TEST_COUNTS, values or {})
+
+    # The kinds of channel, by (environment, channel).
+    change = process.stoichiometry[..., 0]
+    is_switch = process.switches & (change == 0)
+    is_birth = ~process.switches & (change == 1)
+    is_death = ~process.switches & (change == -1)
+    is_other = ~(is_switch | is_birth | is_death)
+    if rates[:, is_other].any():
         return {}
-    size, frequency = made[0, active] / leaving[0, active], leaving[0, 1 - active] / decay[0, 0]
-    return {"size": float(size), "frequency": float(frequency)}
+
+    # Their total rates, by (count, environment).
+    switching, births, deaths = (
+        np.where(kind, rates, 0).sum(axis=2) for kind in (is_switch, is_birth, is_death)
+    )
+    deaths_per_molecule = deaths / _TEST_COUNTS[:, None]
+    active = int(np.argmax(births[0]))
+    silent = 1 - active
+    synthesis = births[0, active]
+    off = switching[0, active]
+    on = switching[0, silent]
+    decay = deaths_per_molecule[0, 0]
+
+    is_telegraph = (
+        min(synthesis, off, on, decay) > 0
+        and not births[:, silent].any()
+        and np.allclose(switching, switching[0], rtol=ROUNDING, atol=0)
+        and np.allclose(births, births[0], rtol=ROUNDING, atol=0)
+        and np.allclose(deaths_per_molecule, decay, rtol=ROUNDING, atol=0)
+    )
+    if not is_telegraph:
+        return {}
+    return {"size": float(synthesis / off), "frequency": float(on / decay)}
 
 
 def burst_powers(model: Model, names: list[str]) -> dict[str, np.ndarray]:
-    """For each quantity that is a product of powers of these parameters, those powers."""
-    generic = np.linspace(0.6, 0.9, len(names))
+    """For each of the `burst_values` that is a product of powers of the parameters, those powers.
+
+    If quantity = constant · Π valueᵢ^powerᵢ, then halving valueᵢ lowers log₂ quantity by powerᵢ.
+    The powers found in that way, at generic values, must also give the quantity at the estimates.
+    """
 
     def logs_at(values: np.ndarray) -> dict[str, float]:
-        found = burst_values(model, dict(zip(names, values, strict=True)))
-        return {quantity: np.log2(value) for quantity, value in found.items()}
+        bursts = burst_values(model, dict(zip(names, values, strict=True)))
+        return {quantity: np.log2(value) for quantity, value in bursts.items()}
 
-    base, estimates = logs_at(generic), np.array([model.parameters[name] for name in names])
-    halved = [logs_at(generic / (1 + axis)) for axis in np.eye(len(names))]
-    fitted = logs_at(estimates)
-    if not (base and fitted and all(halved)):
+    generic = np.linspace(0.6, 0.9, len(names))
+    estimates = np.array([model.parameters[name] for name in names])
+    # Row i has the generic values, with value i halved.
+    halved = generic - np.diag(generic / 2)
+    at_generic = logs_at(generic)
+    at_halved = [logs_at(values) for values in halved]
+    at_estimates = logs_at(estimates)
+    if not (at_generic and at_estimates and all(at_halved)):
         return {}
-    powers = {q: np.round([base[q] - other[q] for other in halved], 9) for q in base}
+
     shift = np.log2(estimates / generic)
-    return {
-        q: p for q, p in powers.items() if np.isclose(base[q] + p @ shift, fitted[q], atol=1e-6)
-    }
+    found = {}
+    for quantity, base in at_generic.items():
+        powers = np.round([base - logs[quantity] for logs in at_halved], 9)
+        if np.isclose(base + powers @ shift, at_estimates[quantity], atol=1e-6):
+            found[quantity] = powers
+    return found

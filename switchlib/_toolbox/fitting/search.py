@@ -7,34 +7,40 @@ same every time.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from switchlib._limits import TooLargeError
-from switchlib._toolbox.fitting.likelihood import Likelihood, Point
+from switchlib._toolbox.fitting.likelihood import Likelihood, Point, lowest_of
 from switchlib._toolbox.fitting.log_probabilities import FAINTEST, FAINTEST_AFTER_IMPLICIT
-from switchlib._toolbox.fitting.roles import rates_at
+from switchlib._toolbox.fitting.starts import draw_starts
 from switchlib._toolbox.fitting.trust_region import descend
 from switchlib.model._process import Process
 
 #: Log-likelihoods closer than this are the same optimum.
 TIE = 1e-3
-#: Half the 95% point of χ² with one degree of freedom.
+#: The cost rises by this at the end of a 95% interval. It is half the 95% point of χ² with one
+#: degree of freedom.
 RISE = 3.841458820694124 / 2
-#: Gains in ln L at which a descent ends: one of many, and the last.
-ROUGH, FINE = 1e-4, 1e-7
-_STARTS_PER_PARAMETER = 20  # each costs one solve, and only the best few are descended from
+#: A descent that is one of many ends once a step promises less gain in ln L than this.
+ROUGH = 1e-4
+#: The last descent, which gives the estimates, goes on as far as this.
+_FINE = 1e-7
+#: Each random start costs one solve, and only the best few are descended from.
+_STARTS_PER_PARAMETER = 20
+#: Of those with slow switching, only the very best is.
 _SLOW_STARTS_PER_PARAMETER = 5
-_SLOW_SWITCHING = 1e-5  # switches in the time that the counts take to relax
-_NEARLY_ZERO = 1e-3  # stands for a given value of 0, which has no logarithm
-# After this much work, about a minute of one core, no new descent begins. Choosing the random
-# starts may use the given share of it.
-_SEARCH_BUDGET, _SHARE_FOR_STARTS = 2.5e8, 0.25
-# Steps in time are short enough if halving them changes ln L by less than this.
-_RESOLVED, _MAX_PIECES = 0.01, 64
+#: Slow switching is this many switches in the time that the counts take to relax.
+_SLOW_SWITCHING = 1e-5
+#: Stands for a given value of 0, which has no logarithm.
+_NEARLY_ZERO = 1e-3
+#: After this much work, about a minute of one core, no new descent begins.
+_SEARCH_BUDGET = 2.5e8
+#: The share of that budget which choosing among the random starts may use.
+_SHARE_FOR_STARTS = 0.25
 
 
 class Optima(NamedTuple):
@@ -43,47 +49,60 @@ class Optima(NamedTuple):
     best: Point
     rivals: list[Point]
     #: Whether the budget ran out before the search was over.
-    cut_short: bool = False
+    cut_short: bool
 
 
 def find_optima(likelihood: Likelihood) -> Optima:
-    given = likelihood.coordinates(np.where(likelihood.given == 0, _NEARLY_ZERO, likelihood.given))
-    optima: list[Point] = []
-    failures: list[Point] = []
-    lowest, agreed = math.inf, False
+    nonzero = np.where(likelihood.given == 0, _NEARLY_ZERO, likelihood.given)
+    given = likelihood.coordinates(nonzero)
+    # More descents must agree than there are parameters, and three at least.
+    quorum = max(len(given), 2) + 1
+    optima = []
+    failures = []
+    lowest = math.inf
+    agreed = False
     for start in _starts(likelihood, given):
-        end = descend(likelihood, start, ROUGH, lowest + RISE)
+        end = descend(likelihood, start, ROUGH, goal=lowest + RISE)
         if end.cost == math.inf:
             failures.append(end)
             continue
         optima.append(end)
         lowest = min(lowest, end.cost)
-        agreed = sum(optimum.cost < lowest + TIE for optimum in optima) > max(len(given), 2)
+        agreed = sum(optimum.cost < lowest + TIE for optimum in optima) >= quorum
         if agreed or likelihood.work > _SEARCH_BUDGET:
             break
     if not optima:
         raise _explain_failure(likelihood, failures)
     cut_short = not agreed and likelihood.work > _SEARCH_BUDGET
-    if likelihood.work < _SEARCH_BUDGET and (slow := _slow_start(likelihood, optima[0])):
-        optima.append(descend(likelihood, slow, ROUGH, lowest))
-        lowest = min(lowest, optima[-1].cost)
-    ranks = [(max(p.cost, lowest + TIE / 2), np.linalg.norm(p.at - given)) for p in optima]
-    best = optima.pop(ranks.index(min(ranks)))
-    if cut_short:
-        return Optima(best, optima, cut_short=True)
-    return Optima(descend(likelihood, best, FINE), optima)
+
+    if slow_start := _slow_start(likelihood, near=optima[0]):
+        end = descend(likelihood, slow_start, ROUGH, goal=lowest)
+        optima.append(end)
+        lowest = min(lowest, end.cost)
+
+    tied = [optimum for optimum in optima if optimum.cost <= lowest + TIE / 2]
+    best = min(tied, key=lambda optimum: float(np.linalg.norm(optimum.at - given)))
+    rivals = [optimum for optimum in optima if optimum is not best]
+    if not cut_short:
+        best = descend(likelihood, best, _FINE)
+    return Optima(best, rivals, cut_short)
 
 
 def _starts(likelihood: Likelihood, given: np.ndarray) -> Iterator[Point]:
     """The given point, and then the random ones that fit best."""
     first = likelihood(given)
     yield first
-    size, limit = len(given), likelihood.work + _SHARE_FOR_STARTS * _SEARCH_BUDGET
+    size = len(given)
     if not size:
         return
-    drawn = _draw_starts(likelihood, _STARTS_PER_PARAMETER * size, np.random.default_rng(0))
-    points = [likelihood(at, near=first) for at in drawn if likelihood.work < limit]
-    yield from sorted(points, key=lambda point: point.cost)[: 2 + size**2]
+    max_work = likelihood.work + _SHARE_FOR_STARTS * _SEARCH_BUDGET
+    points = []
+    for at in draw_starts(likelihood, _STARTS_PER_PARAMETER * size):
+        if likelihood.work >= max_work:
+            break
+        points.append(likelihood(at, near=first))
+    points.sort(key=lambda point: point.cost)
+    yield from points[: 2 + size**2]
 
 
 def _slow_start(likelihood: Likelihood, near: Point) -> Point | None:
@@ -93,10 +112,47 @@ def _slow_start(likelihood: Likelihood, near: Point) -> Point | None:
     best, and it lies beyond a plateau that no descent from faster switching crosses.
     """
     number = _SLOW_STARTS_PER_PARAMETER * len(near.at)
-    if not (number and Process(likelihood.model).switches.any()):
+    can_switch = Process(likelihood.model).switches.any()
+    if not number or not can_switch or likelihood.work >= _SEARCH_BUDGET:
         return None
-    drawn = _draw_starts(likelihood, number, np.random.default_rng(0), _SLOW_SWITCHING)
-    return min((likelihood(at, near) for at in drawn), key=lambda point: point.cost)
+    drawn = draw_starts(likelihood, number, switches=_SLOW_SWITCHING)
+    return lowest_of(likelihood(at, near) for at in drawn)
+
+
+def _explain_failure(likelihood: Likelihood, failures: list[Point]) -> ValueError:
+    """Why the cost is infinite at every start."""
+    experiment = likelihood.experiment
+    # Where the model could be solved, it must have given some cell the probability zero.
+    solved = [point for point in failures if point.refusal is None]
+    if solved:
+        ruled_out = [likelihood.seen & np.isinf(point.logs) for point in solved]
+        fewest = min(ruled_out, key=np.sum)
+        row, count = np.argwhere(fewest)[0]
+        when = "" if experiment.times is None else f" at time {experiment.times[row]:g}"
+        suspects = "the reactions, the fixed parameters"
+        if experiment.x0 is not None:
+            suspects += ", x0"
+        return ValueError(
+            f"The model rules out a count of {count}{when}, at all values tried, and "
+            f"{experiment.histograms[fewest].sum()} of the cells have such counts. "
+            f"Check {suspects} and the data."
+        )
+    for point in failures:
+        if point.refusal and not isinstance(point.refusal, TooLargeError):
+            return point.refusal
+    return ValueError(
+        "At all values tried, the model has too many states, or far more molecules than the "
+        "data. Check omega and the fixed parameters, or free more of them."
+    )
+
+
+# Outlying cells in a time course ------------------------------------------------------------------
+
+
+#: Steps in time are short enough if halving them changes ln L by less than this.
+_RESOLVED = 0.01
+#: A cell is refused if steps in more than this many pieces are still too long for it.
+_MAX_PIECES = 64
 
 
 def resolve_outliers(likelihood: Likelihood, best: Point) -> tuple[Likelihood, Point]:
@@ -107,107 +163,30 @@ def resolve_outliers(likelihood: Likelihood, best: Point) -> tuple[Likelihood, P
     if not likelihood.evolves:
         return likelihood, best
     while (faintest := best.logs[likelihood.seen].min()) < math.log(FAINTEST_AFTER_IMPLICIT):
-        if faintest < math.log(FAINTEST) or likelihood.experiment.pieces > _MAX_PIECES:
-            raise _outlier(likelihood, best)
+        pieces = likelihood.experiment.pieces
+        if faintest < math.log(FAINTEST) or pieces > _MAX_PIECES:
+            raise _outlier_error(likelihood, best)
         if not best.solution.is_implicit:
             break
-        experiment = replace(likelihood.experiment, pieces=2 * likelihood.experiment.pieces)
+        experiment = replace(likelihood.experiment, pieces=2 * pieces)
         finer = Likelihood(likelihood.model, likelihood.names, experiment)
         with finer.watched("fit"):
             again = finer(best.at)
             if abs(again.cost - best.cost) < _RESOLVED:
                 break
             if again.cost == math.inf:
-                raise _outlier(likelihood, best)
-            likelihood, best = finer, descend(finer, again, FINE)
+                raise _outlier_error(likelihood, best)
+            best = descend(finer, again, _FINE)
+        likelihood = finer
     return likelihood, best
 
 
-def _outlier(likelihood: Likelihood, best: Point) -> ValueError:
-    assert likelihood.experiment.times is not None
+def _outlier_error(likelihood: Likelihood, best: Point) -> ValueError:
+    times = likelihood.experiment.times
+    assert times is not None
     logs = np.where(likelihood.seen, best.logs, 0)
     row, count = np.unravel_index(logs.argmin(), logs.shape)
     return ValueError(
-        f"The count of {count} at time {likelihood.experiment.times[row]:g} is too unlikely under "
-        "the best fit for its probability to be found. Leave out that cell, or use a model with a "
-        "wider law."
+        f"The count of {count} at time {times[row]:g} is too unlikely under the best fit for its "
+        "probability to be found. Leave out that cell, or use a model with a wider law."
     )
-
-
-def _explain_failure(likelihood: Likelihood, points: list[Point]) -> ValueError:
-    experiment = likelihood.experiment
-    if solved := [likelihood.seen & np.isinf(p.logs) for p in points if p.refusal is None]:
-        impossible = min(solved, key=np.sum)
-        row, count = np.argwhere(impossible)[0]
-        when = "" if experiment.times is None else f" at time {experiment.times[row]:g}"
-        return ValueError(
-            f"The model rules out a count of {count}{when}, at all values tried, and "
-            f"{experiment.histograms[impossible].sum()} of the cells have such counts. Check the "
-            f"reactions, the fixed parameters{', x0' * (experiment.x0 is not None)} and the data."
-        )
-    if all(isinstance(point.refusal, TooLargeError) for point in points):
-        return ValueError(
-            "At all values tried, the model has too many states, or far more molecules than the "
-            "data. Check omega and the fixed parameters, or free more of them."
-        )
-    return next(p.refusal for p in points if p.refusal and not isinstance(p.refusal, TooLargeError))
-
-
-# Random starts ------------------------------------------------------------------------------------
-
-
-# Standard deviations of the logarithms: factors of about 2 and 5.
-_SPREAD_OF_SHAPES, _SPREAD_OF_RATES = 0.7, 1.7
-_DOMINANT = 1e6  # a value at which a factor outweighs whatever is added to it
-
-Values = dict[str, np.ndarray]
-
-
-def _draw_starts(
-    likelihood: Likelihood, number: int, rng: np.random.Generator, switches: float = 1
-) -> np.ndarray:
-    """Logarithms of the free parameters, by (start, parameter), at which every reaction matters.
-
-    That is so when a switch fires about as often as `switches` says, and any other reaction about
-    once for each molecule seen, in the time set by the fixed rates or by the times of the counts. A
-    parameter that is no factor of a rate, such as a threshold or a delay, is drawn near its given
-    value, 1, or a typical concentration or time or its inverse.
-    """
-    model, experiment, process = likelihood.model, likelihood.experiment, Process(likelihood.model)
-    jumps = np.maximum(abs(process.stoichiometry[..., 0]), 1)
-    count = max(round(experiment.typical_count), 2 * jumps.max())
-    natural = np.where(process.switches, switches, count / jumps)
-    times, scales = None, [1, 1, count / model.omega, model.omega / count]
-    if likelihood.evolves and experiment.times is not None:
-        times = rng.choice(experiment.times, number)
-        if len(later := times[times > 0]):
-            scales += [later.min(), np.median(later), 1 / np.median(later)]
-
-    values: Values = {}
-    for name in likelihood.names:
-        sizes = [model.parameters[name] or 1, *scales]
-        values[name] = rng.choice(sizes, number) * rng.lognormal(0, _SPREAD_OF_SHAPES, number)
-
-    def paces(changes: dict[str, np.ndarray | float]) -> np.ndarray:
-        """Each rate over its natural size, by (start, channel)."""
-        rates = rates_at(
-            model, np.full(number, count), values | changes, 0 if times is None else times
-        )
-        return (rates / natural).reshape(number, -1)
-
-    factors = {name: _is_factor(paces, name) for name in values}
-    fixed = paces({name: np.where(factors[name], 0, values[name]) for name in values})
-    if times is not None:
-        fixed = np.column_stack([fixed, 1 / np.where(times > 0, times, np.inf)])
-    units = np.array([rng.choice(row[row > 0]) if row.any() else 1.0 for row in fixed])
-    for name, factor in factors.items():
-        slopes = (paces({name: _DOMINANT}) - paces({name: 0})).max(axis=1) / _DOMINANT
-        wanted = units * rng.lognormal(0, _SPREAD_OF_RATES, number)
-        np.divide(wanted, slopes, out=values[name], where=factor & (slopes > 0))
-    return likelihood.coordinates(np.reshape(list(values.values()), (len(values), number)).T)
-
-
-def _is_factor(paces: Callable[..., np.ndarray], name: str) -> np.ndarray:
-    """At each start, whether some rate grows with the parameter, and all are linear in it."""
-    none, some, more = (paces({name: value}) for value in (0, _DOMINANT, 2 * _DOMINANT))
-    return (some > none).any(axis=1) & (abs(more + none - 2 * some) <= 1e-9 * some).all(axis=1)

@@ -26,22 +26,33 @@ import numpy as np
 
 from switchlib._toolbox.fitting.likelihood import Likelihood, Point
 
-_MAX_DESCENT_STEPS = 300  # ten times what a descent takes, unless it crawls along a ridge
-_MAX_RADIUS = 3.0  # a factor of 20 in a parameter
-# Shares of the promised gain. Below the first the radius shrinks, and above the second it grows.
-# Above the third the curvature was overrated, as it is along a ridge, and the step is repeated.
-_POOR, _GOOD, _SURPRISING = 0.25, 0.5, 1.4
-# Give up if the gain of this many last steps, taken this many times, would not reach the goal.
-_RECENT_STEPS, _GAIN_MULTIPLE = 8, 10
-# Shifts of the curvature, as shares of the one that surely keeps a step within the radius.
-_DAMPINGS = np.geomspace(1e-17, 1, 200)[:, None]
-_SAME_COST = 1e-5  # more than borrowed states can change the cost by, unless they miss a mode
+#: Ten times the steps that a descent takes, unless it crawls along a ridge.
+_MAX_STEPS = 300
+#: The longest step, which is a factor of 20 in a parameter.
+_MAX_RADIUS = 3.0
+#: The radius shrinks after a step that gains less than this share of what was promised.
+_POOR = 0.25
+#: It grows after one that gains more than this share.
+_GOOD = 0.5
+#: Above this share the curvature was overrated, as it is along a ridge, and the step is stretched.
+_SURPRISING = 1.4
+#: The progress of a descent is judged over this many steps.
+_RECENT_STEPS = 8
+#: It gives up if this many times its recent gain would not reach the goal.
+_GAIN_MULTIPLE = 10
+#: The dampings to try, as shares of the one that surely keeps a step within the radius.
+_DAMPING_SHARES = np.geomspace(1e-17, 1, 200)[:, None]
+#: Borrowed states change the cost by less than this, unless they miss a mode.
+_SAME_COST = 1e-5
 
-Solve = Callable[[np.ndarray], Point]
+_Solve = Callable[[np.ndarray], Point]
 
 
 class _Quadratic(NamedTuple):
-    """The model of the cost along its principal directions, which are the rows of `directions`."""
+    """The model of the cost along its principal directions, which are the rows of `directions`:
+
+    cost(step) = cost(0) + Σᵢ (slopeᵢ stepᵢ + curvatureᵢ stepᵢ² / 2).
+    """
 
     directions: np.ndarray
     slopes: np.ndarray
@@ -50,15 +61,27 @@ class _Quadratic(NamedTuple):
     @classmethod
     def around(cls, likelihood: Likelihood, point: Point, axes: np.ndarray) -> "_Quadratic":
         gradient, information = likelihood.derivatives(point, axes)
-        curvatures, vectors = np.linalg.eigh(information)
-        return cls(vectors.T @ axes, gradient @ vectors, np.maximum(curvatures, 0))
+        eigenvalues, eigenvectors = np.linalg.eigh(information)
+        return cls(
+            directions=eigenvectors.T @ axes,
+            slopes=gradient @ eigenvectors,
+            curvatures=np.maximum(eigenvalues, 0),  # only rounding can make one negative
+        )
 
     def best_move(self, radius: float) -> tuple[np.ndarray, float]:
-        """The least damped of Newton's steps that stays within `radius`, and its promised gain."""
+        """The least damped of Newton's steps that stays within `radius`, and its promised gain:
+
+            stepᵢ = −slopeᵢ / (curvatureᵢ + damping).
+
+        A damping of |slopes| / radius is always enough.
+        """
         enough = np.linalg.norm(self.slopes) / radius + 1e-30  # not 0, even on a plateau
-        steps = -self.slopes / (self.curvatures + enough * _DAMPINGS)
-        step = steps[np.argmax(np.linalg.norm(steps, axis=1) <= 1.001 * radius)]
-        return step @ self.directions, -step @ (self.slopes + self.curvatures * step / 2)
+        dampings = enough * _DAMPING_SHARES
+        steps = -self.slopes / (self.curvatures + dampings)  # by (damping, direction)
+        is_within = np.linalg.norm(steps, axis=1) <= 1.001 * radius
+        step = steps[np.argmax(is_within)]
+        promised = -step @ (self.slopes + self.curvatures * step / 2)
+        return step @ self.directions, promised
 
 
 def descend(
@@ -72,11 +95,13 @@ def descend(
 
     It gives up once it is too slow to bring the cost below `goal`.
     """
-    axes = np.eye(len(point.at)) if axes is None else axes
+    if axes is None:
+        axes = np.eye(len(point.at))
     if not len(axes):
         return likelihood.checked(point)
     end = _go_down(likelihood, point, tolerance, goal, axes, borrow=True)
-    if (checked := likelihood.checked(end)).cost <= end.cost + _SAME_COST:
+    checked = likelihood.checked(end)
+    if checked.cost <= end.cost + _SAME_COST:
         return checked
     return _go_down(likelihood, likelihood.checked(point), tolerance, goal, axes, borrow=False)
 
@@ -89,18 +114,20 @@ def _go_down(
     axes: np.ndarray,
     borrow: bool,
 ) -> Point:
-    radius, costs, earlier = 1.0, [point.cost], point
-    while (
-        point.cost < math.inf and len(costs) <= _MAX_DESCENT_STEPS and not is_too_slow(costs, goal)
-    ):
+    radius = 1.0
+    costs = [point.cost]
+    milestone = point
+    while point.cost < math.inf and len(costs) <= _MAX_STEPS and not is_too_slow(costs, goal):
         quadratic = _Quadratic.around(likelihood, point, axes)
         solve = partial(likelihood, near=point if borrow else None)
         lower, radius = _step(solve, point, quadratic, radius, tolerance)
         if lower is point:
             break
         point = lower
-        if len(costs) % _RECENT_STEPS == 0:  # steps that zigzag down a valley add up to its line
-            earlier = point = _stretch(solve, earlier, point)
+        if len(costs) % _RECENT_STEPS == 0:
+            # Steps may zigzag down a narrow valley. Their sum points along it, so that is tried.
+            point = _stretch(solve, milestone, point)
+            milestone = point
         costs.append(point.cost)
     return point
 
@@ -109,28 +136,33 @@ def is_too_slow(costs: list[float], goal: float) -> bool:
     """Whether a descent through these costs is too slow to reach the `goal`."""
     if len(costs) <= _RECENT_STEPS:
         return False
-    return costs[-1] - goal > _GAIN_MULTIPLE * (costs[-_RECENT_STEPS - 1] - costs[-1])
+    recent_gain = costs[-_RECENT_STEPS - 1] - costs[-1]
+    return costs[-1] - goal > _GAIN_MULTIPLE * recent_gain
 
 
 def _step(
-    solve: Solve, point: Point, quadratic: _Quadratic, radius: float, tolerance: float
+    solve: _Solve, point: Point, quadratic: _Quadratic, radius: float, tolerance: float
 ) -> tuple[Point, float]:
     """A lower point, or the same one if there is too little to gain, and the next radius."""
+    # The tests with `not` also hold for NaN.
     while True:
         move, promised = quadratic.best_move(radius)
         if not promised > tolerance:
             return point, radius
-        trial, length = solve(point.at + move), float(np.linalg.norm(move))
+        trial = solve(point.at + move)
+        length = float(np.linalg.norm(move))
         gain_ratio = (point.cost - trial.cost) / promised
         if not gain_ratio > _POOR:
             radius = length / 3
         elif gain_ratio > _GOOD:
             radius = min(max(radius, 2 * length), _MAX_RADIUS)
+        if gain_ratio > _SURPRISING:
+            return _stretch(solve, point, trial), radius
         if gain_ratio > 0:
-            return (_stretch(solve, point, trial) if gain_ratio > _SURPRISING else trial), radius
+            return trial, radius
 
 
-def _stretch(solve: Solve, start: Point, end: Point) -> Point:
+def _stretch(solve: _Solve, start: Point, end: Point) -> Point:
     """Double a step for as long as that helps."""
     while np.linalg.norm(end.at - start.at) < _MAX_RADIUS:
         further = solve(2 * end.at - start.at)

@@ -10,7 +10,6 @@ from scipy import linalg, optimize, stats
 from scipy.integrate import quad
 
 import switchlib as sw
-from switchlib._toolbox.fitting import search as _search
 from switchlib._toolbox.fitting.experiment import checked_experiment
 from switchlib._toolbox.fitting.likelihood import Likelihood
 
@@ -128,8 +127,14 @@ def test_an_outlier_beyond_the_solver_is_refused():
         sw.fit(ramp, {1: [1, 2, 3] * 50 + [200]}, free=["k"], x0=0)
 
 
+def test_interval_stops_where_a_rate_of_the_stationary_start_turns_negative():
+    model = sw.Model(["-> A; 1 - p + step(t - 5)", "A -> ; 1"], parameters={"p": 0.5})
+    found = sw.fit(model, {1: [0] * 10}, free=["p"])
+    assert found.intervals["p"] == pytest.approx((0.808, 1), rel=1e-3)
+
+
 def test_a_costly_search_ends_early_and_says_so(counts, result, monkeypatch):
-    monkeypatch.setattr(_search, "_SEARCH_BUDGET", 1)
+    monkeypatch.setattr("switchlib._toolbox.fitting.search._SEARCH_BUDGET", 1)
     found = sw.fit(DELAYED.replace(k=8, delay=1.5), counts, free=["k", "delay"])
     assert found.log_likelihood == pytest.approx(result.log_likelihood, abs=1e-3)
     assert "slow to solve" in str(found)
@@ -168,10 +173,10 @@ def test_the_dusp1_ridge(outside_data):
 
 
 def test_ctrl_c_tells_the_best_values_so_far(counts, monkeypatch):
-    def interrupt(*_):
+    def interrupt(*args, **kwargs):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(_search, "descend", interrupt)
+    monkeypatch.setattr("switchlib._toolbox.fitting.search.descend", interrupt)
     with pytest.raises(KeyboardInterrupt) as stop:
         sw.fit(DELAYED, counts, free=["k"])
     expected = poisson_log_likelihood(counts, lambda t: delayed_mean(t, 1, 1))

@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 from scipy import optimize, special, stats
 
 import switchlib as sw
-from switchlib._toolbox.fitting import experiment as _experiment
-from switchlib._toolbox.fitting import fit as inference
+from switchlib._toolbox.fitting import experiment
 
 RATES = ["a", "b", "s"]
 BIRTH_DEATH = sw.Model(["-> A; k", "A -> ; d"], parameters={"k": 1, "d": 1})
@@ -151,6 +150,12 @@ def test_interval_stops_where_a_rate_turns_negative():
     assert sw.fit(model, [0] * 10, free=["p"]).intervals["p"] == pytest.approx((0.808, 1), rel=1e-3)
 
 
+def test_interval_stops_where_a_negative_parameter_turns_a_rate_negative():
+    model = sw.Model(["-> A; 1 + p", "A -> ; 1"], parameters={"p": -0.5})
+    found = sw.fit(model, [0] * 10, free=["p"])
+    assert found.intervals["p"] == pytest.approx((-1, -0.808), rel=1e-3)
+
+
 def test_a_mirror_image_is_reported():
     sample = 3 + beta_poisson(500, 0.4, 0.8, 40)
     free = ["b0", "b1", "lambda_plus", "lambda_minus"]
@@ -161,7 +166,8 @@ def test_a_mirror_image_is_reported():
 
 def test_a_better_point_that_the_intervals_meet_is_told_and_changes_nothing(monkeypatch):
     monkeypatch.setattr(
-        inference, "find_optima", lambda likelihood: (likelihood(np.zeros(1)), [], False)
+        "switchlib._toolbox.fitting.fit.find_optima",
+        lambda likelihood: (likelihood(np.zeros(1)), [], False),
     )
     found = sw.fit(BIRTH_DEATH, [4, 5, 6], free=["k"])
     assert "The search missed a better fit" in str(found)
@@ -190,8 +196,8 @@ def test_a_fit_is_finished_when_it_returns(telegraph, histogram):
 
 
 def test_work_does_not_grow_with_the_cells(telegraph, counts, monkeypatch):
-    solves, solve = [], _experiment.stationary_logs
-    monkeypatch.setattr(_experiment, "stationary_logs", lambda *a: solves.append(a) or solve(*a))
+    solves, solve = [], experiment.stationary_logs
+    monkeypatch.setattr(experiment, "stationary_logs", lambda *a: solves.append(a) or solve(*a))
     sw.fit(telegraph(1, 1, 1), counts, free=RATES)
     few = len(solves)
     sw.fit(telegraph(1, 1, 1), np.tile(counts, 2000), free=RATES)
