@@ -9,6 +9,7 @@ lines mean. Read the files in this order:
 - `_network` gives the lines their meaning, as channels with symbolic rates. `_formulas` turns those
   into code, and `_process` runs it with the values of the parameters.
 - `_arguments` checks what the solvers take besides a model, such as `x0` and `within`.
+- `_errors` has the refusals that name a part of the model.
 
 The other files prove things about the rates. `_intervals` bounds a rate over ranges of its
 arguments. With those bounds, `_closed_sets` finds the reactions that can never fire, `_time` cuts

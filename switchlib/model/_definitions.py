@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from graphlib import CycleError, TopologicalSorter
 
 from switchlib._limits import require
+from switchlib.model._errors import ModelError
 from switchlib.model._parsing import NAME, TOKEN, names_in, parse_rate
 
 #: Written out, a rate may be as long as this many lines. Definitions that each use the last one
@@ -20,14 +21,16 @@ def resolve(definitions: Mapping[str, str]) -> dict[str, str]:
     """Each definition without any other in it. One comes after those that it uses."""
     for name in definitions:
         if not re.fullmatch(NAME, name) or name == "omega":
-            raise ValueError(f"Definition {name!r:.60} needs a name such as K2, other than omega.")
+            problem = "needs a name such as K2, other than omega."
+            raise ModelError(f"Definition {name!r:.60} {problem}", name)
     uses = {name: definitions.keys() & names_in(text) for name, text in definitions.items()}
     try:
         order = list(TopologicalSorter(uses).static_order())
     except CycleError as error:
         _, circle = error.args
         circle.reverse()  # so that each definition uses the next
-        raise ValueError(f"Definition {circle[0]!r} uses itself: {' → '.join(circle)}.") from None
+        name = circle[0]
+        raise ModelError(f"Definition {name!r} uses itself: {' → '.join(circle)}.", name) from None
     resolved: dict[str, str] = {}
     for name in order:
         try:
@@ -35,7 +38,7 @@ def resolve(definitions: Mapping[str, str]) -> dict[str, str]:
             # Each must be readable on its own, since "a) + (b" would pass once it is in brackets.
             parse_rate(definitions[name])
         except ValueError as error:
-            raise ValueError(f"Definition {name!r}: {error}") from None
+            raise ModelError(f"Definition {name!r}: {error}", name) from None
     return resolved
 
 

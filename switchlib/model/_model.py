@@ -8,16 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from switchlib._checks import by_name, environment_index, number, suggest
+from switchlib.model._errors import ModelError, NegativeRateError, reaction_error
 from switchlib.model._latex import as_latex
-from switchlib.model._network import (
-    BUILT_IN,
-    DRIFT,
-    NOISE,
-    TIME,
-    Network,
-    ReactionError,
-    network_for,
-)
+from switchlib.model._network import BUILT_IN, DRIFT, NOISE, TIME, Network, network_for
 from switchlib.model._parsing import environment_names, names_in, strings
 from switchlib.model._process import Process
 
@@ -279,8 +272,8 @@ def _require_values(model: Model, network: Network, given: Mapping[str, float]) 
         # If the name came into the line through a definition, the fault is in that.
         for defined, text in model.definitions.items():
             if name in names_in(text):
-                raise ValueError(f"Definition {defined!r}: {problem}")
-        raise ReactionError(line, problem)
+                raise ModelError(f"Definition {defined!r}: {problem}", defined)
+        raise reaction_error(line, problem)
 
 
 def _require_uses(model: Model, network: Network, given: Mapping[str, float]) -> None:
@@ -291,25 +284,28 @@ def _require_uses(model: Model, network: Network, given: Mapping[str, float]) ->
         used = set(names_in(all_text))
         for name in model.definitions:
             if name in taken or name in given:
-                raise ValueError(
-                    f"Definition {name!r} is also a parameter, species or environment; rename it."
-                )
+                problem = "is also a parameter, species or environment; rename it."
+                raise ModelError(f"Definition {name!r} {problem}", name)
             if name not in used:
-                raise ValueError(f"Definition {name!r} appears in no rate; use it or delete it.")
+                problem = "appears in no rate; use it or delete it."
+                raise ModelError(f"Definition {name!r} {problem}", name)
     for name in given:
         if name in taken:
-            raise ValueError(f"Parameter {name!r} is also a species or environment; rename it.")
+            problem = "is also a species or environment; rename it."
+            raise ModelError(f"Parameter {name!r} {problem}", name)
         if name not in network.parameters:
             choices = suggest(name, network.parameters)
-            raise ValueError(f"Parameter {name!r} appears in no rate. {choices}")
+            raise ModelError(f"Parameter {name!r} appears in no rate. {choices}", name)
 
 
 def _set_values(model: Model, parameters: Mapping[str, float], omega: float) -> None:
     """Give a new model its `parameters` and `omega`."""
-    values = {
-        name: number(f"Parameter {name!r}", value, signed=True)
-        for name, value in parameters.items()
-    }
+    values = {}
+    for name, value in parameters.items():
+        try:
+            values[name] = number(f"Parameter {name!r}", value, signed=True)
+        except ValueError as error:
+            raise ModelError(str(error), name) from None
     size = number("omega", omega, positive=True)
     vars(model).update(parameters=MappingProxyType(values), omega=size)
     if negative := [name for name, value in values.items() if value < 0]:
@@ -331,7 +327,8 @@ def _require_positive_constants(process: Process, negative: list[str]) -> None:
                 continue
             if culprits := names.intersection(negative):
                 name = min(culprits)
-                raise ValueError(
+                raise NegativeRateError(
                     f"Parameter {name!r} is {process.model.parameters[name]:g}, which makes the "
-                    f"rate of {channel.line!r} negative."
+                    f"rate of {channel.line!r} negative.",
+                    name,
                 )

@@ -21,6 +21,7 @@ from switchlib._limits import require
 from switchlib._numerics.constants import CACHED_MODELS, HUGE
 from switchlib._numerics.markov import reachable
 from switchlib.model._definitions import resolve, write_out
+from switchlib.model._errors import reaction_error
 from switchlib.model._formulas import Formulas
 from switchlib.model._functions import IfPositive, floor, is_reciprocal, multiply, reciprocal, step
 from switchlib.model._parsing import ParsedLine, names_in, parse_rate, split_reaction, symbol
@@ -46,28 +47,13 @@ ALMOST_ZERO = 1 / HUGE
 TRACE = math.sqrt(ALMOST_ZERO)
 
 
-class ReactionError(ValueError):
-    """A fault in one reaction, which a model file can trace to its line."""
-
-    def __init__(self, line: str, problem: object) -> None:
-        super().__init__(line, str(problem))
-        self.line = line
-
-    def __str__(self) -> str:
-        line = self.line
-        problem = self.args[1]
-        if len(line) >= 120:
-            line = line[:100] + "..."
-        return f"Reaction {line!r}: {problem}"
-
-
 @contextmanager
 def _blaming(line: str) -> Iterator[None]:
     """Name the reaction `line` in any refusal."""
     try:
         yield
     except ValueError as error:
-        raise ReactionError(line, error) from None
+        raise reaction_error(line, error) from None
 
 
 @dataclass(frozen=True)

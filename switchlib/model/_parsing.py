@@ -28,6 +28,7 @@ import sympy
 from switchlib._checks import suggest
 from switchlib._limits import require
 from switchlib.model import _functions
+from switchlib.model._errors import ModelError
 from switchlib.model._functions import MAX_EXACT, add, multiply
 
 NAME = r"[^\W\d]\w*"
@@ -93,7 +94,7 @@ def environment_names(environments: Iterable[str] | None) -> tuple[str, ...]:
     names = strings("environments", environments)
     for name in names:
         if not re.fullmatch(NAME, name) or names.count(name) > 1:
-            raise ValueError(f"Environment {name!r} must be a name such as G0, listed once.")
+            raise ModelError(f"Environment {name!r} must be a name such as G0, listed once.", name)
     return names
 
 

@@ -10,16 +10,9 @@ from numpy.typing import ArrayLike
 
 from switchlib._numerics.compiling import entry_point
 from switchlib._numerics.constants import ROUNDING
+from switchlib.model._errors import ModelError, NegativeRateError, reaction_error
 from switchlib.model._formulas import Formulas
-from switchlib.model._network import (
-    ALMOST_ZERO,
-    BUILT_IN,
-    TIME,
-    TRACE,
-    Network,
-    ReactionError,
-    network_for,
-)
+from switchlib.model._network import ALMOST_ZERO, BUILT_IN, TIME, TRACE, Network, network_for
 
 if TYPE_CHECKING:
     from switchlib.model._model import Model
@@ -148,11 +141,16 @@ class Process:
             place = f"t = {time:.6g}, {place}"
         if self.environments:
             place += f" in {self.environments[environment]}"
-        kind = "negative" if rates[channel] < 0 else "not finite"
-        return ReactionError(
+        fault = "not finite"
+        kind = ModelError
+        if rates[channel] < 0:
+            fault = "negative"
+            kind = NegativeRateError
+        return reaction_error(
             self.network.channels[environment][channel].line,
-            f"the rate is {kind} ({rates[channel]:.3g}) at {place}, where the process goes. "
+            f"the rate is {fault} ({rates[channel]:.3g}) at {place}, where the process goes. "
             "Change its parameters or bound it, for example with max(0, ...).",
+            kind,
         )
 
     def require_valid_rates(self, x: np.ndarray, environment: int, time: float = 0.0) -> None:
@@ -177,7 +175,7 @@ class Process:
         for channel, rate in zip(self.network.channels[environment], rates, strict=False):
             for name in channel.reactants:
                 if (absent[self.species.index(name)] & (rate > 0)).any():
-                    raise ReactionError(
+                    raise reaction_error(
                         channel.line,
                         f"the flow runs out of {name}, and this rate goes on without it. "
                         f"Multiply the rate by step({name}).",

@@ -18,8 +18,9 @@ from numpy.typing import ArrayLike
 from switchlib._limits import require
 from switchlib._numerics.constants import CACHED_MODELS, GOLDEN, RESOLUTION
 from switchlib.model import _functions
+from switchlib.model._errors import reaction_error
 from switchlib.model._intervals import rate_bounds
-from switchlib.model._network import ALMOST_ZERO, TIME, Network, ReactionError
+from switchlib.model._network import ALMOST_ZERO, TIME, Network
 from switchlib.model._parsing import symbol
 from switchlib.model._process import Process
 
@@ -72,7 +73,7 @@ def require_integrable(process: Process) -> None:
         rates = process.rates(np.ones(len(process.species)), environment, time=0.0)
         for channel, rate in zip(channels, rates, strict=False):
             if rate * ALMOST_ZERO > _MISSED_FIRINGS and channel.law.has(symbol(TIME)):
-                raise ReactionError(
+                raise reaction_error(
                     channel.line,
                     "the rate is not finite at t = 0, and nor is its integral within reach. Bound "
                     "it, for example with min(...), or shift the time.",

@@ -27,11 +27,6 @@ def find_input(name: str, value: str, *starts: Path) -> Path:
     raise ValueError(f"Parameter {name!r} must name a file, and there is no {value!r}.")
 
 
-def kept_as(name: str) -> str:
-    """Where a file that a run wrote is kept. One from above its folder must not escape."""
-    return "/".join("_up" if part == ".." else part for part in name.split("/"))
-
-
 def digest(content: object) -> str:
     """The SHA-256 of bytes, or of anything else as JSON."""
     if not isinstance(content, bytes):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from switchlib._toolbox.book.build import _ONLY_ACCURACY
+from switchlib._toolbox.book.results import fails_the_build
 from switchlib._toolbox.execution.notebook import declared_parameters, find_notebooks
 from switchlib.runs._parameters import _Range
 
@@ -26,7 +26,7 @@ def refusal(run_notebook, name, values):
     """The notebook's message, or nothing if it drew its figure."""
     quick = {"effort": 0.03} if "effort" in declared_parameters(NOTEBOOKS[name]) else {}
     outcome = run_notebook(NOTEBOOKS[name], quick | values)
-    problems = [p.summary for p in outcome.problems if not _ONLY_ACCURACY.fullmatch(p.summary)]
+    problems = [p.summary for p in outcome.problems if fails_the_build(p)]
     if not problems:
         assert f"output/{name}.pdf" in outcome.files
         return ""

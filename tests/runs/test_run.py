@@ -67,6 +67,8 @@ def test_a_later_error_names_the_values_that_were_passed(notebook):
     cell = notebook(**{"d": "1/4", "lambda": 0, "output_dir": "there"})
     with pytest.raises(ValueError, match=r"^With d=0.25, lambda=0: No law\.$"):
         cell("raise ValueError('No law.')")
+    with pytest.raises(ValueError, match=r"^With d=0.25, lambda=0: Reaction '-> A; -1'"):
+        cell("import switchlib; switchlib.Model(['-> A; -1'])")
     with pytest.raises(KeyError) as raised:
         cell("{}['absent']")
     assert raised.value.args == ("absent",)

@@ -34,7 +34,6 @@ from switchlib._toolbox.execution.originals import Inputs, Originals
 from switchlib._toolbox.files.lock import only_one
 from switchlib.runs._provenance import digest
 
-_ONLY_ACCURACY = re.compile(r".* gave a warning:(\n.*: AccuracyWarning: .*(\n  .*)?)+")
 #: The command ``jupyter-book``, as a script. Sphinx keeps most of what it allocates, so to look for
 #: garbage seldom, and not at all at the exit, saves a fifth of its time.
 _JUPYTER_BOOK = """

@@ -13,7 +13,7 @@ from switchlib._saving import write_whole
 from switchlib._toolbox.commands.shared import jobs_option, plain_messages
 from switchlib.model._parsing import parse_number
 from switchlib.model._process import Process
-from switchlib.runs._parameters import split_assignment
+from switchlib.runs._values import split_assignment
 
 # Fitting, pandas and Matplotlib are imported where they are needed, so that --help is quick.
 
@@ -199,7 +199,7 @@ def _free(
         return free_names(model, names)
     names = free_names(model, [name for name in model.parameters if name not in values])
     if not Process(model).time_dependent:
-        unit, _ = unit_of_time(model, names)
+        unit = unit_of_time(model, names).held
         return free_names(model, [name for name in names if name != unit])
     if not timed:
         raise ValueError("The model's rates depend on t. Name the column of times with --time.")

@@ -15,7 +15,8 @@ from switchlib._checks import number, suggest
 from switchlib._toolbox.files.sbml.verbs import is_sbml, read_sbml
 from switchlib._toolbox.files.text import checked_file, lines_in, naming, text_blocks
 from switchlib.model import Model
-from switchlib.model._network import TIME, ReactionError
+from switchlib.model._errors import ModelError
+from switchlib.model._network import TIME
 from switchlib.model._parsing import NAME, names_in, parse_number
 
 #: The keys of a model file, each with what it holds, in words for a message.
@@ -161,9 +162,13 @@ def _model(root: yaml.Node) -> Model:
     names = [node.value for node in environments]
     try:
         return Model(lines, names, values, omega, formulas)
+    except ModelError as error:
+        # Of equal lines the first is to blame, and of equal names the last.
+        nodes = {node.value: node for node in [*reversed(reactions), *environments]}
+        nodes |= {name: entry.key for name, entry in declared.items()}
+        raise _Fault(nodes.get(error.part, place), error) from None
     except ValueError as error:
-        blamed = _blamed(error, reactions, environments, declared)
-        raise _Fault(blamed or place, error) from None
+        raise _Fault(place, error) from None
 
 
 def _sections(root: yaml.Node) -> _Entries:
@@ -202,25 +207,6 @@ def _named(given: dict[str, yaml.Node], section: str) -> _Entries:
                 hint = _DECIMAL_COMMA
             raise _Fault(entry.key, f"{name!r:.60} is not a {kind}'s name. {hint}")
     return entries
-
-
-def _blamed(
-    error: ValueError,
-    reactions: list[yaml.Node],
-    environments: list[yaml.Node],
-    declared: _Entries,
-) -> yaml.Node | None:
-    """The node that `Model` objects to. Its message opens with what it blames."""
-    if isinstance(error, ReactionError):
-        return next((node for node in reactions if node.value == error.line), None)
-    suspects = {f"Environment {node.value!r}": node for node in environments}
-    for name, entry in declared.items():
-        suspects[f"Parameter {name!r}"] = entry.key
-        suspects[f"Definition {name!r}"] = entry.key
-    for opening, node in suspects.items():
-        if str(error).startswith(opening):
-            return node
-    return None
 
 
 def _line_of(node: yaml.Node) -> int:

@@ -221,10 +221,9 @@ def _stationary_start(
     except TooLargeError:
         raise
     except ValueError as error:
-        raise ValueError(
-            "The cells cannot start in the stationary law of the rates at time 0, so give x0. "
-            + str(error)
-        ) from None
+        advice = "The cells cannot start in the stationary law of the rates at time 0, so give x0."
+        error.args = (f"{advice} {error}",)
+        raise
 
 
 def _as_initial_law(space: StateSpace, largest: int) -> InitialLaw:

@@ -25,6 +25,7 @@ from switchlib._numerics.constants import MAX_SAFE, ROUNDING
 from switchlib._toolbox.fitting.likelihood import Likelihood, Point, lowest_of
 from switchlib._toolbox.fitting.search import RISE, ROUGH, TIE
 from switchlib._toolbox.fitting.trust_region import descend
+from switchlib.model._errors import NegativeRateError
 
 # Distances and steps are in the logarithm of the quantity.
 
@@ -189,7 +190,7 @@ class Profiles:
                 step = min(step * growth, _MAX_STEP)
             elif step > _MIN_STEP:  # outside, so try a shorter step
                 step *= max(before / (before - after), 0.1)
-            elif point.refusal is None or _is_negative_rate(point.refusal):
+            elif point.refusal is None or isinstance(point.refusal, NegativeRateError):
                 # Even the shortest step leaves the region, or the values that make any sense.
                 return End(inside)
             else:
@@ -208,8 +209,3 @@ class Profiles:
         """−1 at the best point and 0 at the edge of the region, and about linear between."""
         rise = max(point.cost - self.best.cost, 0)
         return math.sqrt(rise / RISE) - 1
-
-
-def _is_negative_rate(refusal: ValueError) -> bool:
-    """Whether the solver refused because a rate is negative, which truly bounds the parameters."""
-    return "negative" in str(refusal)

@@ -15,9 +15,10 @@ from numpy.typing import ArrayLike
 from switchlib._checks import suggest
 from switchlib._numerics.constants import CACHED_MODELS, GOLDEN, LAST_DIGITS, ROUNDING
 from switchlib.model import Model
+from switchlib.model._errors import reaction_error
 from switchlib.model._formulas import Formulas
 from switchlib.model._functions import add, nonlinear_parts
-from switchlib.model._network import Channel, Network, ReactionError
+from switchlib.model._network import Channel, Network
 from switchlib.model._parsing import symbol
 from switchlib.model._process import Process
 
@@ -31,6 +32,8 @@ def free_names(model: Model, free: Iterable[str]) -> list[str]:
             f"fit needs one species, and this model has {', '.join(model.species)}. If some are "
             "the states of a promoter, make them environments."
         )
+    if not Process(model).network.all_channels:
+        raise ValueError("No reaction of this model changes anything, so there is nothing to fit.")
     if isinstance(free, str) or not isinstance(free, Iterable):
         free = [free]
     names = list(free)
@@ -91,7 +94,7 @@ def require_precise_rates(model: Model, largest: int, times: np.ndarray | None) 
         both_finite = np.isfinite(rates).all(axis=0)
         plain, changed = np.where(both_finite, rates, 0)
         if abs(changed - plain).max() > _MAX_ROUNDING * abs(plain).max():
-            raise ReactionError(line, "at these parameters, a difference is lost to rounding.")
+            raise reaction_error(line, "at these parameters, a difference is lost to rounding.")
 
 
 @lru_cache(maxsize=CACHED_MODELS)

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from switchlib._numerics.constants import LAST_DIGITS
-from switchlib.runs._parameters import Parameter, split_assignment, split_list
+from switchlib.runs._parameters import Parameter
+from switchlib.runs._values import split_assignment, split_list
 
 MAX_RUNS = 100_000  # all are planned in memory, and more is likely a mistake
 #: This takes in 1:2:3 as well, so that its author is told how to write a range.

@@ -24,7 +24,7 @@ def is_kept_in(folder: Path, path: Path) -> bool:
     """Whether `path` is a sweep's own, in a `folder` that may also be the notebook's."""
     if path.parent == folder / "runs":
         return (path / _ENTRY).exists()
-    own = (_MANIFEST, *_SUMMARIES, "results-new.csv", _PARTIAL, ".lock")
+    own = (_MANIFEST, *_SUMMARIES, "results-new.csv", "index-new.html", _PARTIAL, ".lock")
     return path.parent == folder and path.name in own
 
 

@@ -145,6 +145,17 @@ def test_interval_open_at_zero():
     assert "may be 0" in found.notes[0]
 
 
+@pytest.mark.parametrize("name", ["r", "negative"])
+def test_a_parameters_name_does_not_change_its_interval(name):
+    model = sw.Model([f"-> A; 1 + a*(1 - exp(-{name}))", "A -> ; 1"], parameters={"a": 1, name: 1})
+    assert sw.fit(model, [4, 5, 6], free=["a", name]).intervals[name] == (0, np.inf)
+
+
+def test_a_model_in_which_nothing_happens_is_refused():
+    with pytest.raises(ValueError, match="nothing to fit"):
+        sw.fit(sw.Model(["A -> A; k"], parameters={"k": 1}), {1: [2, 2]}, free=["k"], x0=2)
+
+
 def test_interval_stops_where_a_rate_turns_negative():
     model = sw.Model(["-> A; 1 - p", "A -> ; 1"], parameters={"p": 0.5})
     assert sw.fit(model, [0] * 10, free=["p"]).intervals["p"] == pytest.approx((0.808, 1), rel=1e-3)

@@ -10,7 +10,8 @@ from switchlib._toolbox.files.sbml.mathml import CLOCK
 from switchlib._toolbox.files.sbml.printing import TextPrinter, unused_name
 from switchlib._toolbox.files.sbml.symbols import Symbols, within
 from switchlib.model import Model
-from switchlib.model._network import TIME, ReactionError
+from switchlib.model._errors import ModelError
+from switchlib.model._network import TIME
 
 
 class Lines:
@@ -84,7 +85,9 @@ class Lines:
         environments = [self.names[name] for name in symbols.environments]
         try:
             return Model(self.reactions, environments, parameters, omega, self._definitions)
-        except ReactionError as error:
-            jump = self.jumps[self.reactions.index(error.line)]
+        except ModelError as error:
+            if error.part not in self.reactions:
+                raise
+            jump = self.jumps[self.reactions.index(error.part)]
             with within("reaction", jump.reaction):
                 raise

@@ -63,6 +63,7 @@ def read_annotation(document: Any) -> tuple[LoadedModel | None, tuple[str, ...]]
         model = Model(**stored["model"])
         counts = stored["counts"]
         first = stored["environment0"]
+        environment0 = (model.environments or (0,))[first]
         ids = _ids(model)
         marked = tuple(ids[name] for name in model.environments)
         if _document(model, counts, first).toSBML() != document.toSBML():
@@ -70,8 +71,7 @@ def read_annotation(document: Any) -> tuple[LoadedModel | None, tuple[str, ...]]
     except (ValueError, TypeError, LookupError) as error:
         raise ValueError(f"its annotation {_NAMESPACE} is damaged; delete it. ({error})") from None
     x0 = {name: count / model.omega for name, count in zip(model.species, counts, strict=True)}
-    environments = model.environments or (0,)
-    return LoadedModel(model, x0, environments[first], volume=model.omega), marked
+    return LoadedModel(model, x0, environment0, volume=model.omega), marked
 
 
 def _document(model: Model, counts: list[int], environment0: int) -> Any:

@@ -145,6 +145,8 @@ class FileTable:
                 break
             if any(cells):
                 rows[line] = cells
+        if all(map(layout.is_comment, rows.values())):
+            raise ValueError("it holds no data, since every cell is empty.")
         return rows
 
     def _split(self, lines: Iterable[str], first: int = 1) -> Iterator[_Row]:

@@ -140,6 +140,7 @@ def test_histograms_in_either_order(read):
         ("a,b\n1,\n2,\n", {"column": "b"}, "no counts"),
         ("a,b\n", {"column": "b"}, "no rows"),
         ("# nothing\n", {}, "no data"),
+        (",,\n,,\n", {}, "no data"),
         (b"PK\x03\x04\x14\x00", {}, "not plain text"),
     ],
 )

@@ -71,6 +71,13 @@ def test_an_edit_outweighs_the_annotation(tmp_path):
         sw.load_model(file)
 
 
+def test_an_annotation_with_an_environment_that_does_not_exist_is_damaged(tmp_path):
+    sw.write_sbml(sw.Model(["-> A; 1"]), file := tmp_path / "model.xml", x0=1)
+    file.write_text(re.sub(r"(environment0[^:]*: )0", r"\g<1>1", file.read_text()))
+    with pytest.raises(ValueError, match=r"annotation .* is damaged"):
+        sw.read_sbml(file)
+
+
 def test_a_bad_start_leaves_the_file_alone(tmp_path):
     (file := tmp_path / "model.xml").write_text("earlier work")
     with pytest.raises(ValueError, match="no environment 'G2'"):
