@@ -26,6 +26,7 @@ from switchlib.model._arguments import END_SLACK, Request, Within, read_request
 from switchlib.model._network import DRIFT
 from switchlib.model._process import Process
 from switchlib.pdmp._modes import (
+    FixedPoint,
     Mode,
     choose_mode,
     fixed_points,
@@ -36,8 +37,10 @@ from switchlib.pdmp._modes import (
 _INSTEAD = "Use sw.lna.stationary or sw.master.stationary."
 #: Where to look for roots, as shares of a mode: evenly, and crowding towards its lower end.
 _SHARES = np.unique(np.append(np.geomspace(1e-24, 1, 100), np.linspace(0, 1, 100)))
-#: The width that stands for that of an unbounded mode, in a search for roots and for bad rates.
-_UNBOUNDED_WIDTH, _CHECKED_WIDTH = 1e12, 1e3
+#: The width that stands for that of an unbounded mode, in the search for roots.
+_UNBOUNDED_WIDTH = 1e12
+#: The rates are checked up to this multiple of one more than the mode's lower end.
+_CHECKED_WIDTH = 1e3
 #: The relative step of a central difference, which then has about ten digits.
 _CENTRAL_STEP = 1e-5
 
@@ -75,25 +78,16 @@ def fast_switching(model: Model, *, within: Within | None = None) -> Distributio
     request = read_request(model, within)
     mode = _checked_mode(request)
     if mode.is_point:
-        phi, variance = mode.low, variances_at_point(process, mode, exact=False)[0] / model.omega
+        phi = mode.low
+        # In this limit all the environments have the same variance, so the first will do.
+        variance = variances_at_point(process, mode, exact=False)[0] / model.omega
         occupancy = occupancy_at_point(process, mode)
     else:
-        phi, variance, occupancy = _averaged_gaussian(process, mode)
-    law = Mixture(model, (np.array([phi]), np.sqrt([variance]), occupancy[None]))
-    return checked(request, law, theory="fast")
-
-
-def _averaged_gaussian(process: Process, mode: Mode) -> tuple[float, float, np.ndarray]:
-    """Its centre, its variance, and the occupancy of the environments."""
-    members = list(mode.environments)
-    phi, slope = _averaged_fixed_point(process, mode)
-    occupancy = class_occupancy(switching_rates_at(process, phi), mode.environments)
-    weights, generator = occupancy[members], switching_generator(process, phi, members)
-    drift, _, noise, _ = np.transpose([process.coefficients(phi, e) for e in members])
-    # The drift still to come from each environment. The term in `weights` fixes its mean at zero.
-    ahead = np.linalg.solve(generator.max() * weights - generator, drift)
-    variance = (weights @ noise / process.omega + 2 * weights @ (drift * ahead)) / (-2 * slope)
-    return phi, variance, occupancy
+        phi, slope = _averaged_fixed_point(process, mode)
+        occupancy = class_occupancy(switching_rates_at(process, phi), mode.environments)
+        variance = _averaged_noise(process, mode, phi, occupancy) / (-2 * slope)
+    gaussian = np.array([phi]), np.sqrt([variance]), occupancy[None]
+    return checked(request, Mixture(model, gaussian), theory="fast")
 
 
 def _averaged_fixed_point(process: Process, mode: Mode) -> tuple[float, float]:
@@ -103,19 +97,43 @@ def _averaged_fixed_point(process: Process, mode: Mode) -> tuple[float, float]:
         switching = switching_rates(process, np.reshape(x, (1, -1)))
         return averaged_coefficients(process, mode.environments, switching, np.ravel(x))
 
-    width = mode.high - mode.low if mode.high < math.inf else _UNBOUNDED_WIDTH
-    zeros = np.array(roots(coefficients, np.unique(mode.low + _SHARES * width)))
+    width = mode.high - mode.low
+    if width == math.inf:
+        width = _UNBOUNDED_WIDTH
+    grid = np.unique(mode.low + _SHARES * width)
+    zeros = np.array(roots(coefficients, grid))
     zeros = zeros[zeros > mode.low]
+
     # The weights of the average may depend on x too, so its slope is not the average slope.
-    above, below = (coefficients(zeros * (1 + side * _CENTRAL_STEP))[DRIFT] for side in (1, -1))
+    above = coefficients(zeros * (1 + _CENTRAL_STEP))[DRIFT]
+    below = coefficients(zeros * (1 - _CENTRAL_STEP))[DRIFT]
     stable = np.flatnonzero((below > 0) & (above < 0))
     if len(stable) != 1:
         raise ValueError(
             f"The averaged flow has {len(stable)} stable points inside the mode {mode}, and "
             f"one Gaussian needs exactly one. {_INSTEAD}"
         )
-    phi = zeros[stable[0]]
-    return phi, (above - below)[stable[0]] / (2 * _CENTRAL_STEP * phi)
+    (index,) = stable
+    phi = zeros[index]
+    slope = (above[index] - below[index]) / (2 * _CENTRAL_STEP * phi)
+    return phi, slope
+
+
+def _averaged_noise(process: Process, mode: Mode, phi: float, occupancy: np.ndarray) -> float:
+    """w̄/Ω + 2D at the zero `phi` of v̄: the noise of the reactions, and that of the switching.
+
+    Let P be the occupancy and Q the generator of the switching. The drift that is still to come
+    from each environment is g = ∫ exp(Qt) v dt, so
+
+        D = Σ P_σ v_σ g_σ,    where −Q g = v and Σ P_σ g_σ = 0.
+    """
+    members = list(mode.environments)
+    weights = occupancy[members]
+    generator = switching_generator(process, phi, members)
+    drift, _, noise, _ = np.transpose([process.coefficients(phi, e) for e in members])
+    # Q is singular. Adding a multiple of P to each row makes it regular, and gives g the mean 0.
+    to_come = np.linalg.solve(generator.max() * weights - generator, drift)
+    return weights @ noise / process.omega + 2 * weights @ (drift * to_come)
 
 
 def slow_switching(model: Model, *, within: Within | None = None) -> Distribution:
@@ -152,31 +170,46 @@ def slow_switching(model: Model, *, within: Within | None = None) -> Distributio
     mode = _checked_mode(request)
     if mode.high == 0:  # extinct in every environment
         return checked(request, closed_form(process, mode), theory="slow")
-    size, points = process.environment_count, fixed_points(model)
-    centres, widths, switching = np.zeros(size), np.zeros(size), np.zeros((size, size))
-    low, high = mode.low * (1 - END_SLACK), mode.high * (1 + END_SLACK)
+
+    size = process.environment_count
+    centres = np.zeros(size)
+    widths = np.zeros(size)
+    switching = np.zeros((size, size))
+    points = fixed_points(model)
     for e in mode.environments:
-        resting = [phi for phi, stable in points[e] if stable and low <= phi <= high]
-        _, slope, noise, _ = process.coefficients(resting, e)
-        if len(resting) != 1 or not slope[0] < 0:
-            name = model.environments[e] if model.environments else "the only one"
-            raise ValueError(
-                "Slow switching needs each environment to have exactly one linearly stable fixed "
-                f"point in the mode {mode}, and {name} does not. {_INSTEAD}"
-            )
-        centres[e], widths[e] = resting[0], np.sqrt(noise[0] / (-2 * slope[0] * model.omega))
+        centres[e], widths[e] = _resting_gaussian(process, mode, e, points[e])
         switching[e] = switching_rates_at(process, centres[e])[e]
-    classes = [found for found in closed_classes(switching) if found[0] in mode.environments]
+
+    classes = [members for members in closed_classes(switching) if members[0] in mode.environments]
     if len(classes) != 1:
         raise ValueError(f"Switching stops at more than one of the fixed points. {_INSTEAD}")
-    law = Mixture(model, (centres, widths, np.diag(class_occupancy(switching, classes[0]))))
-    return checked(request, law, theory="slow")
+    weights = np.diag(class_occupancy(switching, classes[0]))
+    return checked(request, Mixture(model, (centres, widths, weights)), theory="slow")
+
+
+def _resting_gaussian(
+    process: Process, mode: Mode, environment: int, points: list[FixedPoint]
+) -> tuple[float, float]:
+    """The centre and the width of the Gaussian on an environment's one stable point in the mode."""
+    low = mode.low * (1 - END_SLACK)
+    high = mode.high * (1 + END_SLACK)
+    resting = [phi for phi, stable in points if stable and low <= phi <= high]
+    if len(resting) == 1:
+        _, slope, noise, _ = process.coefficients(resting, environment).ravel()
+        if slope < 0:
+            return resting[0], np.sqrt(noise / (-2 * slope * process.omega))
+    name = process.environments[environment] if process.environments else "the only one"
+    raise ValueError(
+        "Slow switching needs each environment to have exactly one linearly stable fixed "
+        f"point in the mode {mode}, and {name} does not. {_INSTEAD}"
+    )
 
 
 def _checked_mode(request: Request) -> Mode:
     """The mode, on which no rate may be negative or undefined."""
     mode = choose_mode(request, bounded=False)
-    inside = np.linspace(mode.low, min(mode.high, _CHECKED_WIDTH * (mode.low + 1)), 100)[None, 1:-1]
+    high = min(mode.high, _CHECKED_WIDTH * (mode.low + 1))
+    inside = np.linspace(mode.low, high, 100)[1:-1]
     for environment in mode.environments:
-        request.process.require_valid_rates(inside, environment)
+        request.process.require_valid_rates(inside[None], environment)
     return mode

@@ -1,4 +1,12 @@
-"""The stationary law in the linear-noise approximation: which route a model takes."""
+"""The stationary law in the linear-noise approximation: which route a model takes.
+
+There are three, and the answer of each is `checked` before the user gets it.
+
+- `closed_form` is the paper's formula, for one species whose mode has two environments or is a
+  single point. Fig. 7 takes this route.
+- `conditioned_law` is taken on request, where the switching depends on the population.
+- `general_law` takes every other model.
+"""
 
 from typing import Literal
 
@@ -74,9 +82,17 @@ def stationary(
     """
     require_method(method, ("auto", "paths", "conditioned"))
     request = read_request(model, within, rng, x0, environment0, duration, period)
-    process, mode = request.process, mode_for(request, bounded=method == "auto")
+    # The mode is the interval that traps the PDMP. It is known in advance only for one species with
+    # constant rates, and is None for any other model.
+    mode = mode_for(request, bounded=method == "auto")
+
     if method == "auto" and mode is not None and mode.has_closed_form:
-        return checked(request, closed_form(process, mode))
-    if method == "conditioned" and process.network.has_feedback:  # or else the theories are one
-        return checked(request, *conditioned_law(request, mode), theory="conditioned")
-    return checked(request, *general_law(request, mode))
+        return checked(request, closed_form(request.process, mode))
+
+    # Without feedback, the conditioned theory is the same as the general one.
+    if method == "conditioned" and request.process.network.has_feedback:
+        law, cloud = conditioned_law(request, mode)
+        return checked(request, law, cloud, theory="conditioned")
+
+    law, cloud, forgets = general_law(request, mode)
+    return checked(request, law, cloud, forgets)

@@ -21,11 +21,16 @@ from switchlib.model._process import Process
 from switchlib.pdmp._density import Axis
 from switchlib.pdmp._modes import Mode, closed_form_mode
 
-#: The numbers of collocation points to try, and the agreement sought on `_TEST_POINTS`.
-_COLLOCATION_SIZES, _COLLOCATION_ERROR = (24, 48, 96, 192, 384, 768), 1e-6
+#: The numbers of collocation points to try, in turn.
+_COLLOCATION_SIZES = (24, 48, 96, 192, 384, 768)
+#: Two solutions in a row must agree to this share of their largest value.
+_COLLOCATION_ERROR = 1e-6
+#: They are compared at these points, where −1 and 1 stand for the ends of the mode.
 _TEST_POINTS = np.cos(np.linspace(0, np.pi, 101))
-#: A measurement discards this share of its duration first, and then records ξ this many times.
-_BURN_IN, _RECORDS = 0.1, 50_000
+#: A measurement first runs for this share of its duration, and discards that.
+_BURN_IN = 0.1
+#: It then records ξ this many times.
+_RECORDS = 50_000
 
 
 class MeasuredVariance(NamedTuple):
@@ -70,65 +75,83 @@ def variance(
     >>> [round(float(sw.lna.variance(dimer, 1, environment=e)), 4) for e in (None, "G0", "G1")]
     [0.75, 0.7149, 0.7901]
     """
-    x, mode = np.asarray(phi, float), closed_form_mode(model, within, "variance")
-    index = None
+    x = np.asarray(phi, float)
+    mode = closed_form_mode(model, within, "variance")
+    exact = environment is not None
+    row = 0  # the closure is the same in every environment
     if environment is not None:
         index = checks.environment_index(model.environments, environment)
         if index not in mode.environments:
             raise ValueError(f"Environment {environment!r} is never visited in the long run.")
+        row = mode.environments.index(index)
     slack = END_SLACK * mode.high
-    if not ((mode.low - slack <= x) & (x <= mode.high + slack)).all():
+    is_inside = (mode.low - slack <= x) & (x <= mode.high + slack)
+    if not is_inside.all():
         raise ValueError(f"phi must lie in the mode {mode}, since the PDMP goes nowhere else.")
     x = np.clip(x, mode.low, mode.high)
+
     if mode.is_point:
-        found = variances_at_point(Process(model), mode, exact=index is not None)
-        return np.full(x.shape, found[0 if index is None else mode.environments.index(index)])[()]
-    axis = Axis(model, mode)
-    if index is None:
+        by_environment = variances_at_point(Process(model), mode, exact=exact)
+        found = np.full(x.shape, by_environment[row])
+    elif exact:
+        series = _conditional_variances(Axis(model, mode))[row]
+        found = chebyshev.Chebyshev(series, domain=(mode.low, mode.high))(x)
+    else:
+        axis = Axis(model, mode)
         axis.require_valid_rates()
-        return closure(axis, axis.local(axis.logit(x.ravel()))).reshape(x.shape)[()]
-    return _conditional(axis)[mode.environments.index(index)](x)[()]
+        local = axis.local(axis.logit(x.ravel()))
+        found = closure(axis, local).reshape(x.shape)
+    return found[()]  # which is a number if `phi` is one
 
 
-def _conditional(axis: Axis) -> list[chebyshev.Chebyshev]:
-    """Both s²_σ, as series on the mode."""
-    mode, previous = axis.mode, np.zeros((2, len(_TEST_POINTS)))
+def _conditional_variances(axis: Axis) -> np.ndarray:
+    """Both s²_σ, as the coefficients of Chebyshev series on the mode, by (environment, term)."""
+    previous = np.zeros((2, len(_TEST_POINTS)))
     for size in _COLLOCATION_SIZES:
         series = _collocate(axis, size)
         current = chebyshev.chebval(_TEST_POINTS, series.T)
         if abs(current - previous).max() < _COLLOCATION_ERROR * abs(current).max():
-            if current.min() < -_COLLOCATION_ERROR * current.max():
-                lowest = _TEST_POINTS[current.min(axis=0).argmin()]
-                raise no_variance(mode.low + axis.width * (1 + lowest) / 2)
-            return [chebyshev.Chebyshev(row, (mode.low, mode.high)) for row in series]
+            break
         previous = current
-    raise ValueError(
-        f"The conditional variance on {mode} does not converge: it is unbounded, or a rate has a "
-        "kink. sw.lna.measure_variance estimates it by simulation."
-    )
+    else:
+        raise ValueError(
+            f"The conditional variance on {axis.mode} does not converge: it is unbounded, or a "
+            "rate has a kink. sw.lna.measure_variance estimates it by simulation."
+        )
+    if current.min() < -_COLLOCATION_ERROR * current.max():
+        lowest = _TEST_POINTS[current.min(axis=0).argmin()]
+        raise no_variance(axis.mode.low + axis.width * (1 + lowest) / 2)
+    return series
 
 
 def _collocate(axis: Axis, size: int) -> np.ndarray:
-    """Chebyshev coefficients of u₀ and u₁ that satisfy, at `size` points,
+    """Chebyshev coefficients of the variances u₀(φ) and u₁(φ) that satisfy, at `size` points,
 
-        v₀u₀′ = 2v₀′u₀ + w₀ − λ₋(v₀/v₁)(u₁ − u₀)
+        v₀u₀′ = 2v₀′u₀ + w₀ − λ₋(v₀/v₁)(u₁ − u₀),
+        v₁u₁′ = 2v₁′u₁ + w₁ − λ₊(v₁/v₀)(u₀ − u₁).
 
-    and its mirror image. Polynomials are bounded, which is the boundary condition.
+    The only boundary condition is that both are bounded, as any polynomial is.
     """
-    nodes, half = chebyshev.chebpts1(size), axis.width / 2
+    nodes = chebyshev.chebpts1(size)
+    half_width = axis.width / 2
+    phi = axis.mode.low + half_width * (1 + nodes)
+    # These two matrices take the coefficients of u to u and to u′ at the nodes.
     values = chebyshev.chebvander(nodes, size - 1)
-    slopes = values[:, :-1] @ chebyshev.chebder(np.eye(size)) / half
-    coefficients = axis.coefficients(axis.mode.low + half * (1 + nodes))[..., None]
-    (v0, v1), (dv0, dv1), (w0, w1), (leave0, leave1) = coefficients
-    mix0, mix1 = leave1 * v0 / v1 * values, leave0 * v1 / v0 * values
+    slopes = values[:, :-1] @ chebyshev.chebder(np.eye(size)) / half_width
+
+    coefficients = axis.coefficients(phi)[..., None]
+    (v0, v1), (dv0, dv1), (w0, w1), (lambda_plus, lambda_minus) = coefficients
+    mix0 = lambda_minus * v0 / v1 * values
+    mix1 = lambda_plus * v1 / v0 * values
     matrix = np.block(
         [
             [v0 * slopes - 2 * dv0 * values - mix0, mix0],
             [mix1, v1 * slopes - 2 * dv1 * values - mix1],
         ]
     )
+    noise = np.vstack([w0, w1])
     scale = abs(matrix).max(axis=1, keepdims=True)
-    return np.linalg.solve(matrix / scale, np.vstack([w0, w1]) / scale).reshape(2, size)
+    return np.linalg.solve(matrix / scale, noise / scale).reshape(2, size)
 
 
 def measure_variance(
@@ -164,32 +187,53 @@ def measure_variance(
     True
     """
     mode = closed_form_mode(model, within, "measure_variance")
-    bins, runs = checks.whole_number("bins", bins), checks.whole_number("runs", runs)
+    bins = checks.whole_number("bins", bins)
+    runs = checks.whole_number("runs", runs)
     if mode.is_point or runs < 2:
         raise ValueError("measure_variance needs two or more runs, and a mode wider than a point.")
-    length, generator = checks.number("duration", duration, positive=True), checks.generator(rng)
+    length = checks.number("duration", duration, positive=True)
+    generator = checks.generator(rng)
+
     times = np.linspace(_BURN_IN * length, (1 + _BURN_IN) * length, _RECORDS)
-    firsts = np.resize(mode.environments, runs)
-    by_run = [_binned_sums(model, mode, times, first, bins, generator) for first in firsts]
+    starts = np.resize(mode.environments, runs)
+    by_run = [_binned_sums(model, mode, times, start, bins, generator) for start in starts]
     visits, phi_sums, xi_sums, square_sums = np.stack(by_run, axis=1)  # each by (run, cell)
-    total = np.where((visits > 0).sum(axis=0) > 1, visits.sum(axis=0), np.nan)
-    phi, mean, square = (sums.sum(axis=0) / total for sums in (phi_sums, xi_sums, square_sums))
-    # Each run's share in the error of the variance, to first order.
+
+    visitors = np.count_nonzero(visits, axis=0)
+    total = np.where(visitors > 1, visits.sum(axis=0), np.nan)
+    phi = phi_sums.sum(axis=0) / total
+    mean = xi_sums.sum(axis=0) / total
+    square = square_sums.sum(axis=0) / total
+    # The runs are independent. To first order, each adds this over `total` to the variance's error.
     residuals = square_sums - square * visits - 2 * mean * (xi_sums - mean * visits)
     error = np.sqrt(runs) * residuals.std(axis=0, ddof=1) / total
-    return MeasuredVariance(*(row.reshape(-1, bins) for row in (phi, square - mean**2, error)))
+    return MeasuredVariance(
+        phi=phi.reshape(-1, bins),
+        variance=(square - mean**2).reshape(-1, bins),
+        error=error.reshape(-1, bins),
+    )
 
 
 def _binned_sums(
-    model: Model, mode: Mode, times: np.ndarray, first: int, bins: int, rng: np.random.Generator
+    model: Model,
+    mode: Mode,
+    times: np.ndarray,
+    environment0: int,
+    bins: int,
+    rng: np.random.Generator,
 ) -> np.ndarray:
-    """The sums of 1, φ, ξ and ξ² along one run, for each environment and bin."""
-    from switchlib import ssa  # late, since no other part of the theory needs it
+    """The sums of 1, φ, ξ and ξ² along one run, in each *cell*: one bin of one environment."""
+    from switchlib import ssa  # slow to import, and no other part of the theory needs it
 
-    middle, name = (mode.low + mode.high) / 2, model.species[0]
-    path = pdmp.simulate(model, times, x0=middle, environment0=first, rng=rng)
-    phi, x = path[name], ssa.simulate(model, times, x0=middle, along=path, rng=rng)[name]
-    xi = (x - phi) * model.omega**0.5
-    place = np.clip((phi - mode.low) / (mode.high - mode.low) * bins, 0, bins - 1)
-    cell, cells = path.environment * bins + place.astype(int), len(model.environments) * bins
-    return np.array([np.bincount(cell, weights, cells) for weights in (None, phi, xi, xi**2)])
+    (name,) = model.species
+    middle = (mode.low + mode.high) / 2
+    path = pdmp.simulate(model, times, x0=middle, environment0=environment0, rng=rng)
+    population = ssa.simulate(model, times, x0=middle, along=path, rng=rng)
+    phi = path[name]
+    xi = (population[name] - phi) * model.omega**0.5
+
+    share = (phi - mode.low) / (mode.high - mode.low)
+    bin_index = np.clip(share * bins, 0, bins - 1).astype(int)
+    cell = path.environment * bins + bin_index
+    cell_count = len(model.environments) * bins
+    return np.array([np.bincount(cell, terms, cell_count) for terms in (None, phi, xi, xi**2)])

@@ -34,7 +34,8 @@ from switchlib.pdmp._paths.integrator import describe_points
 MAX_CHANCE = 0.01
 #: The ratio m²/v at which the chance is that.
 _DECISIVE_RATIO = -math.log(MAX_CHANCE) / 2
-#: The linear noise needs a higher one. Crowding damps it, but not the paths that are dying out.
+#: The linear noise must keep to a higher ratio. Crowding lowers its variance, but does nothing for
+#: the paths that are dying out, so it makes the chance look too small.
 _SAFE_RATIO = 1.4 * _DECISIVE_RATIO
 #: A Gaussian lies beyond this many standard deviations with that chance.
 _REACH = NormalDist().inv_cdf(1 - MAX_CHANCE)
@@ -45,11 +46,11 @@ _RUIN_POINTS = 512
 
 
 class Trap(NamedTuple):
-    """A species, with a mask of those that could bring it back, and whether it makes itself."""
+    """A species that cannot return once it is absent, along with all that could bring it back."""
 
     name: str
-    members: np.ndarray
-    grows: bool
+    members: np.ndarray  # a mask of those species
+    grows: bool  # whether the species leads to more of itself
 
 
 def absorbed(place: str, remedy: str = "") -> ValueError:
@@ -62,91 +63,114 @@ def absorbed(place: str, remedy: str = "") -> ValueError:
 
 
 def has_traps(process: Process) -> bool:
-    """Whether something is made, but not from nothing. If not, no trap can matter."""
-    empty = np.zeros(len(process.species))
-    from_nothing = closed_set_from(process, empty).high[0] > 0
-    return bool((process.stoichiometry[..., ~from_nothing] > 0).any())
+    """Whether some species is made, but not from nothing. If none is, no trap can matter."""
+    nothing = np.zeros(len(process.species))
+    (highest,) = closed_set_from(process, nothing).high
+    needs_others = highest == 0
+    return bool((process.stoichiometry[..., needs_others] > 0).any())
 
 
 def require_safe_approach(approach: Approach, law: Distribution) -> None:
     """Refuse a start from which the noise reaches a trap that matters."""
-    request = approach.request
-    scarce = _reaches_zero(approach, np.eye(len(law.species)))
-    for mask in np.unique(scarce, axis=0):
-        for trap in _traps(request, mask):
-            reached = _reaches_zero(approach, trap.members[None])[:, 0]
-            if reached.any() and _matters(request, law, trap, approach.counts, reached):
+    each_alone = np.eye(len(law.species))
+    scarce_by_step = _reaches_zero(approach, each_alone)
+    for scarce in np.unique(scarce_by_step, axis=0):
+        for trap in _traps(approach.request, scarce):
+            reached = _reaches_zero(approach, trap.members[None]).ravel()
+            if reached.any() and _matters(approach, law, trap, reached):
                 raise absorbed(f"{trap.name} = 0", "It needs more of them, or a larger omega. ")
     _require_decisive(approach)
 
 
 @np.errstate(all="ignore")
 def _reaches_zero(approach: Approach, weights: np.ndarray) -> np.ndarray:
-    """Whether the noise of some totals does, by (step, total). `weights` has a row for each."""
+    """Whether noise can take a total to zero, by (step, total). `weights` has a row for each."""
     totals = approach.counts @ weights.T
     variances = np.sum(weights @ approach.noise.covariances * weights, axis=2)
-    return ~(totals**2 > _SAFE_RATIO * variances)  # as it does where it has outgrown the floats
+    # A variance that has outgrown the floats may be NaN, which is not safe either.
+    is_safe = totals**2 > _SAFE_RATIO * variances
+    return ~is_safe
 
 
-def _matters(
-    request: Request, law: Distribution, trap: Trap, counts: np.ndarray, reached: np.ndarray
-) -> bool:
-    """Whether the process ends elsewhere if it falls into a trap, at a step where it can."""
+def _matters(approach: Approach, law: Distribution, trap: Trap, reached: np.ndarray) -> bool:
+    """Whether the process ends elsewhere if it falls into a trap, at a step that `reached` it."""
+    request = approach.request
+
+    def end_without_them(counts: np.ndarray) -> np.ndarray:
+        return rough_run(request, np.where(trap.members, 0, counts)).final
+
     mean = np.atleast_1d(law.mean()) * law.omega
     survives = mean @ trap.members > MAX_CHANCE
     if survives and trap.grows:
         return True
-    if survives:  # the last of what is only used up matters if a rival then outlives it
-        without = rough_run(request, counts[np.argmax(reached)] * ~trap.members).final
+    if survives:
+        # The members are only used up. To lose the last of them matters if a rival, which the flow
+        # would have ended, then outlives them.
+        without = end_without_them(approach.counts[np.argmax(reached)])
         return bool((without[mean == 0] > 1).any())
+
     # The flow loses them too, so only a wave that is still to come can be missed.
-    total = counts @ trap.members
+    total = approach.counts @ trap.members
     highest_later = np.maximum.accumulate(total[::-1])[::-1]
-    early = reached & (highest_later > np.maximum((1 + ROUGHLY) * total, MAX_CHANCE))
-    if not (trap.grows and early.any()):
+    will_rise = highest_later > np.maximum((1 + ROUGHLY) * total, MAX_CHANCE)
+    before_a_wave = reached & will_rise
+    if not (trap.grows and before_a_wave.any()):
         return False
-    first = counts[np.argmax(early)]
-    with_them = rough_run(request, first).final
-    without = rough_run(request, first * ~trap.members).final
-    return not np.allclose(without, with_them, ROUGHLY, 1 + first @ trap.members)
+    counts = approach.counts[np.argmax(before_a_wave)]
+    with_them = rough_run(request, counts).final
+    removed = counts @ trap.members
+    return not np.allclose(end_without_them(counts), with_them, rtol=ROUGHLY, atol=1 + removed)
 
 
 def _traps(request: Request, scarce: np.ndarray) -> Iterator[Trap]:
     """Those among the `scarce` species that can be emptied, within the range that was asked for."""
-    process, size = request.process, len(scarce)
-    # The first box has none of the scarce species, and each other one has one of them.
-    boxes = HUGE * (~scarce | np.eye(size + 1, size, -1, bool))
-    sets = find_closed_sets(process, 0 * boxes, boxes, True)
-    lost, revived = sets.high[0] == 0, sets.high[1:] > 0
-    for species in np.flatnonzero(lost):
-        members = revived[:, species]
-        if _can_be_emptied(process, members) and not request.allowed[0, members].any():
-            grows = (process.stoichiometry[sets.can_fire[1 + species], species] > 0).any()
-            yield Trap(process.species[species], members, bool(grows))
+    process = request.process
+    size = len(scarce)
+    lowest, _ = request.allowed
+    # See what the reactions can make from several boxes of counts. The first has any amount of the
+    # plentiful species, and none of the scarce ones. Each later box adds one species to those.
+    is_present = np.vstack([~scarce, ~scarce | np.eye(size, dtype=bool)])
+    highest = np.where(is_present, HUGE, 0)
+    sets = find_closed_sets(process, np.zeros_like(highest), highest, True)
+    stays_absent = sets.high[0] == 0
+    brings_back = sets.high[1:] > 0  # by (species added, species made)
+    can_fire = sets.can_fire[1:]  # by (species added, environment, channel)
+    for species in np.flatnonzero(stays_absent):
+        members = brings_back[:, species]
+        if _can_be_emptied(process, members) and not lowest[members].any():
+            changes = process.stoichiometry[can_fire[species], species]
+            yield Trap(process.species[species], members, grows=bool((changes > 0).any()))
 
 
 def _can_be_emptied(process: Process, members: np.ndarray) -> bool:
-    """Whether no total keeps one, and reactions can take the last of each and the last of all."""
+    """Whether the reactions, whatever their rates, can remove all the `members`."""
     jumps = process.stoichiometry[..., members].reshape(-1, members.sum())
-    if np.linalg.matrix_rank(jumps) < members.sum():
+    if np.linalg.matrix_rank(jumps) < members.sum():  # a total of them is conserved
         return False
-    channels, names = process.network.all_channels, list(compress(process.species, members))
+    channels = process.network.all_channels
+    names = list(compress(process.species, members))
+    # These are by (channel, member), for a channel that fires with just the reactants it needs.
     taken = np.array([[channel.reactants[name] for name in names] for channel in channels])
-    left = taken + np.array([channel.change for channel in channels])[:, members]
+    change = np.array([channel.change for channel in channels])[:, members]
+    left = taken + change
     takes_last = (taken > 0) & (left == 0)  # as 2 A → A does not
-    return bool(takes_last.any(axis=0).all() and takes_last[~left.any(axis=1)].any())
+    each_can_go = takes_last.any(axis=0).all()
+    leaves_none = ~left.any(axis=1)
+    return bool(each_can_go and takes_last[leaves_none].any())
 
 
 def _require_decisive(approach: Approach) -> None:
     """Refuse a species that takes over, and so stops the process, by too slight an advantage.
 
     The flow stops before the linear noise has spread, whereas a path that goes the other way has
-    all the time it needs. So this is the gambler's ruin, in which m²/v is n₀ ∫v dt / ∫w dt.
+    all the time it needs. So this is the gambler's ruin, in which m²/v is n₀ ∫v dt / ∫w dt: the
+    count at the start, times its gain, over the variance of all its jumps on the way.
     """
-    request, final = approach.request, approach.run.final
+    final = approach.run.final
     gain = final - approach.start
     for species in np.flatnonzero(approach.stopped & (gain > 1)):
-        for trap in _traps(request, np.arange(len(final)) == species):
+        only_this = np.arange(len(final)) == species
+        for trap in _traps(approach.request, only_this):
             under_way = abs(approach.counts[:, species] - final[species]) > 0.5
             variance = approach.noise.gains[under_way, species, species].sum()
             if approach.start[species] * gain[species] < _DECISIVE_RATIO * variance:
@@ -154,46 +178,62 @@ def _require_decisive(approach: Approach) -> None:
 
 
 def require_one_outcome(approach: Approach) -> None:
-    """Refuse a start so near a divide that noise can carry it to another place where all stops.
+    """Refuse a start so near a divide that noise can carry it to another place where all stops."""
+    request = approach.request
+    process = approach.process
+    end = approach.run.final
+    for counts in _displaced(approach):
+        if (counts < 0).any():  # which is a matter for the traps
+            continue
+        other = rough_run(request, counts, goals=[end]).final
+        is_another = np.isfinite(other).all() and not is_close(other, end)
+        if is_another and stopped_at(process, other).all():
+            x = other / process.omega
+            if request.allows(x):
+                raise absorbed(describe_points(process, x.round(6)))
 
-    At some steps the counts are moved both ways along the longest axis of their noise, as far as
-    it reaches, and the flow is followed from there.
-    """
-    request, end = approach.request, approach.run.final
-    for step in np.unique(np.linspace(0, len(approach.counts) - 1, _STEPS_TRIED).astype(int)):
-        variances, axes = np.linalg.eigh(np.nan_to_num(approach.noise.covariances[step]))
+
+def _displaced(approach: Approach) -> Iterator[np.ndarray]:
+    """The counts at some steps, moved both ways as far as the longest axis of their noise."""
+    steps = np.linspace(0, len(approach.counts) - 1, _STEPS_TRIED).astype(int)
+    for step in np.unique(steps):
+        covariance = np.nan_to_num(approach.noise.covariances[step])
+        variances, axes = np.linalg.eigh(covariance)  # in ascending order
         reach = _REACH * np.sqrt(abs(variances[-1])) * axes[:, -1]
-        for counts in approach.counts[step] + reach, approach.counts[step] - reach:
-            if (counts < 0).any():  # which is a matter for the traps
-                continue
-            other = rough_run(request, counts, [end]).final
-            is_another = np.isfinite(other).all() and not is_close(other, end)
-            if is_another and stopped_at(request.process, other).all():
-                x = other / request.process.omega
-                if request.allows(x):
-                    raise absorbed(describe_points(request.process, x.round(6)))
+        yield approach.counts[step] + reach
+        yield approach.counts[step] - reach
 
 
 def require_no_other_end(request: Request, law: Distribution) -> None:
     """Refuse one species that noise can carry against the flow, up to a count where it stops.
 
-    That is a trap of what the species leaves free, as in a Moran process that is written with one
-    type. On a line the chance is the gambler's ruin, ∫ψ up to the start over ∫ψ up to that count,
-    where 1/ψ is the WKB law.
+    A Moran process that is written with one type has such a count. The type that is left out has
+    died out there, but is no species, and so is not among the traps.
     """
     process = request.process
     assert request.x0 is not None
-    start, end = request.x0[0], law.mean()
-    rests = [point.phi for point in next(iter(fixed_points(process.model).values()))]
-    for rest in (phi for phi in rests if end < start < phi and request.allows([phi])):
-        rates = process.usable_rates(process.network.rates, np.array([[start, rest]]))
-        at_start, at_rest = rates[~process.switches].sum(axis=0)
-        if at_rest > ROUNDING * at_start:
+    (start,) = request.x0
+    end = law.mean()
+    for phi, _ in fixed_points(process.model)[0]:  # those of the first environment
+        if not (end < start < phi and request.allows([phi])):
             continue
-        edges = np.linspace(end, rest, _RUIN_POINTS + 1)
-        n = (edges[1:] + edges[:-1]) / 2 * law.omega
-        logs = -np.cumsum(wkb_slopes(request, n)) * (n[1] - n[0])
-        ruin = np.append(0, np.cumsum(np.exp(logs - logs.max())))
-        if np.interp(start, edges, ruin) > MAX_CHANCE * ruin[-1]:
-            raise absorbed(f"{law.species[0]} = {rest:g}")
+        rates = process.usable_rates(process.network.rates, np.array([[start, phi]]))
+        rate_at_start, rate_there = rates[~process.switches].sum(axis=0)
+        if rate_there > ROUNDING * rate_at_start:  # the reactions go on there
+            continue
+        if _ruin_chance(request, start, end, phi) > MAX_CHANCE:
+            raise absorbed(f"{law.species[0]} = {phi:g}")
         return
+
+
+def _ruin_chance(request: Request, start: float, low: float, high: float) -> float:
+    """The chance that one species reaches `high` before `low`, which is the gambler's ruin.
+
+    With 1/ψ for the WKB law, it is ∫ψ from `low` to the start, over ∫ψ from `low` to `high`.
+    """
+    edges = np.linspace(low, high, _RUIN_POINTS + 1)
+    n = (edges[1:] + edges[:-1]) / 2 * request.process.omega
+    log_psi = -np.cumsum(wkb_slopes(request.process, n)) * (n[1] - n[0])
+    psi = np.exp(log_psi - log_psi.max())
+    integral = np.append(0, np.cumsum(psi))
+    return np.interp(start, edges, integral) / integral[-1]

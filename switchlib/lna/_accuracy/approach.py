@@ -26,46 +26,70 @@ _PHASES = 30
 _MAX_ENTRIES = 2e7
 #: The first steps, which give this share of a final variance, have no say in the next order.
 _EARLY_SHARE = 0.02
-#: A finite difference moves the counts by this many of their standard deviations, and by more
-#: above the count at which rounding would show.
-_PROBE, _HIGH_COUNT = 0.01, 1e12
+#: A finite difference moves the counts by this many of their standard deviations.
+_PROBE = 0.01
+#: Above this count, rounding would show in that difference, so its step grows.
+_HIGH_COUNT = 1e12
 
 
 def phases_of(request: Request) -> np.ndarray:
     """Times that cover the period, or one time if the rates are constant."""
-    return np.linspace(0, request.period or 0, _PHASES if request.period else 1, endpoint=False)
+    if not request.period:
+        return np.zeros(1)
+    return np.linspace(0, request.period, _PHASES, endpoint=False)
 
 
 def rough_run(request: Request, counts: np.ndarray, goals: Sequence[np.ndarray] = ()) -> RoughRun:
     """Follow the averaged rate equations from `counts` until they rest."""
     process = request.process
-    environment, phases = request.environment0, phases_of(request)
-    return follow(process, process.stoichiometry, counts, environment, phases=phases, goals=goals)
+    phases = phases_of(request)
+    return follow(
+        process, process.stoichiometry, counts, request.environment0, phases=phases, goals=goals
+    )
 
 
 def stopped_at(process: Process, counts: np.ndarray) -> np.ndarray:
     """A mask of the species that no reaction changes there."""
     rates = process.usable_rates(process.network.propensities, np.round(counts))
-    return np.count_nonzero(process.stoichiometry[rates > 0], axis=0) == 0
+    possible_jumps = process.stoichiometry[rates > 0]
+    return np.count_nonzero(possible_jumps, axis=0) == 0
 
 
 class Noise(NamedTuple):
-    """At the middle of each step: F, W h and Σ, all by (step, species, species)."""
+    """The linear noise at the middle of each step. All are by (step, species, species)."""
 
-    half_maps: np.ndarray
-    gains: np.ndarray
-    covariances: np.ndarray
+    half_maps: np.ndarray  # F
+    gains: np.ndarray  # W h
+    covariances: np.ndarray  # Σ
+
+
+class _Derivatives(NamedTuple):
+    """The propensities a, and their derivatives in a direction y. All are by (step, channel)."""
+
+    rates: np.ndarray  # a
+    slopes: np.ndarray  # ∇a·y
+    curvatures: np.ndarray  # y·∇²a·y
 
 
 class Approach:
-    """The way from the start. `counts`, `occupancy` and `lengths` have a row for each step."""
+    """The way from the start.
+
+    Attributes
+    ----------
+    start, run
+        The counts at the start, and the rough run from there.
+    lengths, counts, occupancy
+        For each step: its length in time, and the counts and the occupancy at its middle.
+    """
 
     def __init__(self, request: Request) -> None:
         assert request.x0 is not None
-        self.request, self.process = request, request.process
+        self.request = request
+        self.process = request.process
         self.start = request.x0 * self.process.omega
         self.run = rough_run(request, self.start)
-        stride = math.ceil(len(self.run.times) * len(self.start) ** 2 / _MAX_ENTRIES)
+        entries = len(self.run.times) * len(self.start) ** 2
+        stride = math.ceil(entries / _MAX_ENTRIES)
         self.lengths = np.diff(self.run.times[::stride])
         self.counts = _middles(self.run.counts[::stride])
         self.occupancy = _middles(self.run.occupancy[::stride])
@@ -78,9 +102,11 @@ class Approach:
     @cached_property
     @np.errstate(all="ignore")  # in a deep trough, the noise outgrows the floats
     def noise(self) -> Noise:
-        from scipy.linalg import expm
+        from scipy.linalg import expm  # slow to import
 
-        half_maps, gains = np.zeros((2, len(self.lengths), len(self.start), len(self.start)))
+        size = len(self.start)
+        half_maps = np.zeros((len(self.lengths), size, size))
+        gains = np.zeros_like(half_maps)
         for step, length in enumerate(self.lengths):
             jacobian, strength = self._linearised(step)
             half_maps[step] = expm(jacobian * length / 2)
@@ -88,12 +114,17 @@ class Approach:
         return Noise(half_maps, gains, _gathered(half_maps, gains))
 
     def _linearised(self, step: int) -> tuple[np.ndarray, np.ndarray]:
-        """The averages of J and W."""
-        process, phases = self.process, phases_of(self.request)
+        """J and W at one step, averaged over the environments and the phases."""
+        process = self.process
+        phases = phases_of(self.request)
         x = np.outer(self.counts[step] / process.omega, np.ones(len(phases)))
-        rates = process.omega * process.usable_rates(process.network.rates, x, phases).sum(axis=-1)
-        jacobian, strength = np.zeros((2, len(x), len(x)))
-        for environment, share in enumerate(self.occupancy[step] / len(phases)):
+        by_phase = process.usable_rates(process.network.rates, x, phases)
+        rates = process.omega * by_phase.sum(axis=-1)
+        # The rates and their gradients are sums over the phases, so the shares divide by that many.
+        shares = self.occupancy[step] / len(phases)
+        jacobian = np.zeros((len(x), len(x)))
+        strength = np.zeros_like(jacobian)
+        for environment, share in enumerate(shares):
             jumps = stoichiometry_in(process, environment)
             jacobian += share * jumps @ gradients_at(process, x, environment, phases)
             strength += share * jumps * rates[environment] @ jumps.T
@@ -109,40 +140,56 @@ class Approach:
             shift = ∫ m ½ ∇²a:Σ dt,    skewness = ∫ (m³ a + 3 m² ∇a·y + 3 m y·∇²a·y) dt.
         """
         half_maps, gains, _ = self.noise
-        pull = np.empty_like(self.counts)  # λ
-        later = np.eye(len(self.start))[species]
-        for step in reversed(range(len(pull))):
-            pull[step] = later @ half_maps[step]
-            later = pull[step] @ half_maps[step]
-        variances = np.cumsum(np.einsum("ti,tij,tj->t", pull, gains, pull))
-        pull /= np.sqrt(variances[-1])
+        pull = self._sensitivities(species)
+        variance_so_far = np.cumsum(np.einsum("ti,tij,tj->t", pull, gains, pull))
+        final_variance = variance_so_far[-1]
+        pull /= np.sqrt(final_variance)  # which makes it λ
         # The noise of a few founders only shifts the whole path in time. Its huge terms cancel in
         # the integrals, but not to the precision of these steps, so it is left out.
-        matters = variances > _EARLY_SHARE * variances[-1]
+        matters = variance_so_far > _EARLY_SHARE * final_variance
         covariances = _gathered(half_maps, gains * matters[:, None, None])
-        moves = pull @ stoichiometry_in(self.process, self.request.environment0)
+        m = pull @ stoichiometry_in(self.process, self.request.environment0)
+        y = np.einsum("tij,tj->ti", covariances, pull)
 
-        rates, slopes, curvatures = self._along(np.einsum("tij,tj->ti", covariances, pull))
-        skewness = moves**3 * rates + 3 * moves**2 * slopes + 3 * moves * curvatures
-        spreads, axes = np.linalg.eigh(covariances)
-        deviations = axes * np.sqrt(spreads.clip(0))[:, None]
-        bending = sum(self._along(deviation)[2] for deviation in np.moveaxis(deviations, 2, 0))
-        return self.lengths @ (moves * bending / 2).sum(axis=1), self.lengths @ skewness.sum(axis=1)
+        rates, slopes, curvatures = self._along(y)
+        skewing = m**3 * rates + 3 * m**2 * slopes + 3 * m * curvatures
+        # ∇²a:Σ is the sum of the curvatures along the axes of Σ, each one standard deviation long.
+        variances, axes = np.linalg.eigh(covariances)
+        scaled_axes = axes * np.sqrt(variances.clip(0))[:, None]
+        bending = sum(self._along(axis).curvatures for axis in np.moveaxis(scaled_axes, 2, 0))
+        shifting = m * bending / 2
+        return self.lengths @ shifting.sum(axis=1), self.lengths @ skewing.sum(axis=1)
 
-    def _along(self, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The propensities and their two derivatives in a direction, by (step, channel)."""
-        process, step = self.process, _PROBE * max(self.counts.max() / _HIGH_COUNT, 1) ** 0.5
-        points = self.counts + np.multiply.outer([-step, 0, step], direction)
+    def _sensitivities(self, species: int) -> np.ndarray:
+        """The derivative of one final count with respect to the counts, by (step, species)."""
+        half_maps = self.noise.half_maps
+        at_middles = np.empty_like(self.counts)
+        at_edge = np.eye(len(self.start))[species]
+        for step in reversed(range(len(at_middles))):
+            at_middles[step] = at_edge @ half_maps[step]
+            at_edge = at_middles[step] @ half_maps[step]
+        return at_middles
+
+    def _along(self, direction: np.ndarray) -> _Derivatives:
+        """Central differences of the propensities, in a direction by (step, species)."""
+        process = self.process
+        h = _PROBE * max(self.counts.max() / _HIGH_COUNT, 1) ** 0.5
+        points = self.counts + np.multiply.outer([-h, 0, h], direction)
         rates = process.rates(points.T / process.omega, self.request.environment0)
         below, here, above = process.omega * np.nan_to_num(rates).T
-        return here, (above - below) / (2 * step), (above - 2 * here + below) / step**2
+        return _Derivatives(
+            rates=here,
+            slopes=(above - below) / (2 * h),
+            curvatures=(above - 2 * here + below) / h**2,
+        )
 
 
 def _gathered(half_maps: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    """Σ at the middle of each step."""
+    """Σ at the middle of each step, by Σ ← F (F Σ Fᵀ + W h) Fᵀ from Σ = 0."""
     sigmas = [np.zeros(gains.shape[1:])]
     for half_map, gain in zip(half_maps, gains, strict=True):
-        sigmas.append(half_map @ (half_map @ sigmas[-1] @ half_map.T + gain) @ half_map.T)
+        halfway = half_map @ sigmas[-1] @ half_map.T + gain
+        sigmas.append(half_map @ halfway @ half_map.T)
     return _middles(np.array(sigmas))
 
 

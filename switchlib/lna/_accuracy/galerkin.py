@@ -1,42 +1,60 @@
 """How far a law is from the true stationary one, without solving the master equation.
 
-The true law makes the mean of every function ψ stand still: ⟨Lψ⟩ = 0, where L generates the true
-jumps. For the test functions ψ we take a few dozen sigmoids in each environment. Unlike powers,
-they feel a peak or a threshold wherever it lies. We multiply the theory's law by the combination of
-them that meets these equations, and see how far that moves each marginal. This is Galerkin's
-method, and its cost does not depend on Ω.
+In the true law the mean of every function ψ(n, σ) stands still:
 
-The averages are sums over the points of `_quadrature`, and have errors of their own. So the
-equations are solved by generalised least squares, in which those errors explain what they can.
+    ⟨Lψ⟩ = 0,    where Lψ = Σ a(n, σ) [ψ(after the jump) − ψ(n, σ)]
+
+sums over the reactions and switches, with their true propensities a. The theory's law p leaves a
+residual in these equations. We look for the correction that removes it, in the form
+
+    true law ≈ p + m Σ_k c_k f_k.
+
+The f_k are a constant and a few dozen `sigmoids` in each environment, and m is p with a little
+added where p has next to nothing. The same f_k serve as the test functions ψ. This is Galerkin's
+method, and its cost does not depend on Ω. `corrections` takes these steps:
+
+1. It replaces p by weighted points, from `quadrature`, and places the sigmoids among them.
+2. `_generator` gives Lψ at the points.
+3. `_shifts_of_means` solves for the correction, and says how it moves the mean of each sigmoid.
+4. `_smallest_change` turns those shifts into a change of each species' own law. Half the sum of its
+   absolute values is the distance in total variation.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from switchlib._analysis.conservation import basis
 from switchlib._numerics.constants import HUGE, RESOLUTION, WHOLE
 from switchlib.distribution import Distribution
 from switchlib.distribution._joint import Cloud
-from switchlib.lna._accuracy.quadrature import DEFENSIVE_SHARE, Rule, drawn_rules, line_rules
+from switchlib.lna._accuracy.quadrature import DEFENSIVE_SHARE, Rule, drawn_rules, line_of, pooled
+from switchlib.lna._accuracy.sigmoids import (
+    Sigmoids,
+    sigmoid_count,
+    sigmoids_across,
+    sigmoids_at,
+    stacked,
+)
 from switchlib.model._arguments import Request
-from switchlib.model._process import Process, usable
-from switchlib.pdmp._steady.newton import Coordinates
+from switchlib.model._process import usable
 
-#: Halfway, by ratio, from a distance of 0.01, which needs no warning, to one of 0.04, which does.
+#: A larger distance gets a warning. This lies halfway, by ratio, from 0.01, which needs none, to
+#: 0.04, which does.
 MAX_DISTANCE = 0.02
-#: The sigmoids for one species alone, for each of several, and in any other direction.
-_SIGMOIDS_ALONE, _SIGMOIDS_EACH, _SIGMOIDS_ACROSS = 24, 16, 6
-#: A large model has fewer, to keep near this many unknowns, and only a few other directions.
-_UNKNOWNS, _MIN_SIGMOIDS, _PRINCIPAL_AXES = 400, 4, 4
 #: A combination of sigmoids with less than this share of their squared norm is not resolved.
 _UNRESOLVED = 1e-5
-#: The relative error of one point's weight, in units of the size expected of the correction.
-_WEIGHT_ERROR_ON_GRID, _WEIGHT_ERROR_IN_DRAWS = 0.1, 10
+#: The relative error of a cell's weight, in units of the size expected of the correction.
+_WEIGHT_ERROR_ON_GRID = 0.1
+#: The same for a point that is drawn.
+_WEIGHT_ERROR_IN_DRAWS = 10
 #: The rate at which probability leaves a range is free, up to this multiple of the theory's own.
 _DECAY_RATE_ERROR = 10
 #: A jump of this many widths can cross a sigmoid from where it has rounded to ±1.
 _LONG_JUMP = 8
+
+#: Everything is solved twice, side by side. The first time is for the true residual. The second is
+#: for the difference between the odd and the even points, which shows what their errors alone give.
+_ESTIMATE, _CHANCE = range(2)
 
 
 class Correction(NamedTuple):
@@ -50,158 +68,202 @@ class Correction(NamedTuple):
 
 def corrections(request: Request, law: Distribution, cloud: Cloud | None) -> list[Correction]:
     """For each species of a `law` made of Gaussians, which the `cloud` joins if it has several."""
-    process, size = request.process, len(law.species)
-    alone = size == 1 and request.period is None
-    room = _UNKNOWNS // size // process.environment_count
-    count = max(min(_SIGMOIDS_ALONE if alone else _SIGMOIDS_EACH, room), _MIN_SIGMOIDS)
-    lines, knots = zip(*(line_rules(law.marginal(n), count) for n in law.species), strict=True)
-    if alone:
-        rules, across, weight_error = lines[0], [], _WEIGHT_ERROR_ON_GRID
+    process = request.process
+    size = len(law.species)
+    on_a_line = size == 1 and request.period is None
+    count = sigmoid_count(process, on_a_line=on_a_line)
+    lines = [line_of(law.marginal(name), count) for name in law.species]
+    if on_a_line:
+        rules = lines[0].rules
+        weight_error = _WEIGHT_ERROR_ON_GRID
+        across = []
     else:
         assert cloud is not None
-        rules, weight_error = drawn_rules(request, cloud), _WEIGHT_ERROR_IN_DRAWS
-        across = _sigmoids_across(process, rules, min(_SIGMOIDS_ACROSS, count // 2))
-    along = list(map(_sigmoids_at, np.eye(size, len(rules[0].points)), knots))
-    marginals = [Rule(*map(np.hstack, zip(*line, strict=True))) for line in lines]
-    values = [
-        _with_constant(np.tanh(sigmoids[:, species, None] * rule.points + sigmoids[:, -1:]))
-        for species, (sigmoids, rule) in enumerate(zip(along, marginals, strict=True))
-    ]
-    known = [value[1:] @ rule.weights for value, rule in zip(values, marginals, strict=True)]
-    errors = _errors_of_means(
-        request, np.vstack(along + across), rules, np.hstack(known), weight_error
-    )
-    changes = []
-    for value, rule in zip(values, marginals, strict=True):
-        own, errors = np.vstack([[0, 0], errors[: len(value) - 1]]), errors[len(value) - 1 :]
-        changes.append(np.linalg.solve(_gram(value, rule.measure), own).T @ value * rule.measure)
-    seen, by_chance = np.transpose([abs(change).sum(axis=1) / 2 for change in changes])
-    distances = np.clip(seen**2 - (0 if alone else by_chance.max() ** 2), 0, 1) ** 0.5
+        rules = drawn_rules(request, cloud)
+        weight_error = _WEIGHT_ERROR_IN_DRAWS
+        across = sigmoids_across(process, pooled(rules), count)
+    axes = np.eye(size, len(rules[0].points))
+    along = [sigmoids_at(axis, line.knots) for axis, line in zip(axes, lines, strict=True)]
+
+    # A sigmoid along one species has a mean that is known well, from that species' own cells.
+    cells = [pooled(line.rules) for line in lines]
+    values = []
+    known_means = []
+    for species, (a, b) in enumerate(along):
+        values.append(np.tanh(a[:, species, None] * cells[species].points + b))
+        known_means.append(values[species] @ cells[species].weights)
+
+    sigmoids = stacked(along + across)
+    shifts = _shifts_of_means(request, sigmoids, rules, np.hstack(known_means), weight_error)
+    first_rows = np.cumsum([len(line.knots) for line in lines[:-1]], dtype=int)
+    changes = list(map(_smallest_change, cells, values, np.split(shifts, first_rows)))
+
+    estimated, by_chance = np.transpose([abs(change).sum(axis=1) / 2 for change in changes])
+    squares = estimated**2
+    if not on_a_line:  # the noise of drawn points adds to the square of a distance
+        squares -= by_chance.max() ** 2
+    distances = np.clip(squares, 0, 1) ** 0.5
     return [
-        Correction(rule.points[0], rule.weights, rule.weights + change[0], distance)
-        for rule, change, distance in zip(marginals, changes, distances, strict=True)
+        Correction(rule.points[0], rule.weights, rule.weights + change[_ESTIMATE], distance)
+        for rule, change, distance in zip(cells, changes, distances, strict=True)
     ]
 
 
-def _errors_of_means(
+def _shifts_of_means(
     request: Request,
-    sigmoids: np.ndarray,
+    sigmoids: Sigmoids,
     rules: list[Rule],
-    known: np.ndarray,
+    known_means: np.ndarray,
     weight_error: float,
 ) -> np.ndarray:
-    """How the correction moves the means of the first sigmoids, which are `known` for the theory.
+    """How the correction moves the `known_means`, which are those of the first sigmoids.
 
-    A second column gives the same for the difference between odd and even points, which is noise.
+    The result is by (sigmoid, `_ESTIMATE` or `_CHANCE`). Let R be a column of functions: each Lψ,
+    then 1, then those first sigmoids. With sums over the points,
+
+        r = Σ R p − (0, 1, known means)    is the residual,
+        B = Σ R m fᵀ                       is its response to the coefficients c,
+        N = Σ R Rᵀ (ε m)²                  is its covariance, if each weight is off by about ε m.
+
+    The first two kinds of row are the equations, r + Bc = 0. The last kind shows only the errors of
+    the points. We solve by generalised least squares, in which those errors explain what they can,
+    and the correction is as small as it can be in the norm cᵀGc of `_gram`. With E for the matrix
+    that sets all rows but the equations to zero, and K = B G⁻¹ Bᵀ,
+
+        Bc = −K E (N + E K E)⁻¹ r.
+
+    The last rows of Bc are the shifts.
     """
-    size, count = len(request.process.species), len(rules)
-    equations = count * (len(sigmoids) + 1) + 1
-    residual, lost = np.zeros((equations + len(known), 2)), np.zeros(len(known))
-    covariance = np.zeros((len(residual), len(residual)))
-    coupling, means = np.zeros((len(residual), equations)), []
-    for source, rule in enumerate(rules):
-        values, change = _generator(request, sigmoids, source, rule)
-        inside, marginal = _inside(request, rule.points[:size]), values[1 : 1 + len(known)]
+    size = len(request.process.species)
+    known = len(known_means)
+    normalisation = len(rules) * (len(sigmoids.a) + 1)  # the row of ⟨1⟩ = 1, which follows each Lψ
+    equations = normalisation + 1
+    residual = np.zeros((equations + known, 2))  # r
+    covariance = np.zeros((equations + known, equations + known))  # N
+    coupling = np.zeros((equations + known, equations))  # K E
+    means = []  # of each f, by environment
+    lost = np.zeros(known)  # the part of each known mean that lies outside the range
+    for environment, rule in enumerate(rules):
+        f, l_psi = _generator(request, sigmoids, environment, rule)
+        first_sigmoids = f[1 : 1 + known]
+        inside = _inside(request, rule.points[:size])
         measure = rule.measure * inside
-        # The equations ⟨Lψ⟩ = 0 and ⟨1⟩ = 1, and then what shows the errors of the points alone.
-        rows = np.concatenate([change * inside, [inside], marginal])
-        signs = 1 - 2 * (np.arange(len(inside)) % 2)
-        residual += rows @ np.transpose([rule.weights, rule.weights * signs])
+        rows = np.concatenate([l_psi * inside, [inside], first_sigmoids])
+
+        alternating = rule.weights.copy()
+        alternating[1::2] *= -1
+        residual += rows @ np.transpose([rule.weights, alternating])
         noise = rows * (weight_error * measure)
         covariance += noise @ noise.T
-        # What each sigmoid of the correction does to each row. Its size is its norm, as in χ².
-        response = rows @ (values * measure).T
-        coupling += response @ np.linalg.solve(_gram(values, measure), response[:equations].T)
-        means.append(values @ rule.weights)
-        lost += marginal @ (rule.weights * ~inside)
-    residual[equations - 1 :, 0] -= np.append(1, known)
-    # Where probability leaves the range, the means all decay at one rate, which is unknown too.
-    decay = _DECAY_RATE_ERROR * residual[0, 0] * np.hstack([sum(means), *means[1:], 0])
+        response = rows @ (f * measure).T
+        coupling += response @ np.linalg.solve(_gram(f, measure), response[:equations].T)
+        means.append(f @ rule.weights)
+        lost += first_sigmoids @ (rule.weights * ~inside)
+    residual[normalisation:, _ESTIMATE] -= np.append(1, known_means)
+
+    # Where probability leaves the range, all the means decay at one rate, which is unknown too. The
+    # theory's value for it is the first residual, since the first ψ is 1.
+    decay_rate = residual[0, _ESTIMATE]
+    test_means = np.hstack([sum(means), *means[1:], 0])  # in the order of `_generator`
+    decay = _DECAY_RATE_ERROR * decay_rate * test_means
     covariance[:equations, :equations] += coupling[:equations] + np.outer(decay, decay)
+
+    multipliers = _solve_scaled(covariance, residual)
+    shifts = -coupling[equations:] @ multipliers[:equations]
+    shifts[:, _ESTIMATE] -= lost
+    return shifts
+
+
+def _solve_scaled(covariance: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve with a covariance that may be singular, and whose rows differ hugely in size."""
     scale = np.sqrt(covariance.diagonal())[:, None] + 1 / HUGE
-    scaled = covariance / scale / scale.T + RESOLUTION * np.eye(len(scale))
-    solved = np.linalg.solve(scaled, residual / scale) / scale
-    return -coupling[equations:] @ solved[:equations] - np.outer(lost, [1, 0])
+    correlation = covariance / scale / scale.T + RESOLUTION * np.eye(len(scale))
+    return np.linalg.solve(correlation, right / scale) / scale
+
+
+def _smallest_change(cells: Rule, values: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """The least change of one species' law that `shifts` the means of sigmoids with these `values`.
+
+    It is m fᵀ G⁻¹ (0, shifts), by (`_ESTIMATE` or `_CHANCE`, cell). The 0 keeps the total at 1.
+    """
+    f = _with_constant(values)
+    wanted = np.vstack([[0, 0], shifts])
+    coefficients = np.linalg.solve(_gram(f, cells.measure), wanted)
+    return coefficients.T @ f * cells.measure
 
 
 def _generator(
-    request: Request, sigmoids: np.ndarray, source: int, rule: Rule
+    request: Request, sigmoids: Sigmoids, source: int, rule: Rule
 ) -> tuple[np.ndarray, np.ndarray]:
-    """At the points of one environment: the sigmoids, and Lψ for each sigmoid in each environment.
+    """The f_k by (k, point) and Lψ by (test function, point), in the environment `source`.
 
-    Fast switching cancels in the sum over environments, which takes the place of the first.
+    There is a test function for each environment τ and each k, which is f_k in τ and 0 elsewhere.
+    In place of those of the first environment we take f_k in all environments. Fast switching
+    cancels in these, and so cannot drown the reactions in rounding.
     """
-    process, size, points = request.process, len(request.process.species), rule.points
-    n, arguments = points[:size], sigmoids[:, :-1] @ points + sigmoids[:, -1:]
-    values, jumps = _with_constant(np.tanh(arguments)), process.stoichiometry[source]
-    rates = usable(process.evaluate(process.network.propensities, n, source, rule.times))
-    change = np.zeros((process.environment_count, *values.shape))
-    total, slopes = np.zeros(values.shape), 1 - values[1:] ** 2
-    if request.within is not None:
-        leaving = rates * ~_inside(request, n + jumps[..., None])
-        rates, total = rates - leaving, -leaving.sum(axis=0) * values
-    if request.period:
-        turning = 2 * np.pi / request.period * np.array([-points[-1], points[-2]])
-        total[1:] += slopes * (sigmoids[:, size:-1] @ turning)
-    shifts = jumps @ sigmoids[:, :size].T
-    for rate, shift, target in zip(rates, shifts[..., None], process.targets[source], strict=True):
+    process = request.process
+    size = len(process.species)
+    counts = rule.points[:size]
+    jumps = process.stoichiometry[source]
+    rates = usable(process.evaluate(process.network.propensities, counts, source, rule.times))
+    arguments = sigmoids.a @ rule.points + sigmoids.b
+    tanh = np.tanh(arguments)
+    slopes = 1 - tanh**2
+    f = _with_constant(tanh)  # so the sigmoids are its rows from 1 on
+
+    l_psi = np.zeros((process.environment_count, *f.shape))  # by (τ, k, point)
+    l_f = np.zeros(f.shape)
+    if request.within is not None:  # a jump out of the range takes every ψ to zero
+        leaving = rates * ~_inside(request, counts + jumps[..., None])
+        rates = rates - leaving
+        l_f = -leaving.sum(axis=0) * f
+    if request.period:  # the phase turns, which adds ∂f/∂t
+        cosine, sine = rule.points[size:]
+        turning = 2 * np.pi / request.period * np.array([-sine, cosine])
+        l_f[1:] += slopes * (sigmoids.a[:, size:] @ turning)
+
+    steps = jumps @ sigmoids.a[:, :size].T  # of each argument, by (channel, sigmoid)
+    for rate, step, target in zip(rates, steps[..., None], process.targets[source], strict=True):
         if target != source:
-            flux = rate * values
-            change[target] += flux
-            change[source] -= flux
-        if not (longest := abs(shift).max()):
+            flux = rate * f
+            l_psi[target] += flux
+            l_psi[source] -= flux
+        if not step.any():
             continue
-        moved = slice(None) if shift.all() else np.flatnonzero(shift)
-        shift, before = shift[moved], values[1:][moved]
-        if longest < _LONG_JUMP:  # the addition theorem, in which nothing cancels
-            gain = rate * slopes[moved] * np.tanh(shift) / (1 + np.tanh(shift) * before)
+        # Only the sigmoids that the jump moves are worked on. A slice saves copying them all.
+        moved = slice(None) if step.all() else np.flatnonzero(step)
+        if abs(step).max() < _LONG_JUMP:
+            # In this form of tanh(u + h) − tanh u, nothing cancels however small h is.
+            tanh_step = np.tanh(step[moved])
+            gain = rate * slopes[moved] * tanh_step / (1 + tanh_step * tanh[moved])
         else:
-            gain = rate * (np.tanh(arguments[moved] + shift) - before)
-        total[1:][moved] += gain
-        if target != source:
-            change[target, 1:][moved] += gain
-            change[source, 1:][moved] -= gain
-    change[source] += total
-    change[0] = total
-    return values, change.reshape(-1, len(rule.weights))
+            gain = rate * (np.tanh(arguments[moved] + step[moved]) - tanh[moved])
+        l_f[1:][moved] += gain
+        if target != source:  # what a switch gains belongs to the environment that it enters
+            l_psi[target, 1:][moved] += gain
+            l_psi[source, 1:][moved] -= gain
+    l_psi[source] += l_f
+    l_psi[0] = l_f
+    return f, l_psi.reshape(-1, len(rule.weights))
 
 
 def _inside(request: Request, counts: np.ndarray) -> np.ndarray:
-    """Whether points by (..., species, point) are in the range."""
+    """Whether points by (..., species, point) are in the range that was asked for."""
     low, high = request.allowed[..., None] * request.process.omega
     low = np.where(low > 0, low, WHOLE - 1)  # a jump from a cell's centroid may just pass zero
     return ((low <= counts) & (counts <= high)).all(axis=-2)
 
 
 def _with_constant(values: np.ndarray) -> np.ndarray:
-    return np.concatenate([np.ones((1, values.shape[1])), values])
+    """The f_k by (k, point): a row of ones, and then the `values` of the sigmoids."""
+    ones = np.ones((1, values.shape[1]))
+    return np.concatenate([ones, values])
 
 
-def _gram(values: np.ndarray, measure: np.ndarray) -> np.ndarray:
-    unresolved = _UNRESOLVED * len(values) * (measure.sum() + DEFENSIVE_SHARE)
-    return values * measure @ values.T + unresolved * np.eye(len(values))
+def _gram(f: np.ndarray, measure: np.ndarray) -> np.ndarray:
+    """G = Σ m f fᵀ, so that cᵀGc is the χ² of a correction.
 
-
-def _sigmoids_at(direction: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    """A row (a, b) for each sigmoid tanh(a·n + b), which is as wide as the knots are apart."""
-    widths = np.gradient(knots)
-    return np.column_stack([np.outer(1 / widths, direction), -knots / widths])
-
-
-def _sigmoids_across(process: Process, rules: list[Rule], count: int) -> list[np.ndarray]:
-    """Sigmoids along the thinnest principal axes, the slowest totals, and the phase."""
-    points, _, measure, _ = map(np.hstack, zip(*rules, strict=True))
-    size, unit = len(process.species), np.eye(len(points))
-    mean, covariance = np.average(points, 1, measure), np.cov(points, aweights=measure, ddof=0)
-    free = unit[[*basis(process.stoichiometry).free, *range(size, len(unit))]]
-    scaled = free / np.sqrt(free @ covariance.diagonal() + RESOLUTION)[:, None]
-    principal = np.linalg.eigh(scaled @ covariance @ scaled.T)[1].T[:_PRINCIPAL_AXES] @ scaled
-    speeds = process.usable_rates(process.network.propensities, mean[:size] + 1).ravel()
-    slow = Coordinates(process.stoichiometry.reshape(-1, size).T * 1.0, speeds).to_y
-    slow = slow[np.count_nonzero(slow, axis=1) > 1][-_PRINCIPAL_AXES:] @ unit[:size]
-    return [
-        _sigmoids_at(
-            d, d @ mean + np.sqrt(d @ covariance @ d + RESOLUTION) * np.linspace(-3, 3, count)
-        )
-        for d in (*principal, *slow, *unit[size:])
-    ]
+    Neighbouring sigmoids are much alike, so a little is added to the diagonal to keep G regular.
+    """
+    unresolved = _UNRESOLVED * len(f) * (measure.sum() + DEFENSIVE_SHARE)
+    return f * measure @ f.T + unresolved * np.eye(len(f))

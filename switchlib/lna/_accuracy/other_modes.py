@@ -20,6 +20,7 @@ from switchlib.distribution import Distribution
 from switchlib.lna._accuracy.approach import rough_run
 from switchlib.lna._accuracy.galerkin import MAX_DISTANCE
 from switchlib.model._arguments import Request, count_bounds
+from switchlib.model._process import Process
 from switchlib.pdmp._paths.integrator import describe_points
 
 #: A mode is another one if it lies in a tail of the law with less than this probability.
@@ -28,10 +29,14 @@ _FAR_TAIL = 1e-4
 _DEEP = 1.0
 #: WKB gives only the exponent of a mode's weight, which may therefore be off by this factor.
 _PREFACTOR = 8
-#: The counts at which its slope is found, and the halvings that give that four digits.
-_WKB_POINTS, _WKB_BISECTIONS = 64, 18
-#: That logarithm is resolved to the first of these, and its slope is at most the second.
-_WKB_RESOLUTION, _STEEPEST = 0.01, 5.0
+#: The number of counts at which the slope of ln P is found.
+_WKB_POINTS = 64
+#: The halvings that give that slope four digits.
+_WKB_BISECTIONS = 18
+#: A slope is as good as zero if it changes ln P by less than this across all the counts.
+_WKB_RESOLUTION = 0.01
+#: No slope is taken to be steeper than this.
+_STEEPEST = 5.0
 
 
 def other_modes(request: Request, law: Distribution) -> str:
@@ -40,10 +45,10 @@ def other_modes(request: Request, law: Distribution) -> str:
         return _misweighted_mode(request, law)
     if request.x0 is None:  # the search for a start has then found no other
         return ""
+    origin = request.x0 * law.omega
     mean = np.atleast_1d(law.mean()) * law.omega
-    run = partial(rough_run, request)
     modes = [mean]
-    for point in distant_attractors(request.process, request.x0 * law.omega, mean, run):
+    for point in distant_attractors(request.process, origin, mean, partial(rough_run, request)):
         if request.allows(point / law.omega) and not _covers(law, point):
             modes.append(point)
     if len(modes) == 1:
@@ -68,18 +73,15 @@ def _misweighted_mode(request: Request, law: Distribution) -> str:
     process = request.process
     allowed = count_bounds(process.model, request.within)
     ends = allowed[allowed > 0].tolist()  # which hold no mode, since what reaches them is lost
-    modes = [mode for mode in survey(process, allowed).modes.tolist() if mode not in ends]
+    stable_counts = survey(process, allowed).modes.tolist()
+    modes = [count for count in stable_counts if count not in ends]
     if len(modes) < 2:
         return ""
-    n = np.linspace(modes[0], modes[-1], _WKB_POINTS)
-    slopes = wkb_slopes(request, n)
-    logs = np.append(0, np.cumsum(slopes[1:] + slopes[:-1])) * (n[1] - n[0]) / 2
-    rims = np.minimum(np.maximum.accumulate(logs), np.maximum.accumulate(logs[::-1])[::-1])
-    valleys = np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] > 0) & (rims - logs > _DEEP)[:-1])
-    true = np.add.reduceat(np.exp(logs - logs.max()), np.append(0, valleys))
-    own = np.diff(law.cdf(n[valleys] / process.omega), prepend=0, append=1)
-    lower, higher = np.sort([true / true.sum(), own], axis=0)
-    if not (higher > np.maximum(MAX_DISTANCE, _PREFACTOR * lower)).any():
+    valleys, true = _wkb_weights(process, modes[0], modes[-1])
+    own = np.diff(law.cdf(valleys / process.omega), prepend=0, append=1)
+    lower, higher = np.sort([true, own], axis=0)
+    is_wrong = higher > np.maximum(MAX_DISTANCE, _PREFACTOR * lower)
+    if not is_wrong.any():
         return ""
     places = ", ".join(f"{mode / process.omega:.2g}" for mode in modes)
     return (
@@ -88,19 +90,42 @@ def _misweighted_mode(request: Request, law: Distribution) -> str:
     )
 
 
-def wkb_slopes(request: Request, n: np.ndarray) -> np.ndarray:
-    """d ln P/dn = −p, where p ≠ 0 makes the top eigenvalue H of the tilted generator vanish.
+def _wkb_weights(process: Process, low: int, high: int) -> tuple[np.ndarray, np.ndarray]:
+    """The deep valleys of the WKB law between two counts, and the weight of each part of it."""
+    n = np.linspace(low, high, _WKB_POINTS)
+    slopes = wkb_slopes(process, n)
+    # The trapezoid rule integrates the slopes.
+    log_law = np.append(0, np.cumsum(slopes[1:] + slopes[:-1])) * (n[1] - n[0]) / 2
+    peak_below = np.maximum.accumulate(log_law)
+    peak_above = np.maximum.accumulate(log_law[::-1])[::-1]
+    depth = np.minimum(peak_below, peak_above) - log_law
+    turns_up = (slopes[:-1] < 0) & (slopes[1:] > 0)
+    valleys = np.flatnonzero(turns_up & (depth[:-1] > _DEEP))
+    weights = np.add.reduceat(np.exp(log_law - log_law.max()), np.append(0, valleys))
+    return n[valleys], weights / weights.sum()
 
-    H is convex and H(0) = 0, so H/p rises with p, and bisection finds the root.
+
+def wkb_slopes(process: Process, n: np.ndarray) -> np.ndarray:
+    """The slope d ln P/dn = −p of the WKB law of one species, at the counts `n`.
+
+    Each channel from the environment σ to τ, with the propensity a and the jump S, adds
+    a (exp(pS) − 1) to the entry (σ, τ) of the generator of the switching. The top eigenvalue H(p)
+    of that tilted generator must vanish, at some p ≠ 0. H is convex and H(0) = 0, so H/p rises
+    with p, and bisection finds the root.
     """
-    process, unit = request.process, np.eye(request.process.environment_count)
-    rates, jumps = process.propensities(n[None])[0], process.stoichiometry[..., 0]
-    switching = np.einsum("pec,ecf->pef", rates, unit[process.targets] - unit[:, None])
-    scale = _WKB_RESOLUTION / np.ptp(n)  # p = scale × sinh u spans all sizes, of either sign
+    rates, _ = process.propensities(n[None])  # by (point, environment, channel)
+    jumps = process.stoichiometry[..., 0]
+    identity = np.eye(process.environment_count)
+    leads_to = identity[process.targets]
+    switching = np.einsum("pec,ecf->pef", rates, leads_to - identity[:, None])
+    # The bisection is in u, where p = scale × sinh u, so that it spans all sizes of either sign.
+    scale = _WKB_RESOLUTION / np.ptp(n)
     reach = np.arcsinh(_STEEPEST / scale)
-    u = np.full(len(n), reach * (GOLDEN - 0.5))  # so that no halving lands on 0
+    u = np.full(len(n), reach * (GOLDEN - 0.5))  # off centre, so that no halving lands on 0
     for halvings in range(1, _WKB_BISECTIONS):
-        tilts = rates * np.expm1(scale * np.sinh(u)[:, None, None] * jumps)
-        tilted = switching + np.einsum("pec,ecf->pef", tilts, unit[process.targets])
-        u -= np.sign(u * np.linalg.eigvals(tilted).real.max(axis=1)) * reach / 2**halvings
+        p = scale * np.sinh(u)
+        tilts = rates * np.expm1(p[:, None, None] * jumps)
+        tilted = switching + np.einsum("pec,ecf->pef", tilts, leads_to)
+        top_eigenvalue = np.linalg.eigvals(tilted).real.max(axis=1)
+        u -= np.sign(u * top_eigenvalue) * reach / 2**halvings
     return -scale * np.sinh(u)

@@ -1,33 +1,24 @@
-"""The check on every answer of the theory: an estimate of its distance from the true law.
+"""The check on every answer of the theory, and the words of its warning."""
 
-`_galerkin` finds the error where the theory has probability. It cannot see what the process is
-slow to reach, or never reaches. So we also ask whether a species dies out or skips some counts,
-and whether there are `_other_modes`. `_absorption` looks at the `_approach` from the start.
-"""
-
-from itertools import compress
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from switchlib._analysis.conservation import basis
 from switchlib._checks import warn
 from switchlib.distribution import Distribution
 from switchlib.distribution._joint import Cloud
-from switchlib.distribution._marginals import components_of
 from switchlib.lna._accuracy.absorption import (
-    MAX_CHANCE,
-    absorbed,
     has_traps,
     require_no_other_end,
     require_one_outcome,
     require_safe_approach,
 )
-from switchlib.lna._accuracy.approach import Approach, phases_of
+from switchlib.lna._accuracy.approach import Approach
 from switchlib.lna._accuracy.galerkin import MAX_DISTANCE, Correction, corrections
 from switchlib.lna._accuracy.other_modes import other_modes
+from switchlib.lna._accuracy.support import extinction, skipped_counts
 from switchlib.model._arguments import Request
-from switchlib.model._closed_sets import closed_set_from
-from switchlib.model._network import TRACE
+from switchlib.model._process import Process
 
 #: A variance is mentioned if it is off by this share.
 _NOTABLE_VARIANCE = 0.03
@@ -37,9 +28,19 @@ _EXACT = (
     "sw.master.stationary is exact, and so is sw.ssa.stationary where that has too many states."
 )
 
+#: The paper's theory, that with feedback, or the limit of fast or of slow switching.
+Theory = Literal["paper", "conditioned", "fast", "slow"]
+
 
 class AccuracyWarning(UserWarning):
     """The theory's answer is probably more than 0.02 from the true law, in total variation."""
+
+
+class _Error(NamedTuple):
+    """The total variation between the theory and the true law of one species, and that in words."""
+
+    distance: float
+    sentence: str
 
 
 def checked(
@@ -47,65 +48,82 @@ def checked(
     law: Distribution,
     cloud: Cloud | None = None,
     forgets: bool = True,
-    theory: str = "the paper's",
+    theory: Theory = "paper",
 ) -> Distribution:
     """The same `law`, after a warning if it is some way off, or a refusal if noise ends it.
 
-    Unless it `forgets`, it is that of a flow which stops on a line of fixed points. `theory` may
-    also be "conditioned", or "fast" or "slow" for a limit of switching.
+    The `cloud` has the Gaussians of a law with several species or a period. A law `forgets` its
+    start unless the flow stops on a line of fixed points. The `theory` decides only the advice.
     """
+    # Can noise end the process somewhere else, on its way from the start?
     approach = None
-    if request.x0 is not None and (has_traps(request.process) or not forgets):
-        approach = Approach(request)
-        require_safe_approach(approach, law)
-        if forgets and approach.stopped.all():
-            require_one_outcome(approach)
-    if request.x0 is not None and len(law.species) == 1 and not (request.period or law.var()):
-        require_no_other_end(request, law)
-    problem = _extinction(request, law) or other_modes(request, law) or _parity(request, law)
+    if request.x0 is not None:
+        if has_traps(request.process) or not forgets:
+            approach = Approach(request)
+            require_safe_approach(approach, law)
+            if forgets and approach.stopped.all():
+                require_one_outcome(approach)
+        if len(law.species) == 1 and not request.period and law.var() == 0:
+            require_no_other_end(request, law)
+
+    # Does the true law lie somewhere else? Each of these gives a sentence, or "" if all is well.
+    problem = extinction(request, law) or other_modes(request, law) or skipped_counts(request, law)
+
+    # If not, how far off is the theory?
     if not problem:
-        distance, sentence = _worst_error(request, law, cloud, None if forgets else approach)
-        if distance > MAX_DISTANCE:
-            problem = f"{sentence} {_cause(request, law, distance, theory)}"
+        if forgets or approach is None:
+            error = _residual_error(request, law, cloud, np.arange(len(law.species)))
+        else:
+            error = _error_after_stopping(approach, law, cloud)
+        if error.distance > MAX_DISTANCE:
+            problem = f"{error.sentence} {_cause(request.process, law, error.distance, theory)}"
+
     if problem:
         warn(f"{problem} {_EXACT}", AccuracyWarning)
     return law
 
 
-def _worst_error(
-    request: Request, law: Distribution, cloud: Cloud | None, approach: Approach | None
-) -> tuple[float, str]:
-    """The distance of the worst species, and a sentence on it.
+def _residual_error(
+    request: Request, law: Distribution, cloud: Cloud | None, among: np.ndarray
+) -> _Error:
+    """The error of the worst species `among` some indices, by Galerkin's method."""
+    found = corrections(request, law, cloud)
+    worst = max(among, key=lambda species: found[species].distance)
+    return _Error(found[worst].distance, _describe(law.species[worst], found[worst]))
 
-    Any law of a species that has stopped has no residual, so those are judged by their `approach`.
+
+def _error_after_stopping(approach: Approach, law: Distribution, cloud: Cloud | None) -> _Error:
+    """The error of the worst species, where the flow stops on a line of fixed points.
+
+    Once no reaction changes a species, any law of it is stationary and leaves no residual. So such
+    a species is judged by the noise that it gathered on the way.
     """
-    if approach is None:
-        return _residual_error(request, law, cloud, np.ones(len(law.species), bool))
     errors = []
-    if not approach.stopped.all():
-        errors.append(_residual_error(request, law, cloud, ~approach.stopped))
+    still_changing = np.flatnonzero(~approach.stopped)
+    if len(still_changing):
+        errors.append(_residual_error(approach.request, law, cloud, still_changing))
     varies = (law.mean() > 0) & (law.var() * law.omega**2 > MAX_DISTANCE)
     for species in np.flatnonzero(approach.stopped & varies).tolist():
         errors.append(_gathered_error(approach, species))
-    return max(errors, default=(0.0, ""))
+    return max(errors, default=_Error(0.0, ""))
 
 
-def _residual_error(
-    request: Request, law: Distribution, cloud: Cloud | None, chosen: np.ndarray
-) -> tuple[float, str]:
-    """The distance of the worst chosen species by Galerkin's method, with a sentence on it."""
-    found = zip(law.species, corrections(request, law, cloud), strict=True)
-    name, worst = max(compress(found, chosen), key=lambda pair: pair[1].distance)
-    return worst.distance, _describe(name, worst)
+def _gathered_error(approach: Approach, species: int) -> _Error:
+    """The error of one species that has stopped, by Edgeworth's series.
 
+    At the standard score u, the next order multiplies the Gaussian by 1 + c(u), where
 
-def _gathered_error(approach: Approach, species: int) -> tuple[float, str]:
-    """The same for one species that has stopped, by Edgeworth's series."""
+        c(u) = shift × u + skewness × (u³ − 3u)/6.
+
+    The total variation is half the Gaussian's average of |c|.
+    """
     shift, skewness = approach.next_order(species)
     u = np.linspace(-5, 5, 101)
     change = shift * u + skewness * (u**3 - 3 * u) / 6
-    distance = min(np.average(abs(change), weights=np.exp(-(u**2) / 2)) / 2, 1)
-    return distance, f"{_roughly(distance)}, for {approach.process.species[species]}."
+    gaussian = np.exp(-(u**2) / 2)
+    distance = min(np.average(abs(change), weights=gaussian) / 2, 1)
+    name = approach.process.species[species]
+    return _Error(distance, f"{_roughly(distance)}, for {name}.")
 
 
 def _roughly(distance: float) -> str:
@@ -113,73 +131,38 @@ def _roughly(distance: float) -> str:
 
 
 def _describe(name: str, correction: Correction) -> str:
-    counts, before, after, _ = correction
-    own, true = (np.cov(counts, aweights=p.clip(0), ddof=0) for p in (before, after))
+    """A sentence on the distance of one species, and on its variance if that is notably off."""
+    own = np.cov(correction.counts, aweights=correction.before.clip(0), ddof=0)
+    true = np.cov(correction.counts, aweights=correction.after.clip(0), ddof=0)
     text = _roughly(correction.distance)
     if not abs(own - true) > _NOTABLE_VARIANCE * true > 0:
         return f"{text}, for {name}."
-    return (
-        f"{text}, and makes the variance of {name} too {'large' if own > true else 'small'}, by "
-        f"roughly {abs(own / true - 1):.0%}."
-    )
+    direction = "large" if own > true else "small"
+    excess = abs(own / true - 1)
+    return f"{text}, and makes the variance of {name} too {direction}, by roughly {excess:.0%}."
 
 
-def _cause(request: Request, law: Distribution, distance: float, theory: str) -> str:
+def _cause(process: Process, law: Distribution, distance: float, theory: Theory) -> str:
     """What the theory leaves out of this model, and any remedy short of an exact solver."""
-    process = request.process
     if 2 * law.sampling_error > distance:
         return "Much of that is sampling error, which a longer duration= lowers."
     if theory in ("fast", "slow"):
         return f"It needs {theory}er switching or more molecules. sw.lna.stationary takes any rate."
     cause = "It assumes many molecules, and rates that are linear across their noise"
-    cause += ", which a step is not." if process.network.steps else "."
+    if process.network.steps:
+        cause += ", which a step is not"
     if theory == "conditioned" or not process.network.has_feedback:
-        return cause
-    cause = f"It lets no noise act on the switching. {cause}"
-    mean = np.atleast_1d(law.mean()) * process.omega + 1
-    rates = process.usable_rates(process.network.propensities, mean)
-    turnover = np.einsum("e,ec,ecs->s", law.occupancy, rates, abs(process.stoichiometry)) / mean
-    speeds = np.append(turnover, rates[process.switches])
-    if process.network.steps or speeds.max() > _MAX_STIFFNESS * speeds[speeds > 0].min():
+        return f"{cause}."
+    cause = f"It lets no noise act on the switching. {cause}."
+    if process.network.steps or _is_stiff(process, law):
         return cause
     return f'{cause} Use method="conditioned", which assumes less.'
 
 
-def _extinction(request: Request, law: Distribution) -> str:
-    """In words, a species that the theory keeps though it can be lost and is never made afresh."""
-    process, alone = request.process, np.eye(len(law.species), dtype=bool)
-    mean = np.reshape(law.mean(), (-1, 1)) * process.omega
-    times = phases_of(request)
-
-    def can_change(counts: np.ndarray, sign: int) -> np.ndarray:
-        """By (species, point), at `counts` by the same."""
-        rates = process.usable_rates(process.network.propensities, counts[..., None], times)
-        return np.einsum("ecs,ecp->sp", sign * process.stoichiometry > 0, rates.any(axis=-1))
-
-    present = (np.ceil(mean) + process.network.max_reactants) * (mean > TRACE)
-    lasts = can_change(present * ~alone, 1).diagonal()
-    if len(alone) > 1:  # several may make each other, and die out together
-        held = basis(process.stoichiometry).laws.any(axis=0) | (request.allowed[0] > 0)
-        sure_to_stay = held & (mean[:, 0] > TRACE)
-        lasts = lasts & (closed_set_from(process, sure_to_stay).high[0] > 0)
-    doomed = ~lasts & (request.allowed[0] == 0) & (mean[:, 0] > MAX_DISTANCE)
-    if doomed.any():  # unless, as with 2 A -> A, the last one cannot be lost
-        doomed &= can_change(np.where(alone, 1, present), -1).diagonal()
-    if not doomed.any():
-        return ""
-    name, half = law.species[np.argmax(doomed)], 0.5 / law.omega
-    if law.marginal(name).cdf(half) > MAX_CHANCE:
-        raise absorbed(f"{name} = 0")
-    text = f"{name} dies out in the end, and the theory gives the law before that."
-    if components_of(law.marginal(name))[0].min() < half:  # no range holds the mode
-        return text
-    return f"{text} To ask for that law, give within={{{name!r}: ({half:.2g}, float('inf'))}}."
-
-
-def _parity(request: Request, law: Distribution) -> str:
-    """In words, a species that keeps to every second count, or to fewer."""
-    strides = np.gcd.reduce(request.process.stoichiometry.reshape(-1, len(law.species)))
-    for name, stride in zip(law.species, strides, strict=True):
-        if stride > 1:
-            return f"{name} changes only by multiples of {stride}, and the theory takes any count."
-    return ""
+def _is_stiff(process: Process, law: Distribution) -> bool:
+    """Whether the rates of turnover and of switching lie too far apart to follow every switch."""
+    counts = np.atleast_1d(law.mean()) * process.omega + 1
+    rates = process.usable_rates(process.network.propensities, counts)
+    flux = np.einsum("e,ec,ecs->s", law.occupancy, rates, abs(process.stoichiometry))
+    speeds = np.append(flux / counts, rates[process.switches])
+    return speeds.max() > _MAX_STIFFNESS * speeds[speeds > 0].min()

@@ -4,12 +4,10 @@ Given the history of the environment, x is Gaussian with mean φ and covariance 
 
     φ′ = v_σ(φ),    Σ′ = JΣ + ΣJᵀ + W.
 
-That is van Kampen's LNA along one path. So (φ, Σ, σ) is itself a PDMP, which `pdmp._average` can
-follow. This needs no closure, and its cost does not depend on Ω. It grows with the square of the
-number of species. See the chapter "More species and more environments".
-
-`lyapunov` needs no path where the flow ends at one fixed point, and `conditioned` also lets the
-noise act on the switching.
+J is the Jacobian of the drift v, and W = Σ S Sᵀ r sums the noise of the reactions, each with its
+jump S and rate r. That is van Kampen's LNA along one path. So (φ, Σ, σ) is itself a PDMP, which
+`pdmp._average` can follow. This needs no closure, and its cost does not depend on Ω. It grows with
+the square of the number of species. See the chapter "More species and more environments".
 """
 
 import math
@@ -35,35 +33,44 @@ from switchlib.pdmp._steady.steady_state import find_steady_state
 
 #: The covariance of this many species has 465 entries, and takes some seconds to compile.
 _MAX_SPECIES = 30
-#: Σ times this is all but a solution of the linearised flow alone, without fresh noise.
+#: To test the damping, Σ is multiplied by this. Fresh noise is then negligible beside it.
 _MAGNIFIED = 1e20
-#: That must decay to this share of itself, within this share of the run or a stage of the burn-in.
-_DECAYED, _SHARE_OF_RUN = 1e-3, 0.1
+#: The magnified variances must decay to this share of themselves.
+_DECAYED = 1e-3
+#: They have this share of the run to do so, and one more stage of the burn-in.
+_SHARE_OF_RUN = 0.1
 
 #: A symmetric matrix of expressions, by (row, column).
 Matrix = dict[tuple[int, int], sympy.Expr]
 
 
 def general_law(request: Request, mode: Mode | None) -> tuple[Distribution, Cloud, bool]:
-    """The law, the Gaussians that it is the average of, and whether it forgets how it came."""
-    process, starts, samples = request.process, starts_for(request, mode), None
-    if (steady := find_steady_state(request, starts)) is not None:
+    """The law, the Gaussians that it is the average of, and whether it forgets its start.
+
+    It does not forget if the flow stops on a line of fixed points.
+    """
+    process = request.process
+    starts = starts_for(request, mode)
+    steady = find_steady_state(request, starts)
+    if steady is not None:
         if not steady.isolated:
             require_few_species(process)
         cloud = steady_cloud(process, steady)
-    elif not process.time_dependent and same_reactions(process, starts.reachable):
-        # Nothing drives this flow, so a shift along its path has a Lyapunov exponent of exactly 0.
+        return law_of(process, cloud), cloud, steady.isolated
+
+    if not process.time_dependent and same_reactions(process, starts.reachable):
+        # Neither the time nor the switching drives this flow, so a displacement along its own path
+        # never decays: its Lyapunov exponent is exactly 0.
         raise ValueError(
             "The theory does not apply: the flow does not settle on a stable point, so the linear "
             "noise keeps growing. It has a limit cycle or a closed orbit for each x0, is all but "
             f"undamped, rests on a step, or starts on an unstable point. {WHAT_WORKS}"
         )
-    else:
-        require_few_species(process)
-        samples = sample_paths(request, starts, _noise_equations, Effort(), _require_damping)
-        confine(request, mode, samples)
-        cloud = cloud_of(process, samples)
-    return law_of(process, cloud, samples), cloud, steady is None or steady.isolated
+    require_few_species(process)
+    samples = sample_paths(request, starts, _noise_equations, Effort(), _require_damping)
+    confine(request, mode, samples)
+    cloud = cloud_of(process, samples)
+    return law_of(process, cloud, samples), cloud, True
 
 
 def upper_triangle(size: int) -> list[tuple[int, int]]:
@@ -74,29 +81,35 @@ def upper_triangle(size: int) -> list[tuple[int, int]]:
 def unknown_covariance(size: int) -> Matrix:
     """A symbol for each entry, under both (i, j) and (j, i)."""
     entries = {pair: sympy.Dummy() for pair in upper_triangle(size)}
-    return entries | {(j, i): entry for (i, j), entry in entries.items()}
+    mirrored = {(j, i): entry for (i, j), entry in entries.items()}
+    return entries | mirrored
 
 
 def _noise_equations(network: Network) -> Equations:
-    """The PDMP, with the upper triangle of Σ after φ."""
-    flow, pairs = flow_equations(network), upper_triangle(len(network.species))
-    sigma, velocities = unknown_covariance(len(network.species)), []
+    """The PDMP whose state is φ and then the upper triangle of Σ, which follows
+
+    Σ_ij′ = Σ_k (J_ik Σ_kj + J_jk Σ_ik) + W_ij.
+    """
+    flow = flow_equations(network)
+    pairs = upper_triangle(len(network.species))
+    sigma = unknown_covariance(len(network.species))
+    velocities = []
     for environment, drift in enumerate(flow.velocities):
-        jacobian = [
-            {k: v.diff(x) for k, x in enumerate(network.variables) if x in v.free_symbols}
-            for v in drift
-        ]
+        jacobian = [_gradient(v, network) for v in drift]
         noise = network.jump_moments(environment, 2)
-        spreading = [
-            sympy.Add(
-                *(slope * sigma[k, j] for k, slope in jacobian[i].items()),
-                *(slope * sigma[i, k] for k, slope in jacobian[j].items()),
-                noise[i, j],
-            )
-            for i, j in pairs
-        ]
+        spreading = []
+        for i, j in pairs:
+            from_left = [slope * sigma[k, j] for k, slope in jacobian[i].items()]
+            from_right = [slope * sigma[i, k] for k, slope in jacobian[j].items()]
+            spreading.append(sympy.Add(*from_left, *from_right, noise[i, j]))
         velocities.append(drift + spreading)
-    return Equations([*flow.state, *(sigma[pair] for pair in pairs)], velocities, flow.switches)
+    state = flow.state + [sigma[pair] for pair in pairs]
+    return Equations(state, velocities, flow.switches)
+
+
+def _gradient(drift: sympy.Expr, network: Network) -> dict[int, sympy.Expr]:
+    """The derivatives of one drift, by the index of each species that it depends on."""
+    return {k: drift.diff(x) for k, x in enumerate(network.variables) if x in drift.free_symbols}
 
 
 def require_few_species(process: Process) -> None:
@@ -110,10 +123,13 @@ def require_few_species(process: Process) -> None:
 def cloud_of(process: Process, samples: Samples) -> Cloud:
     """The Gaussians N(φ, Σ/Ω) of all the chains."""
     size = len(process.species)
-    cloud, (rows, columns) = samples.cloud(size), np.triu_indices(size)
-    sigma = samples.states[..., size:].reshape(len(cloud.points), -1) / process.omega
-    cloud.covariances = np.empty((len(sigma), size, size))
-    cloud.covariances[:, rows, columns] = cloud.covariances[:, columns, rows] = sigma
+    cloud = samples.cloud(size)
+    sigma = samples.states[..., size:]
+    entries = sigma.reshape(len(cloud.points), -1) / process.omega
+    rows, columns = np.triu_indices(size)
+    cloud.covariances = np.empty((len(entries), size, size))
+    cloud.covariances[:, rows, columns] = entries
+    cloud.covariances[:, columns, rows] = entries
     return cloud
 
 
@@ -121,15 +137,22 @@ def _require_damping(paths: PathEnsemble, _samples: Samples, stage: float, run: 
     """Refuse a flow whose top Lyapunov exponent is not clearly negative, on the scale of the run.
 
     Σ then has no stationary law, or none that the run can reach: on a cycle it grows for ever, but
-    too slowly for the burn-in to notice.
+    too slowly for the burn-in to notice. So we magnify Σ, and see whether it decays again.
     """
-    variances = paths.species + np.flatnonzero(np.equal(*np.triu_indices(paths.species)))
-    paths.states[:, paths.species :] *= _MAGNIFIED
-    wanted = _DECAYED * abs(paths.states[:, variances]).mean(axis=0) + TRACE
+    rows, columns = np.triu_indices(paths.species)
+    sigma_start = paths.species
+    diagonal = sigma_start + np.flatnonzero(rows == columns)
+
+    def mean_variances() -> np.ndarray:
+        return abs(paths.states[:, diagonal]).mean(axis=0)
+
+    paths.states[:, sigma_start:] *= _MAGNIFIED
+    decayed = _DECAYED * mean_variances() + TRACE
+    stages = math.ceil(_SHARE_OF_RUN * run / stage) + 1
     with Progress("checking the damping") as progress:
-        for _ in range(math.ceil(_SHARE_OF_RUN * run / stage) + 1):
+        for _ in range(stages):
             paths.run(paths.times(stage, SNAPSHOTS), paths.tolerance, progress)
-            if (abs(paths.states[:, variances]).mean(axis=0) <= wanted).all():
+            if (mean_variances() <= decayed).all():
                 return
     raise ValueError(
         "The theory does not apply: nearby paths of the flow do not draw together, so the linear "
@@ -152,10 +175,13 @@ def law_of(
     marginals: list[Distribution] = []
     for index, name in enumerate(process.species):
         variances = cloud.covariances[:, index, index]
-        np.maximum(variances, 0, out=variances)  # in the cloud too: rounding can pass zero
+        # Rounding can leave a variance below zero. This mends it in the cloud too.
+        np.maximum(variances, 0, out=variances)
         gaussians = merge(cloud.points[:, index], variances, weights)
-        gaussians = reshape(index, gaussians) if reshape else gaussians
-        marginals.append(Mixture(process.model, gaussians, name))
+        if reshape:
+            gaussians = reshape(index, gaussians)
+        marginal = Mixture(process.model, gaussians, name)
         if samples is not None:
-            samples.record_error(marginals[-1], index, blur=np.sqrt(variances.mean()))
+            samples.record_error(marginal, index, blur=np.sqrt(variances.mean()))
+        marginals.append(marginal)
     return joined(marginals, cloud)

@@ -22,7 +22,7 @@ from switchlib.pdmp._steady.flow import MAX_STIFF_STEPS, Flow
 from switchlib.pdmp._steady.newton import MAX_MOMENTS, Linearisation, gradients_at
 from switchlib.pdmp._steady.steady_state import SteadyState
 
-#: Σ has converged if it changes by less than this share of its largest entry in as long again.
+#: Σ has converged if doubling the time changes it by less than this share of its largest entry.
 _CONVERGED_COVARIANCE = 1e-4
 
 
@@ -30,8 +30,9 @@ def steady_cloud(process: Process, steady: SteadyState) -> Cloud:
     """A Gaussian for each environment, whose covariance is that given the environment."""
     members = steady.environments
     sigma = _stationary(process, steady) if steady.isolated else _gathered(process, steady)
-    covariances = np.broadcast_to(sigma, (len(members), *sigma.shape[-2:]))
-    covariances = (covariances + covariances.mT) / (2 * process.omega)
+    size = len(steady.x)
+    sigmas = np.broadcast_to(sigma, (len(members), size, size))
+    covariances = (sigmas + sigmas.mT) / (2 * process.omega)  # symmetric in spite of rounding
     points = np.tile(steady.x, (len(members), 1))
     return Cloud(points, np.array(members), steady.occupancy[members], covariances)
 
@@ -47,67 +48,84 @@ def _stationary(process: Process, steady: SteadyState) -> np.ndarray:
         occupancy = steady.occupancy[members, None, None]
         generator = switching_generator(process, steady.x, members)
         sigma = local.second_moments(generator, occupancy * local.noise) / occupancy
-    return local.coordinates.to_x @ sigma @ local.coordinates.to_x.T
+    to_x = local.coordinates.to_x
+    return to_x @ sigma @ to_x.T
 
 
 def _lyapunov(local: Linearisation) -> np.ndarray:
-    from scipy.linalg import solve_continuous_lyapunov
+    """The solution of JΣ + ΣJᵀ + W = 0, in the one environment of `local`."""
+    from scipy.linalg import solve_continuous_lyapunov  # slow to import
 
-    jacobian, noise = local.jacobian[0], local.noise[0]
-    if jacobian.size <= MAX_MOMENTS / 4:  # small enough to solve with each row at its own scale
-        return local.second_moments(np.zeros((1, 1)), local.noise)
+    (jacobian,) = local.jacobian
+    (noise,) = local.noise
+    if jacobian.size <= MAX_MOMENTS / 4:
+        # A system this small is solved as a whole, which keeps each row at its own scale.
+        no_switching = np.zeros((1, 1))
+        return local.second_moments(no_switching, local.noise)
     sigma = np.zeros_like(noise)
     for _ in range(3):  # each pass corrects the rounding of the last
-        sigma -= solve_continuous_lyapunov(jacobian, jacobian @ sigma + sigma @ jacobian.T + noise)
+        residual = jacobian @ sigma + sigma @ jacobian.T + noise
+        sigma -= solve_continuous_lyapunov(jacobian, residual)
     return sigma
 
 
 def _gathered(process: Process, steady: SteadyState) -> np.ndarray:
-    """Σ at the end of the path from the start."""
-    from scipy.integrate import odeint
+    """Σ at the end of the path from the start, where Σ′ = JΣ + ΣJᵀ + W and Σ(0) = 0.
+
+    The state holds x, and then all the entries of Σ.
+    """
+    from scipy.integrate import odeint  # slow to import
     from scipy.linalg import block_diag
 
     flow = Flow(process, steady.start, steady.environments[0])
-    local, species = flow.linearised(steady.x), len(steady.x)
-    moves, to_x = local.moves[0], local.coordinates.to_x
-    unit = np.eye(len(moves))
+    local = flow.linearised(steady.x)
+    size = len(steady.x)
+    moves = local.moves[0]
+    to_x = local.coordinates.to_x
+    identity = np.eye(len(moves))
+
+    def unpack(state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return state[:size], state[size:].reshape(identity.shape)
 
     def jacobian_at(x: np.ndarray) -> np.ndarray:
         return moves @ gradients_at(process, x, flow.environment) @ to_x
 
-    def velocity(state: np.ndarray, _: float) -> np.ndarray:
-        x, sigma = state[:species], state[species:].reshape(unit.shape)
+    def velocity(state: np.ndarray, _time: float) -> np.ndarray:
+        x, sigma = unpack(state)
         spreading = jacobian_at(x) @ sigma
         noise = moves * flow.rates(x) @ moves.T
         return np.append(flow.drift(x), spreading + spreading.T + noise)
 
-    def stiff_part(state: np.ndarray, _: float) -> np.ndarray:
-        jacobian = jacobian_at(state[:species])
-        on_sigma = np.kron(jacobian, unit) + np.kron(unit, jacobian)
-        return block_diag(flow.jacobian(state[:species]), on_sigma)
+    def stiff_part(state: np.ndarray, _time: float) -> np.ndarray:
+        """The Jacobian of `velocity`, without the effect of x on Σ, which adds no stiffness."""
+        x, _ = unpack(state)
+        jacobian = jacobian_at(x)
+        on_sigma = np.kron(jacobian, identity) + np.kron(identity, jacobian)
+        return block_diag(flow.jacobian(x), on_sigma)
 
-    slowest = abs(local.eigenvalues.real).min(initial=np.inf)
-    end = (steady.time + RELAXATIONS / slowest) or 1.0
-    smallest = steady.start[steady.start > 0].min(initial=1)
+    slowest_rate = abs(local.eigenvalues.real).min(initial=np.inf)
+    end = steady.time + RELAXATIONS / slowest_rate
+    if end == 0:  # the flow starts at rest and has no time scale, so any time will do
+        end = 1.0
+    smallest_amount = steady.start[steady.start > 0].min(initial=1)
     with warnings.catch_warnings(action="ignore"):  # the report tells of any failure
-        states, report = odeint(
+        (_, at_end, at_twice), report = odeint(
             velocity,
-            np.append(steady.start, 0 * unit),
+            np.append(steady.start, np.zeros_like(identity)),
             [0, end, 2 * end],
             Dfun=stiff_part,
             rtol=FLOW_TOLERANCE,
-            atol=ROUNDING * smallest,
+            atol=ROUNDING * smallest_amount,
             mxstep=MAX_STIFF_STEPS,
             full_output=True,
         )
-    first, second = states[1:, species:].reshape(2, *unit.shape)
-    arrived = report["tcur"][-1] >= 2 * end
-    if not (
-        arrived
-        and (abs(second - first) <= _CONVERGED_COVARIANCE * abs(second).max(initial=0)).all()
-    ):
-        raise ValueError(
-            "The theory does not apply: the flow has a line of fixed points, or another direction "
-            f"in which it does not damp the linear noise. {WHAT_WORKS}"
-        )
-    return to_x @ second @ to_x.T
+    if report["tcur"][-1] >= 2 * end:  # the integration arrived
+        _, earlier = unpack(at_end)
+        _, sigma = unpack(at_twice)
+        allowed = _CONVERGED_COVARIANCE * abs(sigma).max(initial=0)
+        if (abs(sigma - earlier) <= allowed).all():
+            return to_x @ sigma @ to_x.T
+    raise ValueError(
+        "The theory does not apply: the flow has a line of fixed points, or another direction "
+        f"in which it does not damp the linear noise. {WHAT_WORKS}"
+    )
