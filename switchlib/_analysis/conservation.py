@@ -21,7 +21,10 @@ class Basis(NamedTuple):
 
     @property
     def laws(self) -> np.ndarray:
-        """The weights of each conserved total, by (total, species)."""
+        """The weights of each conserved total, by (total, species).
+
+        Each species i that is not free has one, which is n_i − Σ_f slopes_if n_f.
+        """
         residual = np.eye(len(self.slopes))
         residual[:, self.free] -= self.slopes
         return np.delete(residual, self.free, axis=0)
@@ -35,14 +38,20 @@ def basis(stoichiometry: np.ndarray, preference: np.ndarray | None = None) -> Ba
     size = stoichiometry.shape[-1]
     if size == 1:
         return ONE_SPECIES
-    order = np.arange(size) if preference is None else preference
-    jumps = stoichiometry.reshape(-1, size)[:, order]
+    if preference is None:
+        preference = np.arange(size)
+    jumps = stoichiometry.reshape(-1, size)[:, preference]
     reduced, pivots = _echelon(jumps.astype(np.int64).tobytes(), size)
-    return Basis(order[list(pivots)], reduced[:, np.argsort(order)].T)
+    in_model_order = reduced[:, np.argsort(preference)]
+    return Basis(free=preference[list(pivots)], slopes=in_model_order.T)
 
 
 @lru_cache(maxsize=CACHED_MODELS)
 def _echelon(jumps: bytes, size: int) -> tuple[np.ndarray, tuple[int, ...]]:
+    """The rows of the jumps' reduced echelon form that are not zero, and the columns of its pivots.
+
+    The jumps come as bytes, since an array cannot be the key of a cache.
+    """
     rows = np.unique(np.frombuffer(jumps, np.int64).reshape(-1, size), axis=0)
     matrix = DomainMatrix.from_list(rows.tolist(), ZZ).to_sparse().convert_to(QQ)
     reduced, pivots = matrix.rref()
@@ -53,12 +62,16 @@ def _echelon(jumps: bytes, size: int) -> tuple[np.ndarray, tuple[int, ...]]:
 
 
 def ceilings(laws: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The most of each species that the totals of `counts` allow, which may be infinite."""
+    """The most of each species that the totals of `counts` allow, which may be infinite.
+
+    Each is a linear programme: the largest n_i for which n ≥ 0 and laws·n = laws·counts.
+    """
     most = np.full(len(counts), np.inf)
     for species in np.flatnonzero(laws.any(axis=0)):
-        from scipy.optimize import linprog
+        from scipy.optimize import linprog  # slow to import, and most models conserve nothing
 
-        best = linprog(-np.eye(len(counts))[species], A_eq=laws, b_eq=laws @ counts)
+        cost = -np.eye(len(counts))[species]
+        best = linprog(cost, A_eq=laws, b_eq=laws @ counts)
         if best.success:
             most[species] = np.floor(WHOLE - best.fun)
     return most
@@ -66,7 +79,8 @@ def ceilings(laws: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 def require_no_conservation(process: Process) -> None:
     """Refuse, for want of x0, a model whose reactions conserve a total."""
-    if len(laws := basis(process.stoichiometry).laws):
+    laws = basis(process.stoichiometry).laws
+    if len(laws):
         names = [name for name, weight in zip(process.species, laws[0], strict=True) if weight]
         raise ValueError(
             f"The reactions conserve a total of {', '.join(names)}, so there is no unique "

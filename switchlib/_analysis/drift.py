@@ -24,6 +24,10 @@ GRID = np.append(0, np.geomspace(1e-18, 1e18, 3600))
 _SURVEYED = np.unique(np.append(0, np.geomspace(1, MAX_COUNT, 700)).astype(np.int64))
 #: Each pass of the search for a root narrows it 256-fold, in one NumPy call.
 _FRACTIONS = np.linspace(0, 1, 257)
+#: A survey reaches at most this many times the count at which the averaged drift last turns.
+_REACH_FACTOR = 4
+#: It may always reach this many counts further.
+_REACH_MARGIN = 1000
 #: An oscillating drift has endless extrema; only the first are examined.
 _MAX_EXTREMA = 200
 #: Rounding can split a double root into two this far apart, relative to their size.
@@ -43,23 +47,28 @@ def switching_rates(process: Process, x: np.ndarray, time: ArrayLike = 0.0) -> n
 
     A rate that is negative or undefined counts as zero.
     """
-    return _between_environments(process, process.usable_rates(process.network.rates, x, time).mT)
+    rates = process.usable_rates(process.network.rates, x, time)
+    return _between_environments(process, rates.mT)
 
 
 def _between_environments(process: Process, rates: np.ndarray) -> np.ndarray:
     """Sum `rates` by (environment, point, channel) into those by (point, source, target)."""
-    leads_to = np.eye(process.environment_count)[process.targets] * process.switches[..., None]
+    leads_to = np.eye(process.environment_count)[process.targets]
+    leads_to[~process.switches] = 0
     return (rates @ leads_to).swapaxes(0, 1)
 
 
 def switching_rates_at(process: Process, x: ArrayLike) -> np.ndarray:
     """Rates between environments by (source, target), at one point."""
-    return switching_rates(process, np.reshape(x, (-1, 1)).astype(float))[0]
+    point = np.reshape(x, (-1, 1)).astype(float)
+    (rates,) = switching_rates(process, point)
+    return rates
 
 
 def switching_generator(process: Process, x: ArrayLike, members: list[int]) -> np.ndarray:
     """The generator of the switching within a closed class of environments, at one point."""
-    return generator_matrix(switching_rates_at(process, x)[np.ix_(members, members)])
+    rates = switching_rates_at(process, x)
+    return generator_matrix(rates[np.ix_(members, members)])
 
 
 def averaged_coefficients(
@@ -70,13 +79,19 @@ def averaged_coefficients(
     return sum(occupancy[..., e] * process.coefficients(x, e) for e in members)  # type: ignore[return-value]
 
 
-def drift_signs(drift: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """The sign, or 0 where the drift is lost beside the noise, which sums the same terms."""
-    return np.where(abs(drift) > LAST_DIGITS * abs(noise), np.sign(drift), 0)
+def _drift_signs(values: np.ndarray) -> np.ndarray:
+    """The sign of the drift, from the `values` of the coefficients, or 0 if it is lost in rounding.
+
+    The noise sums the same terms as the drift but without their signs, so it sets the scale.
+    """
+    drift = values[DRIFT]
+    is_resolved = abs(drift) > LAST_DIGITS * abs(values[NOISE])
+    return np.where(is_resolved, np.sign(drift), 0)
 
 
 def signs_at(coefficients: Coefficients, x: ArrayLike) -> np.ndarray:
-    return drift_signs(*coefficients(x)[[DRIFT, NOISE]])
+    """The sign of the drift at `x`, or 0 where it is lost in rounding."""
+    return _drift_signs(coefficients(x))
 
 
 def roots(coefficients: Coefficients, grid: np.ndarray = GRID) -> list[float]:
@@ -86,18 +101,25 @@ def roots(coefficients: Coefficients, grid: np.ndarray = GRID) -> list[float]:
     Only a drift that turns twice between two points can then hide a root.
     """
     values = coefficients(grid)
-    signs = drift_signs(values[DRIFT], values[NOISE])
+    signs = _drift_signs(values)
     if not signs.any():
         return []
-    first, second = values[DRIFT, :2]  # the drift x ln x is undefined at zero, but vanishes there
-    found = [float(grid[0])] if first == 0 or (np.isnan(first) and abs(second) < ROUNDING) else []
-    if extrema := _shallow_extrema(coefficients, grid, values):
+    found = []
+    # A drift such as x ln x is undefined at zero but vanishes there, as the next point shows.
+    first, second = values[DRIFT, :2]
+    if first == 0 or (np.isnan(first) and abs(second) < ROUNDING):
+        found.append(float(grid[0]))
+
+    extrema = _shallow_extrema(coefficients, grid, values)
+    if extrema:
         grid = np.union1d(grid, extrema)
         signs = signs_at(coefficients, grid)
-    grid, signs = grid[signs != 0], signs[signs != 0]
-    found += [
-        _zero_of(coefficients, DRIFT, *grid[i : i + 2]) for i in np.flatnonzero(np.diff(signs))
-    ]
+    has_sign = signs != 0
+    grid = grid[has_sign]
+    for i in np.flatnonzero(np.diff(signs[has_sign])):
+        found.append(_zero_of(coefficients, DRIFT, grid[i], grid[i + 1]))
+
+    # At a double root the drift touches zero, and does not change sign.
     for x in extrema:
         is_new = not any(math.isclose(x, root, rel_tol=_DOUBLE_ROOT) for root in found)
         if is_new and signs_at(coefficients, x) == 0:
@@ -109,11 +131,13 @@ def _shallow_extrema(
     coefficients: Coefficients, grid: np.ndarray, values: np.ndarray
 ) -> list[float]:
     """Where the drift heads for zero and turns back between two grid points."""
-    heading = values[DRIFT] * np.sign(values[SLOPE])  # negative on the way towards zero
-    turns = np.sign(values[SLOPE, :-1]) * np.sign(values[SLOPE, 1:]) < 0
+    slope_signs = np.sign(values[SLOPE])
+    turns = slope_signs[:-1] * slope_signs[1:] < 0
+    heading = values[DRIFT] * slope_signs  # negative on the way towards zero
+    turns_back = turns & (heading[:-1] < 0) & (heading[1:] > 0)
     shallow = abs(values[DRIFT]) < abs(values[NOISE]) / 2
-    cells = np.flatnonzero(turns & shallow[1:] & (heading[:-1] < 0) & (heading[1:] > 0))
-    return [_zero_of(coefficients, SLOPE, *grid[i : i + 2]) for i in cells[:_MAX_EXTREMA]]
+    cells = np.flatnonzero(turns_back & shallow[1:])[:_MAX_EXTREMA]
+    return [_zero_of(coefficients, SLOPE, grid[i], grid[i + 1]) for i in cells]
 
 
 def _zero_of(coefficients: Coefficients, row: int, low: float, high: float) -> float:
@@ -144,56 +168,94 @@ class Survey(NamedTuple):
     endless: bool
 
 
+class _Scan(NamedTuple):
+    """The process of one species at counts across a range."""
+
+    counts: np.ndarray
+    rates: np.ndarray  # by (environment, count, channel)
+    drifts: np.ndarray  # by (environment, count), and 0 where lost in rounding
+    valid: np.ndarray  # the same: whether no rate is negative or undefined
+
+
 def survey(process: Process, allowed: np.ndarray, time: float = 0.0) -> Survey:
     """Survey the counts between the two rows of `allowed`, with the rates as they are at `time`."""
-    counts, rates, drifts, valid = _sampled(process, allowed, time)
-    # Only the first stretch of counts with valid rates is the process's.
-    usable = valid.max(axis=0)
-    first = int(usable.argmax())
-    stop = first + max(int(np.append(usable[first:], False).argmin()), 1)
-    beyond = counts[min(stop, len(counts) - 1)]
-    counts, rates, drifts = counts[first:stop], rates[:, first:stop], drifts[:, first:stop]
-    mean = np.einsum("pe,ep->p", stationary_law(_between_environments(process, rates)), drifts)
-    # Where the environments do not all connect there is no mean, so fear the worst.
-    upward = np.vstack([drifts, np.where(np.isfinite(mean), mean, drifts.max(axis=0))]) > 0
-    # The count at which each drift last changes sign. The mean comes after the environments.
-    turns = (counts[1:] * (upward[:, 1:] != upward[:, :-1])).max(axis=1, initial=allowed[0, 0])
-    rising, modes = upward[:, -1], counts[np.append(True, upward[-1, :-1]) & ~upward[-1]]
+    (low,), (high,) = allowed
+    scan = _scan(process, allowed, time)
+    # The process cannot pass a count at which no rate is valid, so it keeps to the first stretch.
+    stretch = _first_stretch(scan.valid.max(axis=0))
+    counts = scan.counts[stretch]
+    drifts = scan.drifts[:, stretch]
+    occupancy = stationary_law(_between_environments(process, scan.rates[:, stretch]))
+    mean = np.einsum("pe,ep->p", occupancy, drifts)
+    # Where the environments do not all connect there is no mean, so take the highest drift.
+    mean = np.where(np.isfinite(mean), mean, drifts.max(axis=0))
+
+    upward = drifts > 0
+    mean_upward = mean > 0
+    upward_just_below = np.append(True, mean_upward[:-1])
+    modes = counts[upward_just_below & ~mean_upward]
     # Probability flux grows with the count only where the averaged drift is upward. Far beyond its
     # last turn, one environment's fixed point is left to the check on the tail.
-    reach = min(turns.max(), 4 * turns[-1] + 1000)
-    endless = bool(allowed[1, 0] == MAX_COUNT and counts[-1] >= _ENDLESS)
-    if rising[-1] and not endless:  # probability piles up at the end
-        reach, modes = beyond, np.append(modes, counts[-1])
+    mean_turn = _last_turn(counts, mean_upward, low)
+    last_turn = max(mean_turn, _last_turn(counts, upward, low))
+    reach = min(last_turn, _REACH_FACTOR * mean_turn + _REACH_MARGIN)
+
+    endless = bool(high == MAX_COUNT and counts[-1] >= _ENDLESS)
+    still_rising = mean_upward[-1]
+    if still_rising and not endless:  # probability piles up at the end
+        reach = scan.counts[min(stretch.stop, len(scan.counts) - 1)]
+        modes = np.append(modes, counts[-1])
+    if len(modes) == 0:
+        modes = counts[:1]
     return Survey(
         reach=int(reach),
-        modes=modes if len(modes) else counts[:1],
-        escapes=rising[:-1] & (endless and rising[-1]),
+        modes=modes,
+        escapes=upward[:, -1] & still_rising & endless,
         explodes=endless and bool(drifts[:, -1].max() > counts[-1] ** _EXPLOSIVE_POWER),
         endless=endless,
     )
+
+
+def _first_stretch(mask: np.ndarray) -> slice:
+    """The first run of true entries, or the first entry if none is true."""
+    first = int(mask.argmax())
+    length = int(np.append(mask[first:], False).argmin())
+    return slice(first, first + max(length, 1))
+
+
+def _last_turn(counts: np.ndarray, upward: np.ndarray, low: float) -> float:
+    """The highest count at which `upward`, by (..., count), changes, or else `low`."""
+    turns = upward[..., 1:] != upward[..., :-1]
+    return np.where(turns, counts[1:], 0).max(initial=low)
 
 
 def require_a_mode(process: Process, allowed: np.ndarray) -> None:
     """Refuse a range that one species is swept straight out of, unless that is by dying out."""
     if len(process.species) > 1:
         return
-    _, _, drifts, valid = _sampled(process, allowed)
-    signs = set(np.sign(drifts[valid]))
-    if signs == {1} or (signs == {-1} and allowed[0, 0] > process.network.max_reactants):
-        raise ValueError(
-            f"within holds no mode: the drift is {'upward' if 1 in signs else 'downward'} all "
-            "through it. It is a range of concentrations; sw.pdmp.modes lists the modes."
-        )
+    (low,), _ = allowed
+    scan = _scan(process, allowed)
+    signs = set(np.sign(scan.drifts[scan.valid]))
+    if signs == {1}:
+        direction = "upward"
+    elif signs == {-1} and low > process.network.max_reactants:
+        direction = "downward"
+    else:
+        return
+    raise ValueError(
+        f"within holds no mode: the drift is {direction} all through it. It is a range of "
+        "concentrations; sw.pdmp.modes lists the modes."
+    )
 
 
-def _sampled(process: Process, allowed: np.ndarray, time: float = 0.0) -> tuple[np.ndarray, ...]:
-    """Counts across a range; and by (environment, count) the rates, the drift and their validity.
-
-    A drift that is lost in rounding is 0.
-    """
-    low, high = allowed[:, 0]
-    counts = np.append(low + _SURVEYED[: _SURVEYED.searchsorted(high - low)], high)
-    rates, valid = (both.swapaxes(0, 1) for both in process.propensities(counts[None], time))
-    net, gross = rates @ process.stoichiometry, rates @ abs(process.stoichiometry)
-    return counts, rates, (net * (abs(net) > ROUNDING * gross))[..., 0], valid.copy()
+def _scan(process: Process, allowed: np.ndarray, time: float = 0.0) -> _Scan:
+    (low,), (high,) = allowed
+    offsets = _SURVEYED[: _SURVEYED.searchsorted(high - low)]
+    counts = np.append(low + offsets, high)
+    rates, valid = process.propensities(counts[None], time)
+    rates = rates.swapaxes(0, 1)
+    net = rates @ process.stoichiometry
+    gross = rates @ abs(process.stoichiometry)
+    drifts = np.where(abs(net) > ROUNDING * gross, net, 0)
+    # The copy is in row order, in which NumPy combines the environments far faster.
+    return _Scan(counts, rates, drifts[..., 0], valid.T.copy())

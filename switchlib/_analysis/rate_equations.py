@@ -2,7 +2,10 @@
 
 `follow` makes rough runs, to four digits and for a bounded number of steps, that tell the solvers
 where a process goes. No answer rests on them. The environment enters through its occupancy, as in a
-mean-field approximation.
+mean-field approximation. A channel with the jump S and the propensity a, which leads from the
+environment σ to τ, has the flux F = P_σ a(n). Summed over the channels, with e for unit vectors,
+
+    n′ = Σ S F,    P′ = Σ (e_τ − e_σ) F.
 
 References
 ----------
@@ -24,6 +27,10 @@ from switchlib.model._process import Process
 _MAX_ROUGH_STEPS = 1500
 #: Far more molecules than any model has, and too few for a rate to overflow.
 _MAX_ROUGH_COUNT = 1e40
+#: A count or an occupancy that has fallen below this, and is still falling, has come to rest at 0.
+_GONE = 1e-8
+#: A test for rest costs as much as a step, so it is made only once in this many.
+_STEPS_PER_TEST = 4
 #: Rough runs that differ by less than this share are the same.
 ROUGHLY = 0.01
 #: Longer than any relaxation with rates that span ten decades.
@@ -48,6 +55,7 @@ class RoughRun(NamedTuple):
 
 
 def unbounded(name: str) -> UnboundedError:
+    """The refusal of a model in which the species `name` runs off to infinity."""
     return UnboundedError(
         f"{name} can grow without bound, so there is no stationary law. Add a reaction that "
         "removes it, confine it with within=, or follow it in time with simulate or evolve. If "
@@ -58,7 +66,8 @@ def unbounded(name: str) -> UnboundedError:
 
 def uncountable(process: Process, counts: np.ndarray) -> ValueError:
     """The refusal of `counts` that are still rising at `MAX_COUNT`, and may settle further on."""
-    run = follow(process, process.stoichiometry, np.minimum(counts, _MAX_ROUGH_COUNT), 0)
+    start = np.minimum(counts, _MAX_ROUGH_COUNT)
+    run = follow(process, process.stoichiometry, start, environment=0)
     name = process.species[int(np.argmax(run.final))]
     if not run.at_rest:
         return unbounded(name)
@@ -69,7 +78,7 @@ def uncountable(process: Process, counts: np.ndarray) -> ValueError:
 
 
 def is_close(counts: np.ndarray, other: np.ndarray) -> bool:
-    """As far as a rough run can tell, and to one molecule if there are many."""
+    """Whether they agree as far as a rough run can tell, and to one molecule if there are many."""
     negligible = np.clip(ROUGHLY * other.max(), WHOLE, 1)
     return bool((abs(counts - other) <= ROUGHLY * other + negligible).all())
 
@@ -78,7 +87,7 @@ def lsoda_steps(
     start: np.ndarray, end: float, **equations: Any
 ) -> Iterator[tuple[float, np.ndarray]]:
     """The time and the state after each step, until `end` or a failure. SciPy takes `equations`."""
-    from scipy.integrate import LSODA
+    from scipy.integrate import LSODA  # slow to import
 
     solver = LSODA(t0=0, y0=start, t_bound=end, **equations)
     while solver.status == "running":
@@ -93,23 +102,31 @@ class _RateEquations:
     def __init__(
         self, process: Process, stoichiometry: np.ndarray, large: bool, phases: np.ndarray | None
     ) -> None:
-        self.process, self.size = process, len(process.species)
-        self.formulas = process.network.rates if large else process.network.propensities
-        self.phases = phases if process.time_dependent else None
+        self.process = process
+        self.size = len(process.species)
         self.evaluations = 0
-        occupancy = np.eye(process.environment_count)
-        switching = occupancy[process.targets] - occupancy[:, None]
-        # In the limit of large Ω, a switch moves too few molecules to count.
-        moves = np.dstack([stoichiometry * ~(process.switches & large)[..., None], switching])
-        self.moves = moves.reshape(-1, moves.shape[2])
+        self.phases = phases if process.time_dependent else None
+        if large:
+            self.formulas = process.network.rates
+            # In the limit of large Ω, a switch moves too few molecules to count.
+            stoichiometry = np.where(process.switches[..., None], 0, stoichiometry)
+        else:
+            self.formulas = process.network.propensities
+        identity = np.eye(process.environment_count)
+        switching = identity[process.targets] - identity[:, None]
+        moves = np.dstack([stoichiometry, switching])
+        self.moves = moves.reshape(-1, moves.shape[2])  # by (channel, coordinate of the state)
 
     def fluxes(self, time: float, state: np.ndarray) -> np.ndarray:
+        """F, for the channels of all the environments in one row."""
         self.evaluations += 1
-        x, occupancy = np.maximum(state[: self.size], 0), state[self.size :]
+        x = np.maximum(state[: self.size], 0)
+        occupancy = state[self.size :]
         if self.phases is None:
             rates = self.process.usable_rates(self.formulas, x, time)
         else:
-            rates = self.process.usable_rates(self.formulas, x[:, None], self.phases).mean(axis=-1)
+            by_phase = self.process.usable_rates(self.formulas, x[:, None], self.phases)
+            rates = by_phase.mean(axis=-1)
         return (rates * occupancy[:, None]).ravel()
 
     def velocity(self, time: float, state: np.ndarray) -> np.ndarray:
@@ -117,12 +134,15 @@ class _RateEquations:
 
     @np.errstate(all="ignore")
     def at_rest(self, time: float, state: np.ndarray) -> bool:
+        """Whether each coordinate has fluxes that balance to within rounding, or has died away."""
         if self.process.time_dependent and self.phases is None:
             return False
         fluxes = self.fluxes(time, state)
-        net, gross = fluxes @ self.moves, abs(fluxes) @ abs(self.moves)
-        dying = (state < 1e-8) & (net < 0)
-        return bool(((abs(net) <= ROUNDING * gross) | dying).all())
+        net = fluxes @ self.moves
+        gross = abs(fluxes) @ abs(self.moves)
+        balanced = abs(net) <= ROUNDING * gross
+        dying = (state < _GONE) & (net < 0)
+        return bool((balanced | dying).all())
 
 
 def follow(
@@ -144,22 +164,27 @@ def follow(
     `FOREVER`, a count that grows without bound ends as infinity.
     """
     equations = _RateEquations(process, stoichiometry, large, phases)
-    size, unit = equations.size, process.omega if large else 1.0
+    size = equations.size
+    unit = process.omega if large else 1.0  # the molecules in one unit of the state's amounts
     is_free = np.asarray(ceiling) >= MAX_COUNT
     highest = np.where(is_free, _MAX_ROUGH_COUNT, ceiling) / unit
+    state = np.append(counts / unit, np.eye(process.environment_count)[environment])
     times = [0.0]
-    states = [np.append(counts / unit, np.eye(process.environment_count)[environment])]
-    steps = lsoda_steps(states[0], duration, fun=equations.velocity, rtol=1e-4, atol=1e-9)
+    states = [state]
+    steps = lsoda_steps(state, duration, fun=equations.velocity, rtol=1e-4, atol=1e-9)
     at_rest = False
     for step, (time, reached) in enumerate(islice(steps, _MAX_ROUGH_STEPS)):
         if np.isfinite(reached).all():
+            state = reached.copy()
             times.append(time)
-            states.append(reached.copy())
-        if step % 4 == 0:  # since the tests are as costly as a step
-            arrived = any(is_close(states[-1][:size] * unit, goal) for goal in goals)
-            at_rest = arrived or equations.at_rest(time, states[-1])
-        if at_rest or (states[-1][:size] > highest).any():
+            states.append(state)
+        amounts = state[:size]
+        if step % _STEPS_PER_TEST == 0:
+            arrived = any(is_close(amounts * unit, goal) for goal in goals)
+            at_rest = arrived or equations.at_rest(time, state)
+        if at_rest or (amounts > highest).any():
             break
+
     amounts, occupancy = np.hsplit(np.maximum(states, 0), [size])
     final = amounts[-1] * unit
     if duration == FOREVER and not at_rest:

@@ -3,14 +3,15 @@ import pytest
 from pytest import approx
 
 import switchlib as sw
-from switchlib._analysis.drift import require_a_mode, roots, survey
+from switchlib._analysis.drift import survey
 from switchlib.model._arguments import count_bounds
 from switchlib.model._process import Process
 
 
 def test_two_roots_between_neighbouring_grid_points_are_both_found():
-    process = Process(sw.Model(["-> A; 1.001*1.002 + A^2", "A -> ; 2.003"]))
-    assert roots(lambda x: process.coefficients(x, 0)) == approx([1.001, 1.002], rel=1e-9)
+    model = sw.Model(["-> A; 1.001*1.002 + A^2", "A -> ; 2.003"])
+    found = [point.phi for point in sw.pdmp.fixed_points(model)[0]]
+    assert found == approx([1.001, 1.002], rel=1e-9)
 
 
 def test_the_survey_finds_the_stable_points_of_the_averaged_drift():
@@ -24,6 +25,6 @@ def test_the_survey_finds_the_stable_points_of_the_averaged_drift():
 @pytest.mark.parametrize(("within", "direction"), [((0, 0.2), "upward"), ((2, 3), "downward")])
 def test_a_range_that_the_drift_sweeps_through_holds_no_mode(within, direction):
     model = sw.paper.linear()
-    require_a_mode(Process(model), count_bounds(model, (0.2, 1)))
-    with pytest.raises(ValueError, match=direction):
-        require_a_mode(Process(model), count_bounds(model, within))
+    sw.master.stationary(model, within=(0.2, 1))
+    with pytest.raises(ValueError, match=f"holds no mode: the drift is {direction}"):
+        sw.master.stationary(model, within=within)
