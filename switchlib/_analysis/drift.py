@@ -1,9 +1,9 @@
 """The drift of one species: its average over the environment, its signs, and its roots.
 
 Everything here scans the signs of the drift on a logarithmic grid, which costs the same whatever
-the stiffness. `roots` narrows each change of sign down to neighbouring floats.
-`survey` scans whole counts, to tell the exact solvers where to look. It can miss a feature narrower
-than its steps, so each solver checks its own result.
+the stiffness. `roots` narrows each change of sign down by Brent's method. `survey` scans whole
+counts, to tell the exact solvers where to look. It can miss a feature narrower than its steps, so
+each solver checks its own result.
 """
 
 import math
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._numerics.constants import LAST_DIGITS, MAX_COUNT, ROUNDING
+from switchlib._numerics.constants import LAST_DIGITS, MAX_COUNT, ROUNDING, TINY
 from switchlib._numerics.markov import class_occupancy, generator_matrix, stationary_law
 from switchlib.model._network import DRIFT, NOISE, SLOPE
 from switchlib.model._process import Process
@@ -22,8 +22,8 @@ from switchlib.model._process import Process
 GRID = np.append(0, np.geomspace(1e-18, 1e18, 3600))
 #: Counts in steps of 5%: a stretch of upward drift narrower than that holds no mode against noise.
 _SURVEYED = np.unique(np.append(0, np.geomspace(1, MAX_COUNT, 700)).astype(np.int64))
-#: Each pass of the search for a root narrows it 256-fold, in one NumPy call.
-_FRACTIONS = np.linspace(0, 1, 257)
+#: At a multiple root, Brent's method needs more iterations than SciPy allows by default.
+_MAX_ITERATIONS = 5000
 #: A survey reaches at most this many times the count at which the averaged drift last turns.
 _REACH_FACTOR = 4
 #: It may always reach this many counts further.
@@ -141,16 +141,14 @@ def _shallow_extrema(
 
 
 def _zero_of(coefficients: Coefficients, row: int, low: float, high: float) -> float:
-    """Where a coefficient changes sign, in less time than scipy.optimize takes to import."""
-    while True:
-        x = low + (high - low) * _FRACTIONS
-        x[-1] = high
-        values = coefficients(x)[row]
-        beyond = max(1, int(np.argmax(np.sign(values) != np.sign(values[0]))))
-        no_narrower = (x[beyond - 1], x[beyond]) == (low, high) or x[beyond] == low
-        if values[beyond] == 0 or no_narrower:
-            return float(x[np.nanargmin(abs(values))])
-        low, high = x[beyond - 1], x[beyond]
+    """Where a coefficient changes sign between `low` and `high`, to its last digit or two."""
+    from scipy.optimize import brentq  # slow to import
+
+    def value(x: float) -> float:
+        return coefficients([x])[row].item()
+
+    # A root may be far smaller than SciPy's absolute tolerance, so only the relative one may count.
+    return brentq(value, low, high, xtol=TINY, maxiter=_MAX_ITERATIONS)
 
 
 class Survey(NamedTuple):
