@@ -145,7 +145,8 @@ def _zero_of(coefficients: Coefficients, row: int, low: float, high: float) -> f
     from scipy.optimize import brentq  # slow to import
 
     def value(x: float) -> float:
-        return coefficients([x])[row].item()
+        # Where a rate is undefined between the two signs, that place stands for the root.
+        return np.nan_to_num(coefficients([x])[row].item())
 
     # A root may be far smaller than SciPy's absolute tolerance, so only the relative one may count.
     return brentq(value, low, high, xtol=TINY, maxiter=_MAX_ITERATIONS)

@@ -28,3 +28,9 @@ def test_a_range_that_the_drift_sweeps_through_holds_no_mode(within, direction):
     sw.master.stationary(model, within=(0.2, 1))
     with pytest.raises(ValueError, match=f"holds no mode: the drift is {direction}"):
         sw.master.stationary(model, within=within)
+
+
+def test_a_gap_in_which_the_drift_is_undefined_hides_no_mode_below_it():
+    birth = "-> A; 0.1*sqrt((A - 3)*(A - 4)) + 0.9*A^2*step(A - 3.5)"
+    (low, _), *_ = sw.pdmp.modes(sw.Model([birth, "A -> ; 1"]))
+    assert 100 * low**2 == pytest.approx((low - 3) * (low - 4))

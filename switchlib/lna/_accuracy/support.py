@@ -46,21 +46,30 @@ def _doomed(request: Request, law: Distribution) -> np.ndarray:
     lowest, _ = request.allowed
     enough_to_react = np.where(is_present, np.ceil(mean) + process.network.max_reactants, 0)
 
-    comes_back = _can_change(request, +1, own_count=0, others=enough_to_react)
+    comes_back = _can_jump(request, process.stoichiometry > 0, own_count=0, others=enough_to_react)
     if len(mean) > 1:  # several may make each other, and die out together
         is_held = basis(process.stoichiometry).laws.any(axis=0) | (lowest > 0)
         (highest,) = closed_set_from(process, is_held & is_present).high
         comes_back = comes_back & (highest > 0)
     doomed = ~comes_back & (lowest == 0) & (mean > MAX_DISTANCE)
-    if doomed.any():  # unless, as with 2 A -> A, the last one cannot be lost
-        doomed &= _can_change(request, -1, own_count=1, others=enough_to_react)
-    return doomed
+    if not doomed.any():
+        return doomed
+    # Some jump must take the last of them, as 2 A → ∅ does from two, and 2 A → A never does.
+    jumps = process.stoichiometry
+    can_end = np.zeros_like(doomed)
+    for last in np.unique(-jumps[jumps < 0]):
+        can_end |= _can_jump(request, jumps == -last, own_count=last, others=enough_to_react)
+    # One that skips counts may never land on zero, and is left to `skipped_counts`.
+    return doomed & can_end & (_strides(request) == 1)
 
 
-def _can_change(request: Request, sign: int, own_count: int, others: np.ndarray) -> np.ndarray:
-    """For each species, whether a reaction can move it from `own_count` in the direction `sign`.
+def _can_jump(
+    request: Request, wanted: np.ndarray, own_count: int, others: np.ndarray
+) -> np.ndarray:
+    """For each species, whether a `wanted` jump can happen while it has the count `own_count`.
 
-    The other species have the counts `others`. Any environment and any phase will do.
+    `wanted` is by (environment, channel, species). The other species have the counts `others`. Any
+    environment and any phase will do.
     """
     process = request.process
     # Each species is tried at a point of its own, so this is by (species, point).
@@ -68,14 +77,17 @@ def _can_change(request: Request, sign: int, own_count: int, others: np.ndarray)
     times = phases_of(request)
     rates = process.usable_rates(process.network.propensities, counts[..., None], times)
     can_fire = rates.any(axis=-1)  # by (environment, channel, point)
-    moves_that_way = sign * process.stoichiometry > 0  # by (environment, channel, species)
-    return (can_fire & moves_that_way).any(axis=(0, 1))
+    return (can_fire & wanted).any(axis=(0, 1))
+
+
+def _strides(request: Request) -> np.ndarray:
+    """For each species, the greatest common divisor of its jumps."""
+    return np.gcd.reduce(request.process.stoichiometry, axis=(0, 1))
 
 
 def skipped_counts(request: Request, law: Distribution) -> str:
     """In words, a species that keeps to every second count or to fewer, or "" if there is none."""
-    jumps = request.process.stoichiometry.reshape(-1, len(law.species))
-    for name, stride in zip(law.species, np.gcd.reduce(jumps), strict=True):
+    for name, stride in zip(law.species, _strides(request), strict=True):
         if stride > 1:
             return f"{name} changes only by multiples of {stride}, and the theory takes any count."
     return ""

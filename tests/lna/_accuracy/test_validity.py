@@ -156,3 +156,12 @@ def test_a_seasonal_epidemic():
         sw.lna.stationary(model, **options)
     law, warning = warned(sw.lna.stationary, model.replace(a=0.01), **options)
     assert law.mean("I") == approx(0.02 * (1 - 73 / 1250) / 73, rel=1e-3) and not warning
+
+
+@pytest.mark.parametrize(
+    ("loss", "dies_out"), [("2 A -> ; 1", True), ("3 A -> ; 2", True), ("2 A -> A; 2", False)]
+)
+def test_a_species_can_die_out_by_losing_its_last_few_at_once(loss, dies_out):
+    model = sw.Model(["A -> 2 A; 1", loss], omega=200)
+    _, warning = warned(sw.lna.stationary, model, x0=1)
+    assert ("dies out" in warning) == dies_out == (sw.master.stationary(model, x0=1).mean() == 0)
