@@ -1,6 +1,11 @@
 """Exact answers by the stochastic simulation algorithm (SSA).
 
-`_kernels` draws the events of a path, and `_average` turns paths into a stationary law.
+There are two verbs, and a folder behind each. Read them in this order.
+
+1. `_simulate` gives sample paths. It shares the runs between threads, and `_kernels` draws their
+   events.
+2. `_stationary` gives the stationary law. `_average` runs chains with the same kernels until they
+   have forgotten their starts, and then records where they spend their time.
 """
 
 from switchlib.ssa._simulate import simulate

@@ -18,14 +18,16 @@ from switchlib._numerics.constants import HUGE
 from switchlib._numerics.progress import Progress
 from switchlib._numerics.threads import run_jobs, thread_count
 from switchlib.distribution import Distribution
-from switchlib.distribution._initial import initial_law
+from switchlib.distribution._initial import InitialLaw, initial_law
 from switchlib.model import Model
 from switchlib.model import _arguments as arguments
 from switchlib.model._arguments import Environment0, Start
 from switchlib.model._process import Process
 from switchlib.model._time import require_integrable
-from switchlib.ssa._kernels.simulator import EVENTS_PER_CALL, Simulator, new_batch, new_streams
-from switchlib.ssa._kernels.system import Batch, ReactionTable
+from switchlib.ssa._kernels.batch import Batch, Switches, new_batch
+from switchlib.ssa._kernels.random import new_streams
+from switchlib.ssa._kernels.reaction_table import ReactionTable
+from switchlib.ssa._kernels.simulator import EVENTS_PER_CALL, Simulator
 from switchlib.trajectory import Trajectory
 
 #: A time-dependent rate may be high for a moment only, so it says nothing about the events still
@@ -92,60 +94,38 @@ def simulate(
     """
     process = Process(model)
     t, environment, counts = arguments.blank_paths(model, times, runs, np.int64)
-    switches = None if along is None else _imposed_switches(process, along, t[-1])
-    initial = initial_law(model, x0, environment0 if switches is None else int(switches[1][0]))
-    if switches is not None:
-        if not (possible := initial.environments == switches[1][0]).any():
-            raise ValueError("The law in x0 rules out the environment in which along starts.")
-        initial = initial.given(possible)
-    generator, choices = checks.generator(rng), len(initial.weights)
-    streams = new_streams(generator, len(counts))
-    drawn = generator.choice(choices, len(counts), p=initial.weights) if choices > 1 else 0
-    states = np.empty((len(counts), len(model.species) + 1), np.int64)
-    states[:] = np.vstack([initial.counts, initial.environments]).T[drawn]
+    if along is None:
+        switches = None
+        initial = initial_law(model, x0, environment0)
+    else:
+        switches = _imposed_switches(process, along, end=t[-1])
+        initial = _initial_law_given(model, x0, environment=int(switches.targets[0]))
+    generator = checks.generator(rng)
+    paths = len(counts)
+    streams = new_streams(generator, paths)
+    states = _draw_states(initial, paths, generator)
     require_integrable(process)
+
     reactions = ReactionTable(process, switching=along is None)
-    workers = min(len(counts), thread_count(threads))
-    mean_count, jobs = states[:, :-1].mean(), []
-    for start, stop in pairwise(np.linspace(0, len(counts), workers + 1).astype(int)):
+    mean_count = states[:, :-1].mean()
+    workers = min(paths, thread_count(threads))
+    edges = np.linspace(0, paths, workers + 1).astype(int)
+    jobs = []
+    for start, stop in pairwise(edges):
         part = slice(start, stop)
         output = counts[part], environment[part]
         batch = new_batch(states[part], streams[part], t, output=output, switches=switches)
         jobs.append(_watched(Simulator(reactions), batch, mean_count, process.time_dependent))
-    with Progress("simulating", len(counts)) as progress:
+    with Progress("simulating", paths) as progress:
         run_jobs(jobs, progress, threads)
-    keep = 0 if runs is None else slice(None)
-    return Trajectory(model, "ssa", t, environment[keep], counts[keep])
+
+    if runs is None:
+        return Trajectory(model, "ssa", t, environment[0], counts[0])
+    return Trajectory(model, "ssa", t, environment, counts)
 
 
-def _watched(
-    simulator: Simulator, batch: Batch, mean_count: float, time_dependent: bool
-) -> Iterator[float]:
-    """Run a batch, yielding the progress in runs, and refuse a path that cannot end."""
-    end, reported, earlier_time, earlier_rate = batch.times[-1], 0.0, 0.0, np.inf
-    for cursor in simulator.paths(batch, mean_count):
-        now = batch.runs["time"][min(cursor["run"], len(batch.runs) - 1)]
-        # The pace counts every step, since time can stand still without any event.
-        rate = simulator.steps_per_call / max(abs(now - earlier_time), 1 / HUGE)
-        if cursor["events"] >= (_EVENTS_BEFORE_FORECAST if time_dependent else EVENTS_PER_CALL):
-            # While the rate is falling, it says little about the events still to come.
-            expected = cursor["events"] + (rate * (end - now) if rate >= earlier_rate else 0)
-            problem = (
-                f"At t = {now:.4g} there are {rate:.3g} events in unit time, too many to finish"
-            )
-            advice = "The population may be exploding, or a rate has no bound; or stop earlier."
-            require("events", expected, problem, advice)
-        earlier_time, earlier_rate = now, rate
-        finished = batch.runs["output"] == len(batch.times)
-        done = np.where(finished, 1, batch.runs["time"] / (end or 1)).sum()
-        yield done - reported
-        reported = done
-    yield len(batch.runs) - reported
-
-
-def _imposed_switches(
-    process: Process, along: Trajectory, end: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _imposed_switches(process: Process, along: Trajectory, end: float) -> Switches:
+    """The switches of the path `along`, of which the first sets the environment at time 0."""
     switches = getattr(along, "switches", None)
     if switches is None:
         raise ValueError(
@@ -156,4 +136,60 @@ def _imposed_switches(
         raise ValueError("along must have the model's environments and last as long as times.")
     if process.stoichiometry[process.switches].any():
         raise ValueError("A switch that changes the counts cannot be imposed with along=.")
-    return switches
+    times, targets = switches
+    return Switches(times, targets)
+
+
+def _initial_law_given(model: Model, x0: Start | Distribution, environment: int) -> InitialLaw:
+    initial = initial_law(model, x0, environment)
+    possible = initial.environments == environment
+    if not possible.any():
+        raise ValueError("The law in x0 rules out the environment in which along starts.")
+    return initial.given(possible)
+
+
+def _draw_states(initial: InitialLaw, runs: int, rng: np.random.Generator) -> np.ndarray:
+    """A row for each run to start from: the counts, and then the environment."""
+    choices = np.vstack([initial.counts, initial.environments]).T
+    states = np.empty((runs, choices.shape[1]), np.int64)
+    if len(choices) == 1:  # a start that is certain uses up no random numbers
+        states[:] = choices[0]
+    else:
+        states[:] = choices[rng.choice(len(choices), runs, p=initial.weights)]
+    return states
+
+
+def _watched(
+    simulator: Simulator, batch: Batch, mean_count: float, time_dependent: bool
+) -> Iterator[float]:
+    """Run a batch, yielding the progress in runs, and refuse a path that cannot end."""
+    runs = batch.runs
+    end = batch.times[-1]
+    forecast_after = _EVENTS_BEFORE_FORECAST if time_dependent else EVENTS_PER_CALL
+    reported = 0.0
+    earlier_time = 0.0
+    earlier_rate = np.inf
+    for cursor in simulator.paths(batch, mean_count):
+        current = min(cursor["run"], len(runs) - 1)  # the cursor may have passed the last run
+        now = runs["time"][current]
+        # The pace counts every step, since time can stand still without any event.
+        rate = simulator.steps_per_call / max(abs(now - earlier_time), 1 / HUGE)
+        if cursor["events"] >= forecast_after:
+            expected = cursor["events"]
+            # While the rate is falling, it says little about the events still to come.
+            if rate >= earlier_rate:
+                expected += rate * (end - now)
+            problem = (
+                f"At t = {now:.4g} there are {rate:.3g} events in unit time, too many to finish"
+            )
+            advice = "The population may be exploding, or a rate has no bound; or stop earlier."
+            require("events", expected, problem, advice)
+        earlier_time = now
+        earlier_rate = rate
+
+        finished = runs["output"] == len(batch.times)
+        shares = runs["time"] / (end or 1)  # the only output may be at time 0
+        done = np.where(finished, 1, shares).sum()
+        yield done - reported
+        reported = done
+    yield len(runs) - reported

@@ -20,17 +20,19 @@ from switchlib.model import Model
 from switchlib.model import _arguments as arguments
 from switchlib.model._arguments import Environment0, Start, Within, checked_period
 from switchlib.model._process import Process
-from switchlib.ssa._average.burn_in import GROUPS, Chains, ChainSetup
+from switchlib.ssa._average.burn_in import Chains
+from switchlib.ssa._average.groups import GROUPS, ChainSetup
 from switchlib.ssa._average.histograms import ensemble_average, point_mass, time_average
 from switchlib.ssa._average.reachability import ReachabilitySearch, is_absorbing
+from switchlib.ssa._kernels.reaction_table import ReactionTable
 from switchlib.ssa._kernels.simulator import LeftRangeError, SimulatorPool
-from switchlib.ssa._kernels.system import ReactionTable
 
 #: More chains cover more of the states, but each must be burnt in.
 _EXPLORING_CHAINS = 2 * GROUPS
-#: Events that a burn-in may take even if fewer are asked for: a few seconds' worth, by the number
-#: of species.
-_BURN_IN_OF_ONE, _BURN_IN_OF_SEVERAL = 4e8, 1e8
+#: Events that a burn-in of one species may take even if fewer are asked for: a few seconds' worth.
+_BURN_IN_OF_ONE = 4e8
+#: The same for several species, whose events are slower.
+_BURN_IN_OF_SEVERAL = 1e8
 
 
 def stationary(
@@ -93,40 +95,48 @@ def stationary(
     >>> round(law.mean()), round(law.var())
     (10, 10)
     """
-    process, generator = Process(model), checks.generator(rng)
+    process = Process(model)
+    generator = checks.generator(rng)
     wanted = math.ceil(checks.number("events", events, positive=True))
     require("events", wanted, "Too many events")
-    threads, period = thread_count(threads), checked_period(process, period)
+    threads = thread_count(threads)
+    period = checked_period(process, period)
     allowed, origin, environment = arguments.stationary_start(model, within, x0, environment0)
-    start = None if environment is None else np.append(origin, environment)
+    start = None
+    if environment is not None:
+        start = np.append(origin, environment)
     if within is not None and period is None:
         require_a_mode(process, allowed)
     if x0 is None and len(origin) > 1:
         require_no_conservation(process)
+
     reactions = ReactionTable(process, allowed)
+    min_budget = _BURN_IN_OF_ONE if len(origin) == 1 else _BURN_IN_OF_SEVERAL
     setup = ChainSetup(
         reactions=reactions,
         simulators=SimulatorPool(reactions),
         search=ReachabilitySearch(reactions, allowed, period, generator),
         period=period,
         confined=within is not None,
-        budget=max(wanted, _BURN_IN_OF_ONE if len(origin) == 1 else _BURN_IN_OF_SEVERAL),
+        budget=max(wanted, min_budget),
         rng=generator,
         threads=threads,
     )
     try:
-        return _solve(setup, setup.search.spread_starts(start, _EXPLORING_CHAINS), start, wanted)
+        return _solve(setup, start, wanted)
     except LeftRangeError:
         raise ValueError(
             f"The paths leave within={within}. With period=, the range must hold a whole mode."
         ) from None
 
 
-def _solve(
-    setup: ChainSetup, starts: np.ndarray, start: np.ndarray | None, events: int
-) -> Distribution:
-    process, chains = setup.reactions.process, Chains(setup, starts, exploring=True)
+def _solve(setup: ChainSetup, start: np.ndarray | None, events: int) -> Distribution:
+    """Find where the process ends from the state `start`, or from anywhere, and average there."""
+    process = setup.reactions.process
+    starts = setup.search.spread_starts(start, _EXPLORING_CHAINS)
+    chains = Chains(setup, starts, exploring=True)
     chains.burn_in()
+
     closed_sets = chains.closed_sets()
     if chains.exits and (setup.search.closed_sets(starts) != closed_sets[0]).any():
         raise ValueError(
@@ -137,6 +147,7 @@ def _solve(
         chains.require_one_law()
     elif len(closed_sets) > 1:
         return ensemble_average(setup, start, chains.states, events)
-    if is_absorbing(closed_sets, len(process.species))[0]:
+    # From here on, all the chains are in one closed set.
+    if is_absorbing(closed_sets, len(process.species)).all():
         return point_mass(process, chains.states[0])
     return time_average(chains, events)

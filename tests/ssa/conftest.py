@@ -1,7 +1,7 @@
 import pytest
 
 from switchlib.ssa._kernels import simulator
-from switchlib.ssa._kernels.system import ReactionTable
+from switchlib.ssa._kernels.reaction_table import ReactionTable
 
 
 @pytest.fixture(params=["alias", "direct", "rssa"])

@@ -22,30 +22,31 @@ from switchlib._numerics.compiling import (
     subroutine,
     uint64,
 )
+from switchlib.ssa._kernels.batch import Batch, Status, next_run, record_until, restart
 from switchlib.ssa._kernels.random import ULP, exponential, load, random_bits, store
 from switchlib.ssa._kernels.system import (
-    Batch,
-    Status,
     System,
     fire,
     get_state,
-    impossible_rate,
     is_allowed,
-    next_run,
     rate_of,
-    record_until,
-    restart,
+    rates_are_possible,
     set_state,
 )
 
 #: The *volume* of a state is the product of (count + `SPREAD`) over its species. That estimates the
 #: states around it, which should fit the processor's cache.
 SPREAD = 4
-#: Runs that `alias_visits` interleaves, to fill the wait for each look-up, and the streams from
-#: which it draws a round of random words for each of them at a time.
-LANES, GENERATORS = 8, 32
+#: Runs that `alias_visits` interleaves, to fill the wait for each look-up.
+LANES = 8
+#: The streams from which it draws their random words.
+GENERATORS = 32
+#: The words that it draws at a time.
 WORDS = LANES * GENERATORS
-COLUMN = np.dtype([("threshold", "u8"), ("choices", "u4", 2)])
+#: A word below the column's `threshold` picks the first of its `choices`, and any other the second.
+_COLUMN = np.dtype([("threshold", "u8"), ("choices", "u4", 2)])
+#: The `visits` of a row whose columns are not filled in.
+_UNEXPLORED = -1
 #: An odd multiplier that scatters nearby states over the buckets: 2**64 over the golden ratio.
 _HASH_MULTIPLIER = uint64(0x9E3779B97F4A7C15)
 
@@ -53,10 +54,10 @@ _HASH_MULTIPLIER = uint64(0x9E3779B97F4A7C15)
 class AliasTable(NamedTuple):
     """A row for each state met so far, with ``2**depth`` columns for the choice of the next.
 
-    A row is known by its *place*, the index of its first column. The top bits of a random word pick
-    a column, and the word picks one of that column's two `choices` by comparison with its
-    threshold. A row whose columns are not filled in has NaN for `holding` and -1 for `visits`.
-    Row 0 is never filled in.
+    A row is known by its *place*, the index of its first column, which is ``row << depth``. The top
+    bits of a random word pick a column, and the whole word then picks one of the two places in it.
+    A state gets its row when a neighbour is explored, and is itself explored when a run arrives.
+    Row 0 is never used, so that the place 0 can stand for none.
     """
 
     depth: int
@@ -64,29 +65,54 @@ class AliasTable(NamedTuple):
     size: np.ndarray  # the number of rows in use, as its one entry
     buckets: np.ndarray  # a hash table from a state to 1 + its row
     states: np.ndarray
-    holding: np.ndarray  # the mean time that a visit lasts
+    holding: np.ndarray  # the mean time that a visit lasts, or NaN until the row is explored
     visits: np.ndarray
     columns: np.ndarray
-    weights: np.ndarray  # room to work in, by column
-    targets: np.ndarray
+    weights: np.ndarray  # room to work in: by column, the rate of a jump
+    targets: np.ndarray  # and the place to which it leads
+
+
+def new_table(species: int, depth: int, largest: float, columns: int) -> AliasTable:
+    """An empty table with this many `columns` in all its rows."""
+    rows = columns >> depth
+    width = 1 << depth
+    return AliasTable(
+        depth=depth,
+        largest=largest,
+        size=np.ones(1, np.int64),
+        buckets=np.zeros(2 * rows, np.int32),
+        states=np.empty((rows, species + 1), np.int64),
+        holding=np.empty(rows),
+        visits=np.full(rows, _UNEXPLORED),
+        columns=np.empty(columns, _COLUMN),
+        weights=np.empty(width),
+        targets=np.empty(width, np.uint32),
+    )
+
+
+# Filling the table --------------------------------------------------------------------------------
 
 
 @subroutine
 def _find(system: System, table: AliasTable) -> Any:
     """The place of the state in the registers, which gets a row if it is new."""
-    state = table.states[table.size[0]]
+    # The state is written to the first free row, where it can stay if it proves to be new.
+    free_row = table.size[0]
+    state = table.states[free_row]
     get_state(system, state)
     key = uint64(0)
     for count in state:
         key = (key + uint64(count)) * _HASH_MULTIPLIER
     bucket = np.int64(key >> uint64(32))
     while True:
-        bucket = (bucket + 1) & (len(table.buckets) - 1)
+        bucket = (bucket + 1) & (len(table.buckets) - 1)  # the length is a power of two
         row = table.buckets[bucket] - 1
         if row < 0:
-            row = table.size[0]
-            table.size[0] = table.buckets[bucket] = row + 1
-            table.holding[row], table.visits[row] = np.nan, -1
+            row = free_row
+            table.size[0] = row + 1
+            table.buckets[bucket] = row + 1
+            table.holding[row] = np.nan
+            table.visits[row] = _UNEXPLORED
         same = True
         for i in range(len(state)):
             same &= table.states[row, i] == state[i]
@@ -98,83 +124,134 @@ def _find(system: System, table: AliasTable) -> Any:
 def _explore(system: System, table: AliasTable, row: int) -> Status:
     """Fill in the columns of a row, or say why not."""
     set_state(system, table.states[row])
+    if not is_allowed(system):
+        return Status.LEFT
     volume = 1.0
     for i in range(system.species):
         volume *= system.registers[i].value + SPREAD
-    if not is_allowed(system):
-        return Status.LEFT
     if volume > table.largest:
         return Status.OUTGROWN
-    if table.size[0] + len(table.weights) + LANES >= len(table.states):
+    width = len(table.weights)
+    if table.size[0] + width + LANES >= len(table.states):
         return Status.FULL
-    column, total, doubtful = 0, 0.0, False
+
+    for unused in range(width):
+        table.weights[unused] = 0.0
+        table.targets[unused] = row << table.depth
+    column = 0
+    total = 0.0
+    doubtful = False
     for reaction in system.reactions:
         if reaction.first > system.species and system.registers[reaction.first].value == 0:
-            continue  # it belongs to another environment, whose flag comes first
+            continue  # its first count is the flag of another environment
         rate = rate_of(system, reaction)
         doubtful |= not 0 <= rate < np.inf
-        table.weights[column], table.targets[column] = 0.0, row << table.depth
         if rate > 0:
-            fire(system, reaction, 1)
-            table.weights[column], table.targets[column] = rate, _find(system, table)
-            fire(system, reaction, -1)
+            fire(system, reaction, 1.0)
+            table.targets[column] = _find(system, table)
+            fire(system, reaction, -1.0)
+            table.weights[column] = rate
             total += rate
         column += 1
-    if doubtful and impossible_rate(system)[0] >= 0:
+    if doubtful and not rates_are_possible(system):
         return Status.INVALID
-    for unused in range(column, len(table.weights)):
-        table.weights[unused], table.targets[unused] = 0.0, row << table.depth
+
     _fill_columns(table, row, total)
-    table.holding[row], table.visits[row] = 1 / total, 0
+    table.holding[row] = 1 / total
+    table.visits[row] = 0
     return Status.FINE
 
 
 @inline_early
 def _fill_columns(table: AliasTable, row: int, total: float) -> None:
-    """Walker's method: top up the emptiest column from the fullest, until all are level."""
-    weights, width = table.weights, len(table.weights)
+    """Walker's method: top up the emptiest column from the fullest, until all are level.
+
+    The weights are scaled to a mean of 1. The poorest column keeps its weight w as the chance of
+    its own target, and gives the chance 1 − w to the target of the richest, whose weight falls by
+    as much. Each column is picked by a `span` of words, which its threshold divides as w to 1 − w.
+    """
+    weights = table.weights
+    width = len(weights)
+    span = uint64(1) << uint64(64 - table.depth)
     for column in range(width):
-        weights[column] = weights[column] * width / total if total > 0 else 1.0
+        if total > 0:
+            weights[column] = weights[column] * width / total
+        else:  # nothing can happen, and every target is the state itself
+            weights[column] = 1.0
     for _ in range(width):
         poor = rich = -1
         for column in range(width):
-            if weights[column] >= 0:  # not yet level
-                poor = column if poor < 0 or weights[column] < weights[poor] else poor
-                rich = column if rich < 0 or weights[column] >= weights[rich] else rich
-        kept, filled = min(weights[poor], 1 - ULP), table.columns[row * width + poor]
-        span = uint64(1) << uint64(64 - table.depth)
+            if weights[column] >= 0:
+                if poor < 0 or weights[column] < weights[poor]:
+                    poor = column
+                if rich < 0 or weights[column] >= weights[rich]:
+                    rich = column
+        kept = min(weights[poor], 1 - ULP)  # with 1, the last column's threshold would overflow
+        filled = table.columns[row * width + poor]
         filled.threshold = uint64(poor) * span + uint64(kept * span)
-        filled.choices[0], filled.choices[1] = table.targets[poor], table.targets[rich]
+        filled.choices[0] = table.targets[poor]
+        filled.choices[1] = table.targets[rich]
         weights[rich] = max(weights[rich] - (1 - kept), 0.0)
-        weights[poor] = -1.0
+        weights[poor] = -1.0  # marks it as level
 
 
-@inline
-def _jump(table: AliasTable, place: Any, bits: Any) -> Any:
-    column = table.columns[place | (bits >> uint64(64 - table.depth))]
-    return uint64(column.choices[uint64(bits >= column.threshold)])
+# Moving through it --------------------------------------------------------------------------------
 
 
 @subroutine
 def _enter(system: System, table: AliasTable, batch: Batch, run: int) -> tuple[Status, Any]:
-    """The place of a run's state, explored if that is possible. It restarts if it must."""
+    """The place of a run's state, explored if that is possible. The run restarts if it must."""
     while True:
         if table.size[0] + 1 >= len(table.states):
             return Status.FULL, uint64(0)
         set_state(system, batch.states[run])
         place = _find(system, table)
         row = np.int64(place) >> table.depth
-        status = Status.FINE if table.visits[row] >= 0 else _explore(system, table, row)
+        if table.visits[row] != _UNEXPLORED:
+            return Status.FINE, place
+        status = _explore(system, table, row)
         if status != Status.LEFT or not len(batch.restarts):
             return status, place
-        store(batch.streams[run], restart(batch, run, load(batch.streams[run])))
+        restart(batch, run)
 
 
 @inline
 def _leave(table: AliasTable, place: Any, state: np.ndarray) -> None:
     """Copy out the state at a place. The place 0 leaves it as it was."""
-    for i in range(len(state) if place else 0):
-        state[i] = table.states[place >> uint64(table.depth), i]
+    if place:
+        row = place >> uint64(table.depth)
+        for i in range(len(state)):
+            state[i] = table.states[row, i]
+
+
+@inline
+def _visit(table: AliasTable, place: Any, word: Any) -> Any:
+    """Count a visit, and return the next place, as a random word picks it."""
+    table.visits[place >> uint64(table.depth)] += 1
+    top_bits = word >> uint64(64 - table.depth)
+    column = table.columns[place | top_bits]
+    # The comparison serves as an index, since a branch on a random word cannot be predicted.
+    return uint64(column.choices[uint64(word >= column.threshold)])
+
+
+@inline
+def _holding(table: AliasTable, place: Any) -> float:
+    return table.holding[place >> uint64(table.depth)]
+
+
+@entry_point
+def count_firings(system: System, table: AliasTable) -> None:
+    """Turn the table's visits into the firings that they lead one to expect of each reaction."""
+    for row in range(table.size[0]):
+        if table.visits[row] > 0:
+            set_state(system, table.states[row])
+            time_spent = table.visits[row] * table.holding[row]
+            for reaction in system.reactions:
+                reaction.firings += time_spent * rate_of(system, reaction)
+            table.visits[row] = 0
+
+
+# Paths in time ------------------------------------------------------------------------------------
 
 
 @entry_point
@@ -198,26 +275,37 @@ def alias_paths(
 @inline_early
 def _follow_table(table: AliasTable, batch: Batch, cursor: Record, place: Any, budget: int) -> int:
     """Take one run to its end, an unexplored row or the end of the budget. Returns its events."""
-    run, stream = batch.runs[cursor.run], load(batch.streams[cursor.run])
-    t, wait, events, depth = run.time, run.wait, 0, uint64(table.depth)
+    run = batch.runs[cursor.run]
+    stream = load(batch.streams[cursor.run])
+    t = run.time
+    wait = run.wait
+    events = 0
     if wait == 0:
         wait, stream = exponential(stream)
     while run.output < len(batch.times):
-        until, arrival = batch.times[run.output], t + wait * table.holding[place >> depth]
+        until = batch.times[run.output]
+        # In an unexplored row the arrival is NaN, which fails both comparisons with `until`.
+        arrival = t + wait * _holding(table, place)
         while arrival <= until and events < budget:
-            bits, stream = random_bits(stream)
-            place = _visit(table, place, bits)
+            word, stream = random_bits(stream)
+            place = _visit(table, place, word)
             wait, stream = exponential(stream)
-            t, events = arrival, events + 1
-            arrival = t + wait * table.holding[place >> depth]
+            events += 1
+            t = arrival
+            arrival = t + wait * _holding(table, place)
         if not arrival > until:
             break
-        record_until(batch, cursor.run, table.states[place >> depth], arrival)
-    run.time, run.wait = t, wait
+        row = place >> uint64(table.depth)
+        record_until(batch, cursor.run, table.states[row], arrival)
+    run.time = t
+    run.wait = wait
     cursor.events += events
     store(batch.streams[cursor.run], stream)
     _leave(table, place, batch.states[cursor.run])
     return events
+
+
+# Visits, without time -----------------------------------------------------------------------------
 
 
 class Lanes(NamedTuple):
@@ -238,13 +326,13 @@ def alias_visits(
     """
     status = Status.FINE
     while status == Status.FINE and cursor.events < jumps:
-        lane = 0
-        while lane < LANES and table.visits[lanes.places[lane] >> uint64(table.depth)] >= 0:
-            lane += 1
-        if lane < LANES:
-            _leave(table, lanes.places[lane], batch.states[lane])
-            status, lanes.places[lane] = _enter(system, table, batch, lane)
-        else:
+        for lane in range(LANES):
+            place = lanes.places[lane]
+            if table.visits[place >> uint64(table.depth)] == _UNEXPLORED:
+                _leave(table, place, batch.states[lane])
+                status, lanes.places[lane] = _enter(system, table, batch, lane)
+                break
+        else:  # every lane is in an explored row
             _take_turns(table, lanes, cursor, jumps)
     for lane in range(LANES):
         _leave(table, lanes.places[lane], batch.states[lane])
@@ -256,60 +344,53 @@ def alias_visits(
 def _take_turns(table: AliasTable, lanes: Lanes, cursor: Record, jumps: int) -> None:
     """Make the jumps, in whole rounds, but stop when a lane is in an unexplored row.
 
-    The lanes have a name each, so that they stay in the processor's registers.
+    The lanes have a name each, and no loop, so that they stay in the processor's registers.
     """
     a, b, c, d, e, f, g, h = lanes.places
-    done, drawn, words = cursor.events, cursor.words, lanes.words
+    words = lanes.words
+    done = cursor.events
+    drawn = cursor.words
     while done < jumps:
         if done == drawn:
             _draw_words(lanes.generators, words)
             drawn += WORDS
-        # Reading `visits` here would make each round wait for the counts of the last.
-        holding = _holding(table, a, b) + _holding(table, c, d)
-        if np.isnan(holding + (_holding(table, e, f) + _holding(table, g, h))):
+        # One unexplored row makes this sum NaN. Adding in pairs lets the additions overlap, and
+        # reading `visits` instead would make each round wait for the counts of the last.
+        ab = _holding(table, a) + _holding(table, b)
+        cd = _holding(table, c) + _holding(table, d)
+        ef = _holding(table, e) + _holding(table, f)
+        gh = _holding(table, g) + _holding(table, h)
+        if np.isnan((ab + cd) + (ef + gh)):
             break
         i = uint64(done) % uint64(WORDS)
-        a, b = _visit(table, a, words[i]), _visit(table, b, words[i + uint64(1)])
-        c, d = _visit(table, c, words[i + uint64(2)]), _visit(table, d, words[i + uint64(3)])
-        e, f = _visit(table, e, words[i + uint64(4)]), _visit(table, f, words[i + uint64(5)])
-        g, h = _visit(table, g, words[i + uint64(6)]), _visit(table, h, words[i + uint64(7)])
+        a = _visit(table, a, words[i])
+        b = _visit(table, b, words[i + uint64(1)])
+        c = _visit(table, c, words[i + uint64(2)])
+        d = _visit(table, d, words[i + uint64(3)])
+        e = _visit(table, e, words[i + uint64(4)])
+        f = _visit(table, f, words[i + uint64(5)])
+        g = _visit(table, g, words[i + uint64(6)])
+        h = _visit(table, h, words[i + uint64(7)])
         done += LANES
     for lane, place in enumerate((a, b, c, d, e, f, g, h)):
         lanes.places[lane] = place
-    cursor.events, cursor.words = done, drawn
-
-
-@inline
-def _holding(table: AliasTable, one: Any, other: Any) -> float:
-    return table.holding[one >> uint64(table.depth)] + table.holding[other >> uint64(table.depth)]
-
-
-@inline
-def _visit(table: AliasTable, place: Any, word: Any) -> Any:
-    """Count a visit, and return the next place."""
-    table.visits[place >> uint64(table.depth)] += 1
-    return _jump(table, place, word)
+    cursor.events = done
+    cursor.words = drawn
 
 
 @inline_early
 def _draw_words(generators: np.ndarray, words: np.ndarray) -> None:
-    """The streams are independent, so the compiler can advance several with each instruction."""
-    row = uint64(GENERATORS)
-    for a in range(uint64(len(words)) // uint64(WORDS // GENERATORS)):
-        b, c, counter = a + row, a + uint64(2) * row, a + uint64(3) * row
+    """Fill `words` with `LANES` from each generator.
+
+    The streams are independent, so the compiler can advance several with each instruction.
+    """
+    stride = uint64(GENERATORS)
+    for a in range(uint64(len(words)) // uint64(LANES)):
+        # These are the indices of the four parts of one stream.
+        b = a + stride
+        c = b + stride
+        counter = c + stride
         stream = generators[a], generators[b], generators[c], generators[counter]
-        for turn in range(WORDS // GENERATORS):
-            words[uint64(turn) * row + a], stream = random_bits(stream)
+        for turn in range(LANES):
+            words[uint64(turn) * stride + a], stream = random_bits(stream)
         generators[a], generators[b], generators[c], generators[counter] = stream
-
-
-@entry_point
-def count_firings(system: System, table: AliasTable) -> None:
-    """Turn the table's visits into the firings that they lead one to expect of each reaction."""
-    for row in range(table.size[0]):
-        if table.visits[row] > 0:
-            set_state(system, table.states[row])
-            time_spent = table.visits[row] * table.holding[row]
-            for reaction in system.reactions:
-                reaction.firings += time_spent * rate_of(system, reaction)
-            table.visits[row] = 0

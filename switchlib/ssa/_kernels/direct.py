@@ -1,8 +1,12 @@
 """Gillespie's direct method for a small mass-action model, with all reactions in one vector.
 
 Each rate is ``scale * first * second``, and the three are vectors with an entry for each reaction.
-An event multiplies them, picks a reaction from the running sums, and adds that reaction's jump to
-the vectors.
+(Here `second` includes its offset.) With the rates aⱼ, their total a, an exponential `wait` of mean
+1 and a uniform number u, the next event comes after the time wait/a, and is the reaction j with
+
+    a₁ + … + aⱼ₋₁ ≤ u a < a₁ + … + aⱼ.
+
+Its jump is then added to the vectors.
 
 Each of those steps would wait for the last. So the reaction is first guessed from the *guide*,
 which holds the running sums of an earlier state, and the processor goes on to the next events while
@@ -41,6 +45,7 @@ from switchlib._numerics.simd import (
     whole_shares,
     with_entry,
 )
+from switchlib.ssa._kernels.batch import Batch, Status, next_run, record_until
 from switchlib.ssa._kernels.random import (
     Stream,
     exponential,
@@ -50,29 +55,48 @@ from switchlib.ssa._kernels.random import (
     uniform,
     unit,
 )
-from switchlib.ssa._kernels.system import (
-    Batch,
-    Status,
-    System,
-    bound_factor,
-    clock,
-    factor_of,
-    next_run,
-    record_until,
-    set_state,
-)
+from switchlib.ssa._kernels.system import System, bound_factor, clock, factor_of, set_state
 
-#: Each window is wider than the last, but each doubtful candidate narrows the next. That settles at
-#: about two in a window, where working them out costs as much as finding the bounds.
-_WIDER, _NARROWER = 1.25, 0.9
+#: Each window is wider than the last by this factor.
+_WIDER = 1.25
+#: Each doubtful candidate narrows the next window by this one. The two balance at about two doubts
+#: in a window, where working them out costs as much as finding the bounds.
+_NARROWER = 0.9
 #: A window ends early after this many doubtful candidates, and so closes in on a pulse.
 _MAX_DOUBTS = 10
 #: A run whose window must be narrower than this share of its time is left to `rssa`.
 _NARROWEST_WINDOW = 1e-9
+#: Stands for the index of a doubtful reaction, where there is none.
 _NO_DOUBT = -1
 #: The guide holds shares as whole numbers of this many bits, which are quicker to compare.
 _GUIDE_BITS = 30
+#: The share 1, in the guide.
 _GUIDE_WHOLE = 1 << _GUIDE_BITS
+
+
+def jump_record(reactions: int, state_size: int) -> np.dtype:
+    """The type of a row of `jumps`, which is a record of vectors.
+
+    Row j is what reaction j adds to `first`, `second` and `state`. The last row holds the vectors
+    of the current run.
+    """
+    width = _vector_width(reactions)
+    return np.dtype(
+        [
+            ("first", "f8", width),
+            ("second", "f8", width),
+            ("scale", "f8", width),
+            ("dip", "f8", width),  # the lower bound on each scale minus the upper one
+            ("earlier", "f8", width),  # 1 for each reaction before that of this row
+            ("state", "f8", _vector_width(state_size)),
+            ("guide", "i4", width),
+        ]
+    )
+
+
+def _vector_width(entries: int) -> int:
+    """The least power of two, from 4 on, that has room for the entries."""
+    return max(4, 1 << (entries - 1).bit_length())
 
 
 @entry_point
@@ -86,40 +110,49 @@ def direct_paths(
 ) -> Status:
     """Continue the unfinished runs for `budget` steps, each a candidate event or a window.
 
-    Row j of `jumps` is what reaction j adds to the vectors, and the last row holds those of the
-    current run. `time_dependent` is the system's, or None, which compiles no code for windows.
-    A run is left unfinished where no bounds show that its rates are possible.
+    `jumps` is as in `jump_record`. `time_dependent` is the system's, or None, for which numba
+    compiles no code for windows. A run is left unfinished where no bounds show that its rates are
+    possible.
     """
-    work = jumps[len(jumps) - 1]
+    current = jumps[-1]
     while cursor.run < len(batch.runs):
-        run, state = batch.runs[cursor.run], batch.states[cursor.run]
-        last, going = cursor.events + budget, run.output < len(batch.times)
+        run = batch.runs[cursor.run]
+        state = batch.states[cursor.run]
+        last_step = cursor.events + budget
+        going = run.output < len(batch.times)
         if going and not cursor.begun:
-            _begin(system, work, state)
-            cursor.begun, cursor.width = True, 1.0
-            cursor.horizon = np.inf if time_dependent is None else run.time
-        while going and cursor.events < last:
-            going = _advance(system, jumps, time_dependent, batch, cursor, last)
-        for i in range(len(state) if cursor.begun else 0):
-            state[i] = work.state[i]
+            _begin(system, current, state)
+            cursor.begun = True
+            cursor.width = 1.0
+            if time_dependent is None:
+                cursor.horizon = np.inf
+            else:  # the first window is opened at once
+                cursor.horizon = run.time
+        while going and cursor.events < last_step:
+            going = _advance(system, jumps, time_dependent, batch, cursor, last_step)
+        if cursor.begun:
+            for i in range(len(state)):
+                state[i] = current.state[i]
         if going:
             return Status.PAUSED
-        budget = last - cursor.events - 1
+        budget = last_step - cursor.events - 1  # a run without events costs a step too
         next_run(cursor)
     return Status.FINE
 
 
 @inline
-def _begin(system: System, work: Record, state: np.ndarray) -> None:
+def _begin(system: System, current: Record, state: np.ndarray) -> None:
+    """Set the `current` vectors for a new state."""
     set_state(system, state)
     for i in range(len(state)):
-        work.state[i] = state[i]
+        current.state[i] = state[i]
     for i in range(len(system.reactions)):
         reaction = system.reactions[i]
-        work.scale[i], work.first[i] = reaction.scale, system.registers[reaction.first].value
-        work.second[i] = system.registers[reaction.second].value - reaction.offset
-    for i in range(len(work.guide)):
-        work.guide[i] = _GUIDE_WHOLE  # so that not even rounding depends on an earlier run
+        current.scale[i] = reaction.scale
+        current.first[i] = system.registers[reaction.first].value
+        current.second[i] = system.registers[reaction.second].value - reaction.offset
+    for i in range(len(current.guide)):
+        current.guide[i] = _GUIDE_WHOLE  # so that not even rounding depends on an earlier run
 
 
 @inline_early
@@ -129,22 +162,26 @@ def _advance(
     time_dependent: np.ndarray | None,
     batch: Batch,
     cursor: Record,
-    last: int,
+    last_step: int,
 ) -> bool:
     """Take a run to its next output, doubt or window. Returns whether there is more to do."""
-    run, stored, work = batch.runs[cursor.run], batch.streams[cursor.run], jumps[len(jumps) - 1]
-    if time_dependent is not None and run.time == cursor.horizon:  # noqa: SIM102  (numba prunes it so)
-        if not _open_window(system, work, cursor, run.time):
+    run = batch.runs[cursor.run]
+    stored = batch.streams[cursor.run]
+    current = jumps[-1]
+    # The call has an `if` of its own, so that numba can drop it where there are no windows.
+    if time_dependent is not None and run.time == cursor.horizon:  # noqa: SIM102
+        if not _open_window(system, current, cursor, run.time):
             return False
     until = min(batch.times[run.output], cursor.horizon)
-    doubtful = _race(system.reactions, jumps, time_dependent, cursor, run, stored, until, last)
+    doubtful = _race(system.reactions, jumps, time_dependent, cursor, run, stored, until, last_step)
     if time_dependent is not None and doubtful != _NO_DOUBT:
         _accept_or_reject(system, jumps, cursor, doubtful, run.time, stored)
         return True
     arrival = run.time + run.wait / cursor.rate
-    record_until(batch, cursor.run, work.state, min(arrival, cursor.horizon))
+    record_until(batch, cursor.run, current.state, min(arrival, cursor.horizon))
     if arrival >= cursor.horizon:  # waits have no memory, so the next is drawn afresh
-        run.time, run.wait = cursor.horizon, 0.0
+        run.time = cursor.horizon
+        run.wait = 0.0
     return run.output < len(batch.times)
 
 
@@ -157,57 +194,85 @@ def _race(
     run: Record,
     stored: np.ndarray,
     until: float,
-    last: int,
+    last_step: int,
 ) -> int:
-    """Fire reactions up to the time `until`, the step `last`, or a doubtful one: the result."""
-    work, stream, doubtful = jumps[len(jumps) - 1], load(stored), _NO_DOUBT
-    scales, firsts, seconds = vector_of(work.scale), vector_of(work.first), vector_of(work.second)
-    state, t, wait, step = vector_of(work.state), run.time, run.wait, cursor.events
+    """Fire reactions up to the time `until`, the `last_step`, or a doubtful candidate.
+
+    Returns that candidate's reaction, or `_NO_DOUBT`. All that the loop changes is copied into
+    local names and back, so that it can stay in the processor's registers.
+    """
+    current = jumps[-1]
+    stream = load(stored)
+    scales = vector_of(current.scale)
+    firsts = vector_of(current.first)
+    seconds = vector_of(current.second)
+    state = vector_of(current.state)
+    t = run.time
+    wait = run.wait
+    step = cursor.events
+    doubtful = _NO_DOUBT
     if wait == 0:
         wait, stream = exponential(stream)
-    guess = _next_guess(work, stream)
+    guess = _next_guess(current, stream)
+
     while True:
         rates = product(product(scales, firsts), seconds)
         total = sum_of(rates)
         arrival = t + wait / total
-        if not usually((arrival <= until) & (step < last)):
+        if not usually((arrival <= until) & (step < last_step)):
             break
         bits, stream = random_bits(stream)
         wait, stream = exponential(stream)
-        t, step, level, sure = arrival, step + 1, unit(bits) * total, rates
+        t = arrival
+        step += 1
+        u = unit(bits)
+        level = u * total
+        sure = rates  # the lower bounds on the rates
         if time_dependent is not None:
-            sure = plus(rates, product(product(vector_of(work.dip), firsts), seconds))
-        index, guess = guess, _next_guess(work, stream)
+            dips = product(product(vector_of(current.dip), firsts), seconds)
+            sure = plus(rates, dips)
+
+        index = guess
+        guess = _next_guess(current, stream)
         if not usually(_surely_fires(jumps, index, rates, sure, level)):
+            # Choose by the true rates, and guess again with them as the guide.
             sums = running_sums(rates)
-            put(work.guide, whole_shares(sums, _GUIDE_WHOLE))
-            index = count_up_to(sums, unit(bits) * last_of(sums))
-            guess = _next_guess(work, stream)
+            put(current.guide, whole_shares(sums, _GUIDE_WHOLE))
+            index = count_up_to(sums, u * last_of(sums))
+            guess = _next_guess(current, stream)
             if time_dependent is not None and not _surely_fires(jumps, index, rates, sure, level):
                 doubtful = numba.int64(index)
                 break
-        firsts = plus(firsts, vector_of(jumps[index].first))
-        seconds = plus(seconds, vector_of(jumps[index].second))
-        state = plus(state, vector_of(jumps[index].state))
+
+        jump = jumps[index]
+        firsts = plus(firsts, vector_of(jump.first))
+        seconds = plus(seconds, vector_of(jump.second))
+        state = plus(state, vector_of(jump.state))
         reactions[index].firings += 1
-    put(work.first, firsts)
-    put(work.second, seconds)
-    put(work.state, state)
+
+    put(current.first, firsts)
+    put(current.second, seconds)
+    put(current.state, state)
     store(stored, stream)
-    run.time, run.wait, cursor.events, cursor.rate = t, wait, step, total
+    run.time = t
+    run.wait = wait
+    cursor.events = step
+    cursor.rate = total
     return doubtful
 
 
 @inline
-def _next_guess(work: Record, stream: Stream) -> Any:
-    """The reaction that the stream's next word would pick from the guide."""
-    return count_up_to(vector_of(work.guide), random_bits(stream)[0] >> uint64(64 - _GUIDE_BITS))
+def _next_guess(current: Record, stream: Stream) -> Any:
+    """The reaction that the stream's next word would pick from the guide. No word is used up."""
+    bits, _ = random_bits(stream)
+    return count_up_to(vector_of(current.guide), bits >> uint64(64 - _GUIDE_BITS))
 
 
 @inline
 def _surely_fires(jumps: np.ndarray, index: Any, rates: Any, sure: Any, level: float) -> bool:
-    """Whether the running sum of the `rates` passes `level` in the `sure` part of this one."""
-    excess = level - sum_of(product(rates, vector_of(jumps[index].earlier)))
+    """Whether `level` is past the `rates` before this reaction by less than its own `sure` rate."""
+    before = sum_of(product(rates, vector_of(jumps[index].earlier)))
+    excess = level - before
     return (excess >= 0) & (excess < entry_of(sure, index))
 
 
@@ -215,16 +280,21 @@ def _surely_fires(jumps: np.ndarray, index: Any, rates: Any, sure: Any, level: f
 def _accept_or_reject(
     system: System, jumps: np.ndarray, cursor: Record, index: int, t: float, stored: np.ndarray
 ) -> None:
-    """Fire a doubtful reaction in proportion to where its true rate lies between its bounds."""
-    reaction, jump, work = system.reactions[index], jumps[index], jumps[len(jumps) - 1]
+    """Fire a doubtful reaction with the probability (true − lower) / (upper − lower).
+
+    Those are its scale at the time `t`, and the bounds on that.
+    """
+    reaction = system.reactions[index]
+    jump = jumps[index]
+    current = jumps[-1]
     share, stream = uniform(load(stored))
     store(stored, stream)
     clock(system).value = t
-    level = work.scale[index] + share * work.dip[index]
+    level = current.scale[index] + share * current.dip[index]
     if level <= factor_of(system.registers, system.code, reaction):
-        put(work.first, plus(vector_of(work.first), vector_of(jump.first)))
-        put(work.second, plus(vector_of(work.second), vector_of(jump.second)))
-        put(work.state, plus(vector_of(work.state), vector_of(jump.state)))
+        put(current.first, plus(vector_of(current.first), vector_of(jump.first)))
+        put(current.second, plus(vector_of(current.second), vector_of(jump.second)))
+        put(current.state, plus(vector_of(current.state), vector_of(jump.state)))
         reaction.firings += 1
     cursor.width *= _NARROWER
     cursor.credit -= 1
@@ -233,22 +303,31 @@ def _accept_or_reject(
 
 
 @inline
-def _open_window(system: System, work: Record, cursor: Record, t: float) -> bool:
+def _open_window(system: System, current: Record, cursor: Record, t: float) -> bool:
     """Bound the time-dependent scales from `t` on. Returns whether a window shows them possible."""
     time = clock(system)
+    narrowest = _NARROWEST_WINDOW
+    if t != 0:
+        narrowest *= t
     cursor.width = min(cursor.width * _WIDER, MAX_SAFE)
-    while cursor.width > _NARROWEST_WINDOW * (t or 1.0):
+    while cursor.width > narrowest:
         cursor.events += 1
-        time.low, time.high, possible = t, t + cursor.width, True
+        time.low = t
+        time.high = t + cursor.width
+        possible = True
         for index in system.time_dependent:
             reaction = system.reactions[index]
             bound_factor(system.registers, system.code, reaction)
-            low, high = reaction.factor_low, reaction.factor_high
-            put(work.scale, with_entry(vector_of(work.scale), index, high))
-            put(work.dip, with_entry(vector_of(work.dip), index, low - high))
+            low = reaction.factor_low
+            high = reaction.factor_high
+            # Each vector is stored whole, since the processor is slow to load one that has just
+            # been stored in parts.
+            put(current.scale, with_entry(vector_of(current.scale), index, high))
+            put(current.dip, with_entry(vector_of(current.dip), index, low - high))
             possible &= low >= 0 and high < MAX_SAFE
         if possible:
-            cursor.horizon, cursor.credit = time.high, _MAX_DOUBTS
+            cursor.horizon = time.high
+            cursor.credit = _MAX_DOUBTS
             return True
         cursor.width /= 2
     return False

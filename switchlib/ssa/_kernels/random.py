@@ -17,19 +17,42 @@ from switchlib._numerics.compiling import inline, uint64
 from switchlib._numerics.constants import TINY
 from switchlib._numerics.simd import usually
 
+#: The state of a generator: three words and a counter. A tuple, unlike an array, needs no memory.
 Stream = tuple[Any, Any, Any, Any]
 #: The spacing of the uniform numbers.
 ULP = math.ulp(0.5)
+#: The layers of the ziggurat. The lowest byte of a word picks one.
+_LAYERS = 256
+#: Where its tail begins. This is the one value for which the top layer ends at the height 1.
+_TAIL = 7.69711747013104972
 
 
-#: The right edges and the heights of 256 equal areas under exp(-x). The second edge, where the
-#: tail begins, is the one for which they fill it exactly.
-_edges = [7.69711747013104972 + 1, 7.69711747013104972]
-_area = _edges[0] * math.exp(-_edges[1])
-while len(_edges) < 256:
-    _edges.append(-math.log(math.exp(-_edges[-1]) + _area / _edges[-1]))
-_EDGES = np.array([*_edges, 0.0])
+def _ziggurat_edges() -> np.ndarray:
+    """The widths xᵢ of the layers of equal area A that cover exp(−x), from the bottom up, then 0.
+
+    The bottom layer is a rectangle up to x₁ = `_TAIL` together with the tail, and so counts as
+    x₀ = x₁ + 1 wide. Each later one reaches from the height exp(−xᵢ) to exp(−xᵢ₊₁). Hence
+
+        A = x₀ exp(−x₁),    xᵢ₊₁ = −ln(exp(−xᵢ) + A/xᵢ).
+    """
+    x = _TAIL
+    edges = [x + 1, x]
+    area = (x + 1) * math.exp(-x)
+    while len(edges) < _LAYERS:
+        x = -math.log(math.exp(-x) + area / x)
+        edges.append(x)
+    return np.array([*edges, 0.0])
+
+
+_EDGES = _ziggurat_edges()
 _HEIGHTS = np.exp(-_EDGES)
+
+
+def new_streams(rng: np.random.Generator, count: int) -> np.ndarray:
+    """Independent streams, stored as rows. The counter gives each a period of at least 2**64."""
+    stored = np.ones((count, 4), np.uint64)
+    stored[:, :3] = rng.integers(0, 2**64, (count, 3), np.uint64)
+    return stored
 
 
 @inline
@@ -44,14 +67,19 @@ def store(stored: np.ndarray, stream: Stream) -> None:
 
 @inline
 def random_bits(stream: Stream) -> tuple[Any, Stream]:
+    """A word of 64 random bits, by one step of SFC64."""
     a, b, c, counter = stream
-    out = a + b + counter
+    bits = a + b + counter
     rotated = (c << uint64(24)) | (c >> uint64(40))
-    return out, (b ^ (b >> uint64(11)), c + (c << uint64(3)), rotated + out, counter + uint64(1))
+    a = b ^ (b >> uint64(11))
+    b = c + (c << uint64(3))
+    c = rotated + bits
+    return bits, (a, b, c, counter + uint64(1))
 
 
 @inline
 def unit(bits: Any) -> float:
+    """The top 53 bits of a word, as a number in [0, 1)."""
     return np.int64(bits >> uint64(11)) * ULP
 
 
@@ -63,30 +91,40 @@ def uniform(stream: Stream) -> tuple[float, Stream]:
 
 @inline
 def _is_below_exp(y: float, x: float) -> bool:
-    """Whether y < exp(x), for -1 < x ≤ 0. A call to the library would empty the registers.
+    """Whether y < exp(x), for −1 < x ≤ 0. A call to the library's exp would empty the registers.
 
-    The series alternates, so each partial sum is within the next term, and the first mostly tells.
+    The series exp(x) = Σ xᵏ/k! alternates, so each partial sum is off by less than the next term.
+    Terms are added until y is further from the sum than that, and mostly 1 + x is enough.
     """
-    total, term, order = 1 + x, x * x / 2, 2.0
+    total = 1 + x
+    term = x * x / 2
+    k = 2.0
     while abs(y - total) < abs(term):
-        order += 1
-        total, term = total + term, term * x / order
+        k += 1
+        total += term
+        term = term * x / k
     return y < total
 
 
 @inline
 def exponential(stream: Stream) -> tuple[float, Stream]:
+    """A wait with the mean 1: the x of a random point in the ziggurat that lies under exp(−x)."""
     offset = TINY  # a wait of exactly 0, times an endless holding time, would give NaN
     while True:
         bits, stream = random_bits(stream)
-        layer = bits & uint64(255)
+        layer = bits & uint64(_LAYERS - 1)
+        above = layer + uint64(1)
         x = unit(bits) * _EDGES[layer]
-        if usually(x < _EDGES[layer + uint64(1)]):  # 98% of draws
+        # In 98% of draws the layer above covers x too, so the point is under the curve.
+        if usually(x < _EDGES[above]):
             return offset + x, stream
         if layer == 0:  # the tail is another exponential
-            offset += _EDGES[1]
+            offset += _TAIL
             continue
         share, stream = uniform(stream)
-        low, high = _HEIGHTS[layer], _HEIGHTS[layer + uint64(1)]
-        if _is_below_exp((low + share * (high - low)) / high, _EDGES[layer + uint64(1)] - x):
+        low = _HEIGHTS[layer]
+        high = _HEIGHTS[above]
+        y = low + share * (high - low)
+        # This is y < exp(−x), divided by `high` to make the exponent small.
+        if _is_below_exp(y / high, _EDGES[above] - x):
             return offset + x, stream

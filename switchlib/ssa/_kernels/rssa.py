@@ -35,30 +35,31 @@ from switchlib._numerics.compiling import (
 )
 from switchlib._numerics.simd import count_up_to, last_of, put, running_sums, vector_of, with_entry
 from switchlib.model._network import ALMOST_ZERO
+from switchlib.ssa._kernels.batch import Batch, Status, next_run, record_until, restart
 from switchlib.ssa._kernels.random import exponential, load, store, uniform
 from switchlib.ssa._kernels.system import (
     BRANCHES,
-    Batch,
-    Status,
     System,
-    ceiling_of,
     clock,
     factor_of,
     get_state,
-    impossible_rate,
-    max_combinations,
-    next_run,
-    record_until,
-    restart,
+    max_rate,
+    max_ways,
+    rates_are_possible,
     set_state,
     ways_of,
 )
 
-#: Bounds are tightened once the accepted candidates fall `_CREDIT` short of this share of them all.
-_MIN_ACCEPTED, _CREDIT = 0.65, 4.0
+#: At least this share of the candidates should be accepted.
+_MIN_ACCEPTED = 0.65
+#: Bounds are tightened once the accepted candidates fall this many short of that share.
+_CREDIT = 4.0
 #: A candidate between the bounds on a factor is *doubtful*, since the factor must be worked out. A
-#: window of time should hold about two of them, which cost as much as opening it.
-_MIN_DOUBT, _MAX_DOUBT = 0.7, 4.0
+#: window of time should hold about two of them, which cost as much as opening it. It is halved if
+#: it would hold more than this.
+_MAX_DOUBTS = 4.0
+#: If it would hold fewer than this, the next is twice as wide.
+_MIN_DOUBTS = 0.7
 #: Bounds cannot show that a rate such as sin t + |sin t| never dips below zero. A dip that would
 #: amount to fewer events than this, within one window, counts as zero.
 _HARMLESS_DIP = 1e-5
@@ -68,30 +69,35 @@ _HARMLESS_DIP = 1e-5
 def rssa_paths(system: System, batch: Batch, cursor: Record, budget: int) -> Status:
     """Continue the unfinished runs for `budget` steps, each a candidate event or a window."""
     while cursor.run < len(batch.runs):
-        run, state = batch.runs[cursor.run], batch.states[cursor.run]
+        run = batch.runs[cursor.run]
+        state = batch.states[cursor.run]
         if run.output == len(batch.times):
             next_run(cursor)
             continue
         if budget <= 0:
             return Status.PAUSED
         if not cursor.begun:
-            cursor.begun, run.wait = True, 0.0
+            cursor.begun = True
+            run.wait = 0.0
             budget -= len(system.reactions)
             if not _begin(system, cursor, state, run.time):
                 return Status.INVALID
-        last = cursor.events + budget
-        status = _follow_bounds(system, batch, cursor, last)
-        budget = last - cursor.events
+
+        last_step = cursor.events + budget
+        status = _follow_bounds(system, batch, cursor, last_step)
+        budget = last_step - cursor.events
         get_state(system, state)
+
+        # After a restart or an imposed switch no bound holds, so the run begins anew from there.
         if status == Status.LEFT and len(batch.restarts):
-            stored = batch.streams[cursor.run]
-            store(stored, restart(batch, cursor.run, load(stored)))
+            restart(batch, cursor.run)
             cursor.begun = False
         elif status != Status.FINE:
             return status
         elif run.time == batch.switch_times[cursor.switch]:
             state[-1] = batch.switch_targets[cursor.switch]
-            cursor.switch, cursor.begun = cursor.switch + 1, False
+            cursor.switch += 1
+            cursor.begun = False
     return Status.FINE
 
 
@@ -100,38 +106,46 @@ def _begin(system: System, cursor: Record, state: np.ndarray, t: float) -> bool:
     """Set every range and bound for a new state. Returns whether its rates are possible."""
     set_state(system, state)
     for i in range(len(state) + system.environments):
-        count = system.registers[i]
-        count.low = count.high = count.value
+        register = system.registers[i]
+        register.low = register.high = register.value
     time = clock(system)
     time.value = time.low = time.high = t
-    cursor.horizon = t if len(system.time_dependent) else np.inf
-    cursor.width, cursor.credit = 1.0, _CREDIT
-    possible = True
-    for index in range(len(system.reactions)):
-        possible = possible and _tighten(system, cursor, uint64(index), t)
-    return possible
+    if len(system.time_dependent):  # the first window is opened at once
+        cursor.horizon = t
+    else:
+        cursor.horizon = np.inf
+    cursor.width = 1.0
+    cursor.credit = _CREDIT
+    for index in range(len(system.reactions)):  # noqa: SIM110 (numba has no `all` for this)
+        if not _tighten(system, cursor, uint64(index), t):
+            return False
+    return True
 
 
 @inline_early
-def _follow_bounds(system: System, batch: Batch, cursor: Record, last: int) -> Status:
-    """Take one run to its end, an imposed switch, or the step `last`."""
-    run, state = batch.runs[cursor.run], batch.states[cursor.run]
-    switch_time, status = batch.switch_times[cursor.switch], Status.FINE
-    while status == Status.FINE and cursor.events < last:
+def _follow_bounds(system: System, batch: Batch, cursor: Record, last_step: int) -> Status:
+    """Take one run to its end, an imposed switch, or the `last_step`."""
+    run = batch.runs[cursor.run]
+    state = batch.states[cursor.run]
+    switch_time = batch.switch_times[cursor.switch]
+    status = Status.FINE
+    while status == Status.FINE and cursor.events < last_step:
         if run.time == cursor.horizon and not _open_window(system, cursor, run.time):
             return Status.INVALID
-        end = min(cursor.horizon, switch_time)
+        end = min(cursor.horizon, switch_time)  # of the time in which the bounds hold
         until = min(batch.times[run.output], end)
-        index, moved = _race(system, cursor, run, batch.streams[cursor.run], until, last)
-        if not run.wait:
+        index, moved = _race(system, cursor, run, batch.streams[cursor.run], until, last_step)
+        if run.wait == 0:  # it stopped at a candidate, before `until`
             status = _mend_bounds(system, cursor, index, moved, run.time)
             continue
-        arrival = min(run.time + run.wait * (1 / _total(system.tree)), end)
+        mean_wait = 1 / _total(system.tree)
+        arrival = min(run.time + run.wait * mean_wait, end)
         if batch.times[run.output] < arrival:
             get_state(system, state)
             record_until(batch, cursor.run, state, arrival)
         if arrival == end:  # waits have no memory, so the next is drawn afresh
-            run.time, run.wait = end, 0.0
+            run.time = end
+            run.wait = 0.0
         if run.output == len(batch.times) or run.time == switch_time:
             break
     return status
@@ -139,39 +153,60 @@ def _follow_bounds(system: System, batch: Batch, cursor: Record, last: int) -> S
 
 @inline_early
 def _race(
-    system: System, cursor: Record, run: Record, stored: np.ndarray, until: float, last: int
+    system: System, cursor: Record, run: Record, stored: np.ndarray, until: float, last_step: int
 ) -> tuple[Any, bool]:
     """Try candidates while the bounds serve. Returns the last, and whether it left a range.
 
+    With the upper bounds bⱼ and their `total` b, a candidate comes after the time wait/b, and is
+    reaction j with the probability bⱼ/b. Its `level` is then uniform from 0 to bⱼ, and it fires if
+    that is below the true rate aⱼ. So reaction j fires at the rate b × (bⱼ/b) × (aⱼ/bⱼ) = aⱼ.
+
     The run keeps its `wait` only if the next candidate comes after `until`.
     """
-    stream, t, wait, credit = load(stored), run.time, run.wait, cursor.credit
-    steps_left, total = last - cursor.events, _total(system.tree)
-    index, moved, mean_wait = uint64(0), False, 1 / total
+    stream = load(stored)
+    t = run.time
+    wait = run.wait
+    credit = cursor.credit
+    steps_left = last_step - cursor.events
+    total = _total(system.tree)
+    mean_wait = 1 / total
+    index = uint64(0)
+    moved = False
     if wait == 0:
         wait, stream = exponential(stream)
+
     while t + wait * mean_wait <= until:
         share, stream = uniform(stream)
         index, level = _choose(system, share * total)
-        t, reaction = t + wait * mean_wait, system.reactions[index]
-        # A number, since a branch on it would often be mispredicted.
+        t += wait * mean_wait
+        reaction = system.reactions[index]
+        # A rejected candidate fires zero times, since a branch would often be mispredicted.
         firings = 1.0 if _is_accepted(system, reaction, level, t) else 0.0
         moved = _apply(system, reaction, firings)
-        credit, steps_left = credit + (firings - _MIN_ACCEPTED), steps_left - 1
+        credit += firings - _MIN_ACCEPTED
+        steps_left -= 1
         if moved or credit < 0 or steps_left <= 0:
             wait = 0.0
             break
         wait, stream = exponential(stream)
+
     store(stored, stream)
-    run.time, run.wait, cursor.credit, cursor.events = t, wait, credit, last - steps_left
+    run.time = t
+    run.wait = wait
+    cursor.credit = credit
+    cursor.events = last_step - steps_left
     return index, moved
 
 
 @inline
 def _is_accepted(system: System, reaction: Record, level: float, t: float) -> bool:
     """Whether the true rate is above `level`. The bounds on its factor mostly settle that."""
-    factor, ways = reaction.factor_low, ways_of(system, reaction)
-    if (level < factor * ways) != (level < reaction.factor_high * ways):
+    ways = ways_of(system, reaction)
+    factor = reaction.factor_low
+    surely = level < factor * ways
+    possibly = level < reaction.factor_high * ways
+    # The two mostly agree, so one branch on both is easier to predict than a branch on each.
+    if surely != possibly:
         clock(system).value = t
         factor = factor_of(system.registers, system.code, reaction)
     return level < factor * ways
@@ -181,11 +216,12 @@ def _is_accepted(system: System, reaction: Record, level: float, t: float) -> bo
 def _apply(system: System, reaction: Record, times: float) -> bool:
     """Fire a reaction once or not at all. Returns whether a count has left its range.
 
-    Every reaction has at least two changes, some of them zero.
+    Every reaction has at least two changes, some of them zero, so those need no loop.
     """
     reaction.firings += times
     i = uint64(reaction.changes_start)
-    moved = _change(system, i, times) | _change(system, i + uint64(1), times)
+    moved = _change(system, i, times)
+    moved |= _change(system, i + uint64(1), times)
     i += uint64(2)
     while i < reaction.changes_stop:
         moved |= _change(system, i, times)
@@ -195,9 +231,11 @@ def _apply(system: System, reaction: Record, times: float) -> bool:
 
 @inline
 def _change(system: System, index: Any, times: float) -> bool:
+    """Apply one change. Returns whether that takes its register out of its range."""
     change = system.changes[index]
     register = system.registers[change.register]
-    value = register.value = register.value + times * change.amount
+    value = register.value + times * change.amount
+    register.value = value
     return (value < register.low) | (value > register.high)
 
 
@@ -206,19 +244,21 @@ def _change(system: System, index: Any, times: float) -> bool:
 
 @inline_early
 def _mend_bounds(system: System, cursor: Record, index: Any, moved: bool, t: float) -> Status:
-    """Act on why `_race` stopped at a candidate."""
+    """Act on why `_race` stopped at a candidate: it left a range, or used up the credit."""
     if moved:
         cursor.credit = min(cursor.credit, _CREDIT)
         return _follow_counts(system, cursor, system.reactions[index], t)
     if cursor.credit < 0:
         cursor.credit = _CREDIT / 2
-        return Status.FINE if _tighten(system, cursor, index, t) else Status.INVALID
+        if not _tighten(system, cursor, index, t):
+            return Status.INVALID
     return Status.FINE
 
 
 @inline_early
 def _follow_counts(system: System, cursor: Record, reaction: Record, t: float) -> Status:
     """Move the ranges that a reaction's changes have left, and bound their readers anew."""
+    # A rate may read several of the ranges, so all are moved before any rate is bounded.
     for i in range(reaction.changes_start, reaction.changes_stop):
         register = system.registers[system.changes[i].register]
         if not register.low <= register.value <= register.high:
@@ -231,8 +271,9 @@ def _follow_counts(system: System, cursor: Record, reaction: Record, t: float) -
         if register.moved:
             register.moved = False
             for j in range(register.readers_start, register.readers_stop):
-                index = uint64(system.readers[j].reaction)
-                system.reactions[index].stale |= system.readers[j].in_factor
+                reader = system.readers[j]
+                index = uint64(reader.reaction)
+                system.reactions[index].stale |= reader.in_factor
                 if not _refresh(system, index) and not _tighten(system, cursor, index, t):
                     return Status.INVALID
     return Status.FINE
@@ -242,9 +283,12 @@ def _follow_counts(system: System, cursor: Record, reaction: Record, t: float) -
 def _centre(count: Record) -> None:
     """Make a count's range n ± √n. A wider one would be left less often, but waste more.
 
-    A lone molecule gets no slack, since it mostly leaves a bound behind for nothing.
+    A lone molecule gets no slack. If it did, its reactions would keep their bounds after it had
+    gone, and all their candidates would be wasted.
     """
-    slack = np.floor(math.sqrt(count.value)) if count.value > 1 else 0.0
+    slack = 0.0
+    if count.value > 1:
+        slack = np.floor(math.sqrt(count.value))
     count.low = max(count.value - slack, count.floor)
     count.high = min(count.value + slack, count.ceiling)
 
@@ -253,14 +297,15 @@ def _centre(count: Record) -> None:
 def _refresh(system: System, index: Any) -> bool:
     """Bound a rate anew. Returns whether the bounds show that it is a possible one."""
     reaction = system.reactions[index]
-    ceiling = ceiling_of(system, reaction)
-    _set_bound(system.tree, index, ceiling)
-    return ceiling < np.inf and (reaction.factor_low >= 0 or reaction.stale != 0)
+    bound = max_rate(system, reaction)
+    _set_bound(system.tree, index, bound)
+    # A reaction that is still stale lacks a reactant, so its rate is zero whatever its factor.
+    return bound < np.inf and (reaction.factor_low >= 0 or reaction.stale != 0)
 
 
 @subroutine
 def _tighten(system: System, cursor: Record, index: Any, t: float) -> bool:
-    """Mend bounds that are too loose or impossible. Returns False if the rate itself is."""
+    """Mend bounds that are too loose or impossible. Returns False if the rate is impossible."""
     reaction = system.reactions[index]
     _pin_counts(system, reaction)
     if _refresh(system, index):
@@ -270,7 +315,7 @@ def _tighten(system: System, cursor: Record, index: Any, t: float) -> bool:
         cursor.horizon = t
         return True
     clock(system).value = t
-    return impossible_rate(system)[0] < 0  # it may be below zero by rounding only
+    return rates_are_possible(system)  # it may be below zero by rounding only
 
 
 @subroutine
@@ -286,79 +331,105 @@ def _pin_counts(system: System, reaction: Record) -> None:
 def _open_window(system: System, cursor: Record, t: float) -> bool:
     """Bound the time-dependent rates from `t` on. Returns whether they are possible at `t`.
 
-    The window is halved until its bounds are close, so it closes in on a pulse, or on the time at
-    which a rate turns negative. It never depends on the output times.
+    The doubtful candidates to expect in a window are at most
+
+        doubts = Σ (factor_high − factor_low) × ways × width,
+
+    summed over those rates. The window is halved until they are few, so it closes in on a pulse, or
+    on the time at which a rate turns negative. It never depends on the output times.
     """
     time = clock(system)
     t = max(t, ALMOST_ZERO)
     while True:
         cursor.events += 1
-        time.low, time.high = t, t + cursor.width
-        instant = time.high == t
-        doubt = 0.0
+        time.low = t
+        time.high = t + cursor.width
+        instant = time.high == t  # the width is lost in rounding, so halving cannot help
+        doubts = 0.0
         for index in system.time_dependent:
             reaction = system.reactions[index]
             reaction.stale = True
             if not _refresh(system, index) and not _excuse_dip(system, index, instant):
-                doubt = np.inf
+                doubts = np.inf
             elif not reaction.stale:
                 gap = reaction.factor_high - reaction.factor_low
-                doubt += gap * max_combinations(system, reaction) * cursor.width
-        if doubt <= _MAX_DOUBT or instant:
-            cursor.horizon = np.nextafter(t, np.inf) if instant else time.high
-            cursor.width *= 2.0 if doubt < _MIN_DOUBT or instant else 1.0
-            time.value = t
-            return not instant or impossible_rate(system)[0] < 0
+                doubts += gap * max_ways(system, reaction) * cursor.width
+        time.value = t
+        if instant:
+            cursor.horizon = np.nextafter(t, np.inf)
+            cursor.width *= 2
+            return rates_are_possible(system)
+        if doubts <= _MAX_DOUBTS:
+            cursor.horizon = time.high
+            if doubts < _MIN_DOUBTS:
+                cursor.width *= 2
+            return True
         cursor.width /= 2
 
 
 @subroutine
 def _excuse_dip(system: System, index: Any, instant: bool) -> bool:
-    """Cut a time-dependent rate's bounds off at zero, if what lies below is harmless."""
-    reaction, time = system.reactions[index], clock(system)
+    """Cut a time-dependent rate's bounds off at zero, if what lies below is harmless.
+
+    Returns whether the bounds can be used. Those of an `instant` always can, since the caller then
+    examines the rates themselves.
+    """
+    reaction = system.reactions[index]
     _pin_counts(system, reaction)
     if _refresh(system, index):
         return True
-    ceiling = ceiling_of(system, reaction)
-    time.value = time.high
-    dip = -reaction.factor_low * (time.high - time.low)
-    harmless = dip < _HARMLESS_DIP and ceiling < np.inf
-    if not instant and not (harmless and impossible_rate(system)[0] < 0):
-        return False
-    reaction.factor_low, reaction.factor_high = 0.0, np.fmax(reaction.factor_high, 0.0)
+    bound = max_rate(system, reaction)
+    time = clock(system)
+    time.value = time.high  # a rate that is turning negative shows it at the window's end
+    if not instant:
+        dip = -reaction.factor_low * (time.high - time.low)
+        if not (dip < _HARMLESS_DIP and bound < np.inf and rates_are_possible(system)):
+            return False
+    reaction.factor_low = 0.0
+    reaction.factor_high = np.fmax(reaction.factor_high, 0.0)
     _refresh(system, index)
     return True
 
 
 # The tree of sums ---------------------------------------------------------------------------------
+#
+# Branch b of node i has the *slot* BRANCHES × i + b, which is also the index of the node to which
+# it leads. The branches of the second half of the nodes are the leaves, one for each reaction.
 
 
 @inline
 def _set_bound(tree: np.ndarray, index: Any, bound: float) -> None:
     """Put a reaction's bound in its leaf, and add up afresh above it, so no rounding builds up."""
-    slot = uint64(len(tree) // 2 * BRANCHES) + uint64(index)
+    first_leaf = uint64(len(tree) // 2 * BRANCHES)
+    slot = first_leaf + uint64(index)
     while slot > 1:
-        node = tree[slot // uint64(BRANCHES)]
-        bounds = with_entry(vector_of(node.bounds), slot % uint64(BRANCHES), bound)
+        branch = slot % uint64(BRANCHES)
+        slot //= uint64(BRANCHES)
+        node = tree[slot]
+        bounds = with_entry(vector_of(node.bounds), branch, bound)
         sums = running_sums(bounds)
         put(node.bounds, bounds)
         put(node.sums, sums)
-        slot, bound = slot // uint64(BRANCHES), last_of(sums)
+        bound = last_of(sums)
 
 
 @inline
 def _total(tree: np.ndarray) -> float:
-    return tree[1].sums[BRANCHES - 1]
+    root = tree[1]
+    return root.sums[BRANCHES - 1]
 
 
 @inline
 def _choose(system: System, level: float) -> tuple[Any, float]:
     """The reaction in whose bound the running sum passes `level`, and how far into that bound."""
-    slot, leaves = uint64(1), uint64(len(system.tree) // 2 * BRANCHES)
+    first_leaf = uint64(len(system.tree) // 2 * BRANCHES)
+    slot = uint64(1)
     while True:
         node = system.tree[slot]
         branch = min(count_up_to(vector_of(node.sums), level), uint64(BRANCHES - 1))
         level -= node.sums[branch] - node.bounds[branch]
         slot = slot * uint64(BRANCHES) + branch
-        if slot >= leaves:  # rounding could lead past the last reaction
-            return min(slot - leaves, uint64(len(system.reactions) - 1)), max(level, 0.0)
+        if slot >= first_leaf:
+            # Rounding could lead past the last reaction, or to a level just below zero.
+            last_reaction = uint64(len(system.reactions) - 1)
+            return min(slot - first_leaf, last_reaction), max(level, 0.0)

@@ -10,7 +10,7 @@ import switchlib as sw
 from switchlib._numerics.compiling import entry_point
 from switchlib.model._process import Process
 from switchlib.ssa._kernels import simulator
-from switchlib.ssa._kernels.random import exponential, load, store, uniform
+from switchlib.ssa._kernels.random import exponential, load, new_streams, store, uniform
 
 from .reference import final_state
 
@@ -62,7 +62,7 @@ def wait_and_share(stored, rate):
 @pytest.mark.parametrize("molecules", [1, 300])
 def test_the_direct_method_picks_what_the_plain_algorithm_does_with_the_same_words(molecules):
     """So no guess has changed an event, whether guesses are mostly wrong or mostly right."""
-    stored, end = simulator.new_streams(np.random.default_rng(7), 1)[0], 1000 / molecules
+    stored, end = new_streams(np.random.default_rng(7), 1)[0], 1000 / molecules
     path = sw.ssa.simulate(ring(7), [end], x0=molecules, rng=7)
     found = [path.counts(name)[0] for name in path.species]
     counts, (t, share) = np.full(7, molecules), wait_and_share(stored, 7 * molecules)
