@@ -385,6 +385,7 @@ def _draw_words(generators: np.ndarray, words: np.ndarray) -> None:
     The streams are independent, so the compiler can advance several with each instruction.
     """
     stride = uint64(GENERATORS)
+    # The bound equals `GENERATORS`, but the loop was measured a little slower with that constant.
     for a in range(uint64(len(words)) // uint64(LANES)):
         # These are the indices of the four parts of one stream.
         b = a + stride

@@ -33,7 +33,15 @@ from switchlib._numerics.compiling import (
     subroutine,
     uint64,
 )
-from switchlib._numerics.simd import count_up_to, last_of, put, running_sums, vector_of, with_entry
+from switchlib._numerics.simd import (
+    count_up_to,
+    last_of,
+    put,
+    running_sums,
+    usually,
+    vector_of,
+    with_entry,
+)
 from switchlib.model._network import ALMOST_ZERO
 from switchlib.ssa._kernels.batch import Batch, Status, next_run, record_until, restart
 from switchlib.ssa._kernels.random import exponential, load, store, uniform
@@ -206,7 +214,8 @@ def _is_accepted(system: System, reaction: Record, level: float, t: float) -> bo
     surely = level < factor * ways
     possibly = level < reaction.factor_high * ways
     # The two mostly agree, so one branch on both is easier to predict than a branch on each.
-    if surely != possibly:
+    # Without `usually`, the compiler keeps the loop's variables in memory because of this call.
+    if not usually(surely == possibly):
         clock(system).value = t
         factor = factor_of(system.registers, system.code, reaction)
     return level < factor * ways
