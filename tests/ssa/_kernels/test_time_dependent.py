@@ -11,7 +11,7 @@ from .reference import final_state
 
 Z, ALPHA = 3.9, 1e-4
 SMOOTH = sw.Model(["-> A; 10*(1 + sin(t))", "A -> ; 1"])
-either_kernel = pytest.mark.parametrize("kernel", ["direct", "thinning"], indirect=True)
+either_kernel = pytest.mark.parametrize("kernel", ["direct", "rssa"], indirect=True)
 
 
 def is_poisson(counts, mean):
