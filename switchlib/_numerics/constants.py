@@ -20,6 +20,11 @@ RANK_TOLERANCE = 1e-11
 TINY = 1e-300
 #: Stands in for infinity, and can be squared without overflow.
 HUGE = 1e100
+#: Stands in for a concentration of zero, at which A/(A + B) or x ln x would be undefined, and for
+#: the time zero, at which a Weibull hazard or sin(t)/t would be.
+ALMOST_ZERO = 1 / HUGE
+#: Anything below this stems from that stand-in, even through a square root.
+TRACE = math.sqrt(ALMOST_ZERO)
 #: A rate or a time below this can be multiplied by a few counts, and summed, without overflow.
 MAX_SAFE = 1e250
 #: A Gaussian underflows this many standard deviations from its mean, which is 38.

@@ -18,7 +18,7 @@ import numpy as np
 import sympy
 
 from switchlib._limits import require
-from switchlib._numerics.constants import CACHED_MODELS, HUGE
+from switchlib._numerics.constants import ALMOST_ZERO, CACHED_MODELS, TRACE
 from switchlib._numerics.markov import reachable
 from switchlib.model._definitions import resolve, write_out
 from switchlib.model._errors import reaction_error
@@ -40,11 +40,6 @@ SLOPE = 1  # v′
 NOISE = 2  # w
 #: Each reactant molecule is a factor of the propensity. No elementary reaction comes near this.
 _MAX_REACTANTS = 20
-#: Stands in for a concentration of zero, at which A/(A + B) or x ln x would be undefined, and for
-#: the time zero, at which a Weibull hazard or sin(t)/t would be.
-ALMOST_ZERO = 1 / HUGE
-#: Anything below this stems from that stand-in, even through a square root.
-TRACE = math.sqrt(ALMOST_ZERO)
 
 
 @contextmanager

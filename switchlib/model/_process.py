@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from switchlib._numerics.compiling import entry_point
-from switchlib._numerics.constants import ROUNDING
+from switchlib._numerics.constants import ALMOST_ZERO, ROUNDING, TRACE
 from switchlib.model._errors import ModelError, NegativeRateError, reaction_error
 from switchlib.model._formulas import Formulas
-from switchlib.model._network import ALMOST_ZERO, BUILT_IN, TIME, TRACE, Network, network_for
+from switchlib.model._network import BUILT_IN, TIME, Network, network_for
 
 if TYPE_CHECKING:
     from switchlib.model._model import Model

@@ -16,11 +16,11 @@ import sympy
 from numpy.typing import ArrayLike
 
 from switchlib._limits import require
-from switchlib._numerics.constants import CACHED_MODELS, GOLDEN, RESOLUTION
+from switchlib._numerics.constants import ALMOST_ZERO, CACHED_MODELS, GOLDEN, RESOLUTION
 from switchlib.model import _functions
 from switchlib.model._errors import reaction_error
 from switchlib.model._intervals import rate_bounds
-from switchlib.model._network import ALMOST_ZERO, TIME, Network
+from switchlib.model._network import TIME, Network
 from switchlib.model._parsing import symbol
 from switchlib.model._process import Process
 

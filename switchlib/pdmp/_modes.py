@@ -35,6 +35,7 @@ from switchlib._analysis.drift import (
 )
 from switchlib._analysis.rate_equations import RUNAWAY_FACTOR
 from switchlib._checks import environment_index
+from switchlib._numerics.constants import ALMOST_ZERO
 from switchlib._numerics.markov import (
     class_occupancy,
     closed_classes,
@@ -43,7 +44,7 @@ from switchlib._numerics.markov import (
 )
 from switchlib.model import Model
 from switchlib.model._arguments import Request, Within, read_request
-from switchlib.model._network import ALMOST_ZERO, DRIFT
+from switchlib.model._network import DRIFT
 from switchlib.model._process import Process
 
 #: The advice that ends a refusal where the theory does not apply.

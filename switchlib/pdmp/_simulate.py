@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 
 from switchlib import _checks as checks
 from switchlib._checks import Seed
+from switchlib._numerics.constants import ALMOST_ZERO, TRACE
 from switchlib._numerics.progress import Progress
 from switchlib._numerics.threads import run_jobs
 from switchlib.model import Model
 from switchlib.model import _arguments as arguments
 from switchlib.model._arguments import Environment0, Start
 from switchlib.model._closed_sets import closed_set_from
-from switchlib.model._network import ALMOST_ZERO, TRACE
 from switchlib.model._process import Process
 from switchlib.pdmp._average.diagnostics import growth_rate
 from switchlib.pdmp._paths.equations import flow_equations

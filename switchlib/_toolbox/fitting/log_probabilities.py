@@ -286,7 +286,7 @@ def _repeated(
     projection: Projection, initial: InitialLaw, legs: list[list[Step]], largest: int, pieces: int
 ) -> np.ndarray:
     """ln P by (time, count), after steps that have been chosen already."""
-    integrator = Integrator(projection)
+    integrator = Integrator(projection.space())
     space = integrator.space
     # The start may reach further than the states, if they were chosen at other parameters.
     [counts] = initial.counts

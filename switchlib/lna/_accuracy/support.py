@@ -7,6 +7,7 @@ in the smooth averages of `galerkin`, so both are read from the reactions.
 import numpy as np
 
 from switchlib._analysis.conservation import basis
+from switchlib._numerics.constants import TRACE
 from switchlib.distribution import Distribution
 from switchlib.distribution._marginals import components_of
 from switchlib.lna._accuracy.absorption import MAX_CHANCE, absorbed
@@ -14,7 +15,6 @@ from switchlib.lna._accuracy.approach import phases_of
 from switchlib.lna._accuracy.galerkin import MAX_DISTANCE
 from switchlib.model._arguments import Request
 from switchlib.model._closed_sets import closed_set_from
-from switchlib.model._network import TRACE
 
 
 def extinction(request: Request, law: Distribution) -> str:

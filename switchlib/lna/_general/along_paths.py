@@ -16,6 +16,7 @@ from collections.abc import Callable
 import numpy as np
 import sympy
 
+from switchlib._numerics.constants import TRACE
 from switchlib._numerics.mixing import SNAPSHOTS
 from switchlib._numerics.progress import Progress
 from switchlib.distribution import Distribution
@@ -23,7 +24,7 @@ from switchlib.distribution._joint import Cloud, joined
 from switchlib.distribution._marginals import Components, Mixture, merge
 from switchlib.lna._general.lyapunov import steady_cloud
 from switchlib.model._arguments import Request
-from switchlib.model._network import TRACE, Network
+from switchlib.model._network import Network
 from switchlib.model._process import Process
 from switchlib.pdmp._average.time_average import confine, sample_paths
 from switchlib.pdmp._modes import WHAT_WORKS, Mode

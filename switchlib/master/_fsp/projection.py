@@ -197,7 +197,7 @@ class Projection:
             mask[present_grid] |= self.mask
         return replace(self, corner=corner, mask=mask)
 
-    def space(self, time: float = 0.0, *, valid_only: bool = True) -> StateSpace:
+    def space(self, time: float = 0.0) -> StateSpace:
         """Its states and their jumps, with the rates as they are at `time`."""
         process = self.problem.process
         stoichiometry = self.problem.stoichiometry
@@ -212,9 +212,9 @@ class Projection:
         states = np.arange(len(targets))
         rates = rates.reshape(targets.shape)
         space = StateSpace(process, stoichiometry, self.basis.free, points, states, rates, targets)
-        if valid_only:
-            return space.keep(valid.ravel())
-        return space
+        if process.time_dependent:  # a rate that is impossible now may be valid later
+            return space
+        return space.keep(valid.ravel())
 
     def _points(self) -> tuple[np.ndarray, np.ndarray]:
         """The cells of the mask at which every species has an allowed count, and those counts."""

@@ -16,7 +16,7 @@ import numpy as np
 
 from switchlib._analysis.drift import survey
 from switchlib._analysis.rate_equations import RoughRun
-from switchlib._numerics.constants import MAX_COUNT, RESOLUTION, ROUNDING
+from switchlib._numerics.constants import ALMOST_ZERO, MAX_COUNT, RESOLUTION, ROUNDING
 from switchlib._numerics.progress import Progress
 from switchlib.distribution import Distribution
 from switchlib.distribution._initial import InitialLaw, initial_law
@@ -25,7 +25,6 @@ from switchlib.master._integrators.integrator import Accuracy, Integrator, Step,
 from switchlib.master._integrators.step_size import StepSizeController
 from switchlib.master._state_space import INVALID, StateSpace
 from switchlib.model._arguments import Environment0, Start
-from switchlib.model._network import ALMOST_ZERO
 from switchlib.model._process import Process
 from switchlib.model._time import moves_with_counts, time_slices
 
@@ -135,7 +134,7 @@ class TransientSolver:
 
     def _move_to(self, projection: Projection, law: InitialLaw) -> None:
         self.projection = projection
-        self.integrator = Integrator(projection)
+        self.integrator = Integrator(projection.space())
         self.law = self.space.place(law)
         self.accuracy = self._accuracy_on(self.space)
 

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchlib.master._fsp.projection import Projection
 from switchlib.master._integrators.esdirk import ERROR_WEIGHTS, ESDIRK, STAGE_TIMES, STAGE_WEIGHTS
 from switchlib.master._integrators.rates_in_time import RatesAtTimes, TimeDependentRates
 from switchlib.master._integrators.uniformisation import uniformise
-from switchlib.master._state_space import TRUNCATED, Exits
+from switchlib.master._state_space import TRUNCATED, Exits, StateSpace
 from switchlib.model._time import inside
 
 #: The error allowed in an implicit step. Its estimate is of third order, so it is really far less.
@@ -59,13 +58,14 @@ class StepResult(NamedTuple):
 
 
 class Integrator:
-    """Takes given steps on the states of a projection."""
+    """Takes given steps on one state space."""
 
-    def __init__(self, projection: Projection) -> None:
-        time_dependent = projection.problem.process.time_dependent
-        self.space = projection.space(valid_only=not time_dependent)
-        self._implicit = ESDIRK(self.space)
-        self._rates_in_time = TimeDependentRates(self.space) if time_dependent else None
+    def __init__(self, space: StateSpace) -> None:
+        self.space = space
+        self._implicit = ESDIRK(space)
+        self._rates_in_time = None
+        if space.process.time_dependent:
+            self._rates_in_time = TimeDependentRates(space)
         # A rate that is zero now may not be later, so all truncated jumps are watched.
         states, channels = np.nonzero(self.space.targets == TRUNCATED)
         self.cut = Exits(states, channels, self.space.rates[states, channels])

@@ -9,11 +9,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from switchlib._numerics.constants import ROUNDING
+from switchlib._numerics.constants import ROUNDING, TRACE
 from switchlib._numerics.mixing import SNAPSHOTS
 from switchlib._numerics.progress import Progress
 from switchlib.model._arguments import Request
-from switchlib.model._network import TRACE
 from switchlib.pdmp._average.burn_in import MixingEnsemble
 from switchlib.pdmp._modes import CHOOSE, WHAT_WORKS, Mode
 from switchlib.pdmp._paths.ensemble import CHAINS, Effort, PathEnsemble, Samples, Starts

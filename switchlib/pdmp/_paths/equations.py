@@ -20,12 +20,12 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from switchlib._numerics.constants import CACHED_MODELS
+from switchlib._numerics.constants import ALMOST_ZERO, CACHED_MODELS
 from switchlib.model import _functions
 from switchlib.model._formulas import Formulas
 from switchlib.model._functions import IfPositive
 from switchlib.model._intervals import rate_bounds
-from switchlib.model._network import ALMOST_ZERO, TIME, Channel, Network
+from switchlib.model._network import TIME, Channel, Network
 from switchlib.model._parsing import symbol, tidied
 from switchlib.model._process import Process
 from switchlib.pdmp._paths.state import Layout

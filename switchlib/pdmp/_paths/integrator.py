@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from switchlib._limits import require
-from switchlib._numerics.constants import HUGE, RESOLUTION
+from switchlib._numerics.constants import ALMOST_ZERO, HUGE, RESOLUTION
 from switchlib.model._closed_sets import find_closed_sets
-from switchlib.model._network import ALMOST_ZERO
 from switchlib.model._process import Process
 from switchlib.model._time import time_slices
 from switchlib.pdmp._modes import WHAT_WORKS

@@ -21,8 +21,7 @@ import numpy as np
 
 from switchlib._analysis.conservation import basis, ceilings
 from switchlib._analysis.rate_equations import RUNAWAY_FACTOR, lsoda_steps, unbounded
-from switchlib._numerics.constants import LAST_DIGITS
-from switchlib.model._network import ALMOST_ZERO, TRACE
+from switchlib._numerics.constants import ALMOST_ZERO, LAST_DIGITS, TRACE
 from switchlib.model._process import Process
 from switchlib.pdmp._paths.ensemble import FLOW_TOLERANCE
 from switchlib.pdmp._steady.newton import (

@@ -13,10 +13,16 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._numerics.constants import CACHED_MODELS, LAST_DIGITS, RANK_TOLERANCE
+from switchlib._numerics.constants import (
+    ALMOST_ZERO,
+    CACHED_MODELS,
+    LAST_DIGITS,
+    RANK_TOLERANCE,
+    TRACE,
+)
 from switchlib.model._closed_sets import closed_set_from
 from switchlib.model._formulas import Formulas
-from switchlib.model._network import ALMOST_ZERO, TRACE, Network
+from switchlib.model._network import Network
 from switchlib.model._process import Process
 
 #: An entry of the elimination this small is what rounding has left of a zero.

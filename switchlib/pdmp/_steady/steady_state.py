@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from switchlib._analysis.drift import switching_generator, switching_rates_at
+from switchlib._numerics.constants import ALMOST_ZERO
 from switchlib._numerics.markov import class_occupancy, closed_classes
 from switchlib.model._arguments import Request
-from switchlib.model._network import ALMOST_ZERO
 from switchlib.model._process import Process
 from switchlib.pdmp._modes import CHOOSE, WHAT_WORKS
 from switchlib.pdmp._paths.ensemble import (

@@ -33,6 +33,7 @@ from switchlib._numerics.compiling import (
     subroutine,
     uint64,
 )
+from switchlib._numerics.constants import ALMOST_ZERO
 from switchlib._numerics.simd import (
     count_up_to,
     last_of,
@@ -42,7 +43,6 @@ from switchlib._numerics.simd import (
     vector_of,
     with_entry,
 )
-from switchlib.model._network import ALMOST_ZERO
 from switchlib.ssa._kernels.batch import Batch, Status, next_run, record_until, restart
 from switchlib.ssa._kernels.random import exponential, load, store, uniform
 from switchlib.ssa._kernels.system import (

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy
 
-from switchlib._numerics.constants import WHOLE
+from switchlib._numerics.constants import ALMOST_ZERO, TRACE, WHOLE
 from switchlib._toolbox.files.sbml.directions import Directions
 from switchlib._toolbox.files.sbml.document import describe, listed
 from switchlib._toolbox.files.sbml.symbols import Symbols, exactly, within
 from switchlib._toolbox.files.sbml.trials import Trials
 from switchlib._toolbox.files.sbml.units import molecules_in
 from switchlib.model._functions import step
-from switchlib.model._network import ALMOST_ZERO, TRACE, reactants_ignored
+from switchlib.model._network import reactants_ignored
 from switchlib.model._parsing import symbol, tame
 
 #: A law's sign is tried at a thousand states within each of these decades of the start.

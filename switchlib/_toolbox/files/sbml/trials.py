@@ -7,12 +7,11 @@ import numpy as np
 import sympy
 
 from switchlib._analysis import conservation
-from switchlib._numerics.constants import ROUNDING
+from switchlib._numerics.constants import ALMOST_ZERO, ROUNDING
 from switchlib._toolbox.files.sbml.mathml import CLOCK
 from switchlib._toolbox.files.sbml.symbols import Symbols
 from switchlib.model._formulas import Formulas
 from switchlib.model._functions import absolute, maximum
-from switchlib.model._network import ALMOST_ZERO
 
 #: Conserved totals are found in whole counts, so the least amount is made this many.
 _LEAST_COUNT = 1e9
