@@ -1,7 +1,17 @@
 """Finite populations in switching environments, after Hufton, Lin, Galla and McKane (2016).
 
 One `Model` is solved at four levels: `master` and `ssa` exactly, `pdmp` for an infinite
-population, and `lna` with the paper's linear noise.
+population, and `lna` with the paper's linear noise. To read the theory of the paper's Fig. 7, start
+at ``lna/__init__.py``. Every folder's ``__init__.py`` says how its files fit together.
+
+- `paper` has the paper's four models, and `model` turns reaction lines into rates.
+- `master`, `ssa`, `pdmp` and `lna` are the solvers. They share `_analysis` of the rates, and the
+  tools in `_numerics`.
+- `distribution` and `trajectory` are their answers, which `plot` draws.
+- `runs` checks a notebook's parameters, and records its results.
+
+That is all that the figures need. Files, fitting, sweeps and the command are in `_toolbox`, and
+`_sphinx` builds the book's site.
 """
 
 from importlib import import_module

@@ -158,7 +158,7 @@ class Survey(NamedTuple):
     #: The last count that the drift pushes towards.
     reach: int
     #: The counts at which the drift, averaged over the environment, is stable.
-    modes: np.ndarray
+    stable_counts: np.ndarray
     #: For each environment, whether counts above `reach` run off to infinity.
     escapes: np.ndarray
     #: Whether they can do so in a finite time.
@@ -192,7 +192,7 @@ def survey(process: Process, allowed: np.ndarray, time: float = 0.0) -> Survey:
     upward = drifts > 0
     mean_upward = mean > 0
     upward_just_below = np.append(True, mean_upward[:-1])
-    modes = counts[upward_just_below & ~mean_upward]
+    stable = counts[upward_just_below & ~mean_upward]
     # Probability flux grows with the count only where the averaged drift is upward. Far beyond its
     # last turn, one environment's fixed point is left to the check on the tail.
     mean_turn = _last_turn(counts, mean_upward, low)
@@ -203,12 +203,12 @@ def survey(process: Process, allowed: np.ndarray, time: float = 0.0) -> Survey:
     still_rising = mean_upward[-1]
     if still_rising and not endless:  # probability piles up at the end
         reach = scan.counts[min(stretch.stop, len(scan.counts) - 1)]
-        modes = np.append(modes, counts[-1])
-    if len(modes) == 0:
-        modes = counts[:1]
+        stable = np.append(stable, counts[-1])
+    if len(stable) == 0:
+        stable = counts[:1]
     return Survey(
         reach=int(reach),
-        modes=modes,
+        stable_counts=stable,
         escapes=upward[:, -1] & still_rising & endless,
         explodes=endless and bool(drifts[:, -1].max() > counts[-1] ** _EXPLOSIVE_POWER),
         endless=endless,

@@ -5,7 +5,7 @@ where a process goes. No answer rests on them. The environment enters through it
 mean-field approximation. A channel with the jump S and the propensity a, which leads from the
 environment σ to τ, has the flux F = P_σ a(n). Summed over the channels, with e for unit vectors,
 
-    n′ = Σ S F,    P′ = Σ (e_τ − e_σ) F.
+    dn/dt = Σ S F,    dP/dt = Σ (e_τ − e_σ) F.
 
 References
 ----------

@@ -55,7 +55,8 @@ class Distribution(ABC):
         The expected total variation due to sampling, or 0 where nothing was sampled. With several
         species, `pdmp` and `lna` give the largest among the marginals.
     cutoff_mass
-        A bound on the error that comes from truncating the states of a master equation.
+        The error that comes from truncating the states of a master equation: a bound for a law in
+        time, and a cautious estimate for a stationary one.
 
     Examples
     --------

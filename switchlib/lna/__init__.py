@@ -13,7 +13,7 @@ The rest can be read in any order:
 
 - `_general` takes any number of species and environments.
 - `_variance` gives the variance s² in the paper's formula, and two ways to test it.
-- `_limits` has the two older approximations, for fast and for slow switching.
+- `_fast_and_slow` has the two older approximations, for fast and for slow switching.
 """
 
 from functools import partial
@@ -21,7 +21,7 @@ from functools import partial
 from switchlib._renamed import find_moved
 from switchlib.lna import _stationary
 from switchlib.lna._accuracy.validity import AccuracyWarning
-from switchlib.lna._limits import fast_switching, slow_switching
+from switchlib.lna._fast_and_slow import fast_switching, slow_switching
 from switchlib.lna._stationary import stationary
 from switchlib.lna._variance import MeasuredVariance, measure_variance, variance
 

@@ -1,9 +1,10 @@
 """The paper's stationary law for one species in two environments, as drawn in its Fig. 7:
 
-    Π*(x, σ) = ∫ N(x; φ, s²(φ)/Ω) Π*(φ, σ) dφ,    s² = (w₀v₁ − w₁v₀) / 2(v₀v₁′ − v₁v₀′).
+    Π*(x, σ) = ∫ N(x; φ, s²(φ)/Ω) Π*(φ, σ) dφ,    s² = (w₀v₁ − w₁v₀) / [2(v₀v₁′ − v₁v₀′)].
 
-In the environment σ, v_σ is the drift, v_σ′ its slope, and w_σ the strength of the noise. The law
-is found in three steps.
+In the environment σ, v_σ is the drift, v_σ′ its slope in φ, and w_σ the strength of the noise.
+`Network.jump_moments`, in `model._network`, reads v and w off the reactions. The law is then found
+in three steps.
 
 1. `Density`, in `pdmp._density`, gives the PDMP's law Π*(φ, σ) as a quadrature rule: nodes φ_k
    with weights p_kσ, on panels that cover the mode.
@@ -53,7 +54,7 @@ def closed_form(process: Process, mode: Mode) -> Mixture:
 
 
 def closure(axis: Axis, local: Local) -> np.ndarray:
-    """The paper's s² at the points of `local`. It must be positive."""
+    """The paper's s² at the points of `local`. A negative one is refused."""
     (v0, v1), (dv0, dv1), (w0, w1) = _off_shared_roots(axis, local)
     with np.errstate(all="ignore"):
         variance = (w0 * v1 - w1 * v0) / (2 * (v0 * dv1 - v1 * dv0))

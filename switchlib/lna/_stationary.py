@@ -40,8 +40,9 @@ def stationary(
         Π*(x) = ∫ N(x; φ, s²(φ)/Ω) Π*(φ) dφ.
 
     For any other model it is the time average of N(φ, Σ/Ω) along simulated paths, with
-    Σ′ = JΣ + ΣJᵀ + W. That needs no closure, and carries a `sampling_error`. If the flow settles on
-    one point, that point and its covariance are solved for directly.
+    dΣ/dt = JΣ + ΣJᵀ + W for the Jacobian J of the drift and the noise matrix W. That needs no
+    closure, and carries a `sampling_error`. If the flow settles on one point, that point and its
+    covariance are solved for directly.
 
     Parameters
     ----------
@@ -82,8 +83,8 @@ def stationary(
     """
     require_method(method, ("auto", "paths", "conditioned"))
     request = read_request(model, within, rng, x0, environment0, duration, period)
-    # The mode is the interval that traps the PDMP. It is known in advance only for one species with
-    # constant rates, and is None for any other model.
+    # The mode is the interval that traps the PDMP. It is known in advance only for one species
+    # whose rates do not depend on t, and is None for any other model.
     mode = mode_for(request, bounded=method == "auto")
 
     if method == "auto" and mode is not None and mode.has_closed_form:

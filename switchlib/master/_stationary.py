@@ -48,8 +48,8 @@ def stationary(
     Returns
     -------
     Distribution
-        The law on whole counts. Its `cutoff_mass` bounds what the truncation can have changed,
-        including all the probability that is lost on the way to an absorbing state.
+        The law on whole counts. Its `cutoff_mass` estimates what the truncation can have changed,
+        and includes all the probability that is lost on the way to an absorbing state.
 
     Raises
     ------

@@ -3,7 +3,7 @@
     Π*(φ, σ) ∝ h(φ) / |v_σ(φ)|,    (ln h)′ = −λ₊/v₀ − λ₋/v₁.
 
 Here v_σ is the drift in environment σ, and λ₊ and λ₋ are the rates of leaving environments 0 and 1.
-No probability leaves a mode, so in the stationary state the currents v_σ Π* of the two environments
+No probability leaves a mode, so in the stationary state the fluxes v_σ Π* of the two environments
 cancel at every φ. The *flux* h is their common size. The second formula says that switches make up
 for its change: (v₀Π₀)′ = λ₋Π₁ − λ₊Π₀.
 

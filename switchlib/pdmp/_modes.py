@@ -164,7 +164,7 @@ def modes(model: Model) -> list[tuple[float, float]]:
 
 
 def scalar_process(model: Model, what: str) -> Process:
-    """The process of a model for `what`, which needs one species and constant rates."""
+    """The process of a model for `what`, which needs one species and no rate in t."""
     process = Process(model)
     process.require_one_species(what)
     process.require_constant(
@@ -185,7 +185,7 @@ def closed_form_mode(model: Model, within: Within | None, what: str) -> Mode:
 
 
 def mode_for(request: Request, *, bounded: bool) -> Mode | None:
-    """The mode, which is known in advance only for one species with constant rates."""
+    """The mode, which is known in advance only for one species whose rates do not depend on t."""
     if len(request.process.species) > 1 or request.process.time_dependent:
         return None
     return choose_mode(request, bounded=bounded)

@@ -44,7 +44,7 @@ def simulate(
     rng: Seed = None,
     threads: int | None = None,
 ) -> Trajectory:
-    """Paths of the infinite population, φ′ = v_σ(φ, t), from time 0.
+    """Paths of the infinite population, dφ/dt = v_σ(φ, t), from time 0.
 
     The switching rate is integrated along with the flow, to a relative error of about 1e-9. Any
     rate may depend on the time, and no pulse in time is stepped over.
@@ -132,7 +132,7 @@ def _require_no_return(
     """Refuse a path on which the `lost` species would have grown back, as an epidemic can.
 
     The path is run again from its `seed`. Where they are below the floats, their logarithm is
-    followed in their place: (ln x)′ is the rate at which a trace of them would grow.
+    followed in their place: d ln x/dt is the rate at which a trace of them would grow.
     """
     process = integrator.process
     count = _LEGS * _SAMPLES_IN_A_LEG

@@ -20,7 +20,7 @@ _SLIVER = 0.2
 
 
 def flow(model: Model, ax: Axes | None = None) -> Axes:
-    """Draw the direction of the flow φ′ = v_σ(φ) in each environment, as in Figs. 2 and 9.
+    """Draw the direction of the flow dφ/dt = v_σ(φ) in each environment, as in Figs. 2 and 9.
 
     Stable fixed points are filled, unstable ones are open, and modes are shaded. See the chapter
     "The stationary PDMP".

@@ -1,6 +1,6 @@
 """Exact answers by the stochastic simulation algorithm (SSA).
 
-There are two verbs, and a folder behind each. Read them in this order.
+There are two public functions, and a folder behind each. Read them in this order.
 
 1. `_simulate` gives sample paths. It shares the runs between threads, and `_kernels` draws their
    events.

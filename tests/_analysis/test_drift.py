@@ -18,7 +18,7 @@ def test_the_survey_finds_the_stable_points_of_the_averaged_drift():
     model = sw.paper.multistable()
     constants = np.reshape(list(model.parameters.values())[:8], (2, 4)).mean(axis=0)
     expected = np.sort(np.roots((constants * [1, -1, 1 / 2, -1 / 6])[::-1]))[[0, 2]]
-    found = survey(Process(model), count_bounds(model)).modes / model.omega
+    found = survey(Process(model), count_bounds(model)).stable_counts / model.omega
     assert found == approx(expected, rel=0.06)  # the counts are 5% apart
 
 

@@ -1,7 +1,7 @@
 """The linear noise on the way from `x0` to the stationary state, which the final law does not show.
 
 The path is a rough run of the rate equations, averaged over the environment and over any period.
-Across each of its steps, of length h, the covariance of the counts follows Σ′ = JΣ + ΣJᵀ + W by
+Across each of its steps, of length h, the covariance of the counts follows dΣ/dt = JΣ + ΣJᵀ + W by
 
     Σ ← F (F Σ Fᵀ + W h) Fᵀ,    F = exp(J h/2),
 

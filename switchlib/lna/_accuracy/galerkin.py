@@ -2,9 +2,9 @@
 
 In the true law the mean of every function ψ(n, σ) stands still:
 
-    ⟨Lψ⟩ = 0,    where Lψ = Σ a(n, σ) [ψ(after the jump) − ψ(n, σ)]
+    ⟨Lψ⟩ = 0,    where Lψ = Σ rate(n, σ) [ψ(after the jump) − ψ(n, σ)]
 
-sums over the reactions and switches, with their true propensities a. The theory's law p leaves a
+sums over the reactions and switches, with their true propensities. The theory's law p leaves a
 residual in these equations. We look for the correction that removes it, in the form
 
     true law ≈ p + m Σ_k c_k f_k.
@@ -13,11 +13,12 @@ The f_k are a constant and a few dozen `sigmoids` in each environment, and m is 
 added where p has next to nothing. The same f_k serve as the test functions ψ. This is Galerkin's
 method, and its cost does not depend on Ω. `corrections` takes these steps:
 
-1. It replaces p by weighted points, from `quadrature`, and places the sigmoids among them.
+1. It replaces p by weighted points, from `points`, and places the sigmoids among them.
 2. `_generator` gives Lψ at the points.
 3. `_shifts_of_means` solves for the correction, and says how it moves the mean of each sigmoid.
 4. `_smallest_change` turns those shifts into a change of each species' own law. Half the sum of its
-   absolute values is the distance in total variation.
+   absolute values is the distance in total variation. The first correction would not do for this:
+   with several species it is known only at scattered points, which give no marginal law.
 """
 
 from typing import NamedTuple
@@ -27,7 +28,7 @@ import numpy as np
 from switchlib._numerics.constants import HUGE, RESOLUTION, WHOLE
 from switchlib.distribution import Distribution
 from switchlib.distribution._joint import Cloud
-from switchlib.lna._accuracy.quadrature import DEFENSIVE_SHARE, Rule, drawn_rules, line_of, pooled
+from switchlib.lna._accuracy.points import DEFENSIVE_SHARE, Rule, drawn_rules, line_of, pooled
 from switchlib.lna._accuracy.sigmoids import (
     Sigmoids,
     sigmoid_count,
@@ -54,6 +55,7 @@ _LONG_JUMP = 8
 
 #: Everything is solved twice, side by side. The first time is for the true residual. The second is
 #: for the difference between the odd and the even points, which shows what their errors alone give.
+#: That matters only where the points are drawn, and not for one species.
 _ESTIMATE, _CHANCE = range(2)
 
 
@@ -67,7 +69,10 @@ class Correction(NamedTuple):
 
 
 def corrections(request: Request, law: Distribution, cloud: Cloud | None) -> list[Correction]:
-    """For each species of a `law` made of Gaussians, which the `cloud` joins if it has several."""
+    """The corrected law of each species, and its distance from the theory's `law`.
+
+    That law is made of Gaussians, which the `cloud` joins if there are several species or a period.
+    """
     process = request.process
     size = len(law.species)
     on_a_line = size == 1 and request.period is None
@@ -118,34 +123,41 @@ def _shifts_of_means(
 ) -> np.ndarray:
     """How the correction moves the `known_means`, which are those of the first sigmoids.
 
-    The result is by (sigmoid, `_ESTIMATE` or `_CHANCE`). Let R be a column of functions: each Lψ,
-    then 1, then those first sigmoids. With sums over the points,
+    The result is by (sigmoid, `_ESTIMATE` or `_CHANCE`).
 
-        r = Σ R p − (0, 1, known means)    is the residual,
-        B = Σ R m fᵀ                       is its response to the coefficients c,
-        N = Σ R Rᵀ (ε m)²                  is its covariance, if each weight is off by about ε m.
+    Galerkin's equations are ⟨Lψ⟩ = 0 for each ψ, and ⟨1⟩ = 1. But the averages are sums over a few
+    points, which miss the true sums over all counts. Solved as they stand, the equations would take
+    that error for one of the theory. So it gets unknowns e of its own. To measure it, the points
+    also sum the first sigmoids, whose means are known from each species' own law.
 
-    The first two kinds of row are the equations, r + Bc = 0. The last kind shows only the errors of
-    the points. We solve by generalised least squares, in which those errors explain what they can,
-    and the correction is as small as it can be in the norm cᵀGc of `_gram`. With E for the matrix
-    that sets all rows but the equations to zero, and K = B G⁻¹ Bᵀ,
+    Let R be the column of all those functions: each Lψ, then 1, then the first sigmoids. Then
 
-        Bc = −K E (N + E K E)⁻¹ r.
+        `residual`    r = Σ R p − (0, 1, known means),
+        `response`    B = Σ R m fᵀ,        which is how r moves with the coefficients c,
+        `sum_errors`  N = Σ R Rᵀ (ε m)²,   the covariance of e if each weight is off by about ε m.
 
-    The last rows of Bc are the shifts.
+    The correction enters only Galerkin's own rows, so r + EBc + e = 0, where E sets the others to
+    zero. Of all solutions we take the least: that which minimises cᵀGc + eᵀN⁻¹e, with G from
+    `_gram`. With the `coupling` K = B G⁻¹ Bᵀ, Lagrange's multipliers μ give
+
+        (N + EKE) μ = r,    Bc = −KEμ.
+
+    The last rows of Bc are the shifts. With `within`, paths also leave the range, which adds the
+    terms `decay` and `lost`. Without it both vanish, as in the paper's Fig. 7.
     """
     size = len(request.process.species)
-    known = len(known_means)
-    normalisation = len(rules) * (len(sigmoids.a) + 1)  # the row of ⟨1⟩ = 1, which follows each Lψ
-    equations = normalisation + 1
-    residual = np.zeros((equations + known, 2))  # r
-    covariance = np.zeros((equations + known, equations + known))  # N
-    coupling = np.zeros((equations + known, equations))  # K E
+    known_rows = len(known_means)
+    psi_rows = len(rules) * (len(sigmoids.a) + 1)
+    galerkin_rows = psi_rows + 1  # the last is that of ⟨1⟩ = 1
+    all_rows = galerkin_rows + known_rows
+    residual = np.zeros((all_rows, 2))  # r
+    sum_errors = np.zeros((all_rows, all_rows))  # N
+    coupling = np.zeros((all_rows, galerkin_rows))  # K E
     means = []  # of each f, by environment
-    lost = np.zeros(known)  # the part of each known mean that lies outside the range
+    lost = np.zeros(known_rows)  # the part of each known mean that lies outside the range
     for environment, rule in enumerate(rules):
         f, l_psi = _generator(request, sigmoids, environment, rule)
-        first_sigmoids = f[1 : 1 + known]
+        first_sigmoids = f[1 : 1 + known_rows]
         inside = _inside(request, rule.points[:size])
         measure = rule.measure * inside
         rows = np.concatenate([l_psi * inside, [inside], first_sigmoids])
@@ -153,23 +165,24 @@ def _shifts_of_means(
         alternating = rule.weights.copy()
         alternating[1::2] *= -1
         residual += rows @ np.transpose([rule.weights, alternating])
-        noise = rows * (weight_error * measure)
-        covariance += noise @ noise.T
+        row_errors = rows * (weight_error * measure)
+        sum_errors += row_errors @ row_errors.T
         response = rows @ (f * measure).T
-        coupling += response @ np.linalg.solve(_gram(f, measure), response[:equations].T)
+        coupling += response @ np.linalg.solve(_gram(f, measure), response[:galerkin_rows].T)
         means.append(f @ rule.weights)
         lost += first_sigmoids @ (rule.weights * ~inside)
-    residual[normalisation:, _ESTIMATE] -= np.append(1, known_means)
+    residual[psi_rows:, _ESTIMATE] -= np.append(1, known_means)
 
     # Where probability leaves the range, all the means decay at one rate, which is unknown too. The
     # theory's value for it is the first residual, since the first ψ is 1.
     decay_rate = residual[0, _ESTIMATE]
     test_means = np.hstack([sum(means), *means[1:], 0])  # in the order of `_generator`
     decay = _DECAY_RATE_ERROR * decay_rate * test_means
-    covariance[:equations, :equations] += coupling[:equations] + np.outer(decay, decay)
+    matrix = sum_errors.copy()  # N + EKE
+    matrix[:galerkin_rows, :galerkin_rows] += coupling[:galerkin_rows] + np.outer(decay, decay)
 
-    multipliers = _solve_scaled(covariance, residual)
-    shifts = -coupling[equations:] @ multipliers[:equations]
+    multipliers = _solve_scaled(matrix, residual)
+    shifts = -coupling[galerkin_rows:] @ multipliers[:galerkin_rows]
     shifts[:, _ESTIMATE] -= lost
     return shifts
 

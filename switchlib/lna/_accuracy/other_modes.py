@@ -1,6 +1,9 @@
 """Modes that the theory leaves out, since only noise leads to them.
 
-For one species with constant rates, the WKB approximation says what each mode should weigh. For
+Here a mode is a peak of the law, about a stable point of the drift once that is averaged over the
+environment. It need not be one of the PDMP's trapping intervals.
+
+For one species and no rate in t, the WKB approximation says what each mode should weigh. For
 any other model we can only look for them, by following the rate equations in from far away.
 
 References
@@ -73,7 +76,7 @@ def _misweighted_mode(request: Request, law: Distribution) -> str:
     process = request.process
     allowed = count_bounds(process.model, request.within)
     ends = allowed[allowed > 0].tolist()  # which hold no mode, since what reaches them is lost
-    stable_counts = survey(process, allowed).modes.tolist()
+    stable_counts = survey(process, allowed).stable_counts.tolist()
     modes = [count for count in stable_counts if count not in ends]
     if len(modes) < 2:
         return ""

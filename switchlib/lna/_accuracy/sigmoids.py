@@ -10,11 +10,11 @@ import numpy as np
 
 from switchlib._analysis.conservation import basis
 from switchlib._numerics.constants import RESOLUTION
-from switchlib.lna._accuracy.quadrature import Rule
+from switchlib.lna._accuracy.points import Rule
 from switchlib.model._process import Process
 from switchlib.pdmp._steady.newton import Coordinates
 
-#: The number of sigmoids for one species with constant rates.
+#: The number of sigmoids for one species, if no rate depends on t.
 _SIGMOIDS_ALONE = 24
 #: The number along each species of any other model.
 _SIGMOIDS_EACH = 16

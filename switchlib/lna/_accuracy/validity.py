@@ -29,7 +29,7 @@ _EXACT = (
 )
 
 #: The paper's theory, that with feedback, or the limit of fast or of slow switching.
-Theory = Literal["paper", "conditioned", "fast", "slow"]
+Approximation = Literal["paper", "conditioned", "fast", "slow"]
 
 
 class AccuracyWarning(UserWarning):
@@ -48,7 +48,7 @@ def checked(
     law: Distribution,
     cloud: Cloud | None = None,
     forgets: bool = True,
-    theory: Theory = "paper",
+    theory: Approximation = "paper",
 ) -> Distribution:
     """The same `law`, after a warning if it is some way off, or a refusal if noise ends it.
 
@@ -142,7 +142,7 @@ def _describe(name: str, correction: Correction) -> str:
     return f"{text}, and makes the variance of {name} too {direction}, by roughly {excess:.0%}."
 
 
-def _cause(process: Process, law: Distribution, distance: float, theory: Theory) -> str:
+def _cause(process: Process, law: Distribution, distance: float, theory: Approximation) -> str:
     """What the theory leaves out of this model, and any remedy short of an exact solver."""
     if 2 * law.sampling_error > distance:
         return "Much of that is sampling error, which a longer duration= lowers."

@@ -2,7 +2,7 @@
 
 Given the history of the environment, x is Gaussian with mean φ and covariance Σ/Ω, where
 
-    φ′ = v_σ(φ),    Σ′ = JΣ + ΣJᵀ + W.
+    dφ/dt = v_σ(φ),    dΣ/dt = JΣ + ΣJᵀ + W.
 
 J is the Jacobian of the drift v, and W = Σ S Sᵀ r sums the noise of the reactions, each with its
 jump S and rate r. That is van Kampen's LNA along one path. So (φ, Σ, σ) is itself a PDMP, which
@@ -89,7 +89,7 @@ def unknown_covariance(size: int) -> Matrix:
 def _noise_equations(network: Network) -> Equations:
     """The PDMP whose state is φ and then the upper triangle of Σ, which follows
 
-    Σ_ij′ = Σ_k (J_ik Σ_kj + J_jk Σ_ik) + W_ij.
+    dΣ_ij/dt = Σ_k (J_ik Σ_kj + J_jk Σ_ik) + W_ij.
     """
     flow = flow_equations(network)
     pairs = upper_triangle(len(network.species))

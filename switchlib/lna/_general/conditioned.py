@@ -4,9 +4,9 @@ Where a switching rate λ depends on x, a switch tells us that λ(x) was probabl
 that it was low. The conditional law is the filter for a point process. For one species, with ⟨·⟩
 for averages over it and δ = x − m, its mean, variance and third moment obey
 
-    m′ = ⟨v⟩ − ⟨δ λ⟩,
-    V′ = 2⟨δ v⟩ + ⟨w⟩/Ω − ⟨(δ² − V) λ⟩,
-    μ′ = 3⟨(δ² − V) v⟩ + 3⟨δ w⟩/Ω + Σ S³⟨r⟩/Ω² − ⟨(δ³ − 3Vδ − μ) λ⟩.
+    dm/dt = ⟨v⟩ − ⟨δ λ⟩,
+    dV/dt = 2⟨δ v⟩ + ⟨w⟩/Ω − ⟨(δ² − V) λ⟩,
+    dμ/dt = 3⟨(δ² − V) v⟩ + 3⟨δ w⟩/Ω + Σ S³⟨r⟩/Ω² − ⟨(δ³ − 3Vδ − μ) λ⟩.
 
 A switch comes at the rate ⟨λ⟩, and reweights the law by λ(x). All this is exact. The
 `moment_closure` then finds the averages from these three moments alone. So (m, V, μ, σ) is a PDMP,
@@ -116,9 +116,9 @@ def _as_state(moments: Moments) -> list[sympy.Expr]:
 def _add_reaction(velocity: Moments, channel: Channel, averages: Averages) -> None:
     """Add the terms of a reaction with the rate r and the jump S, whose step in x is h = S/Ω:
 
-    m_i′  += S_i ⟨r⟩,
-    V_ij′ += S_i ⟨δ_j r⟩ + S_j ⟨δ_i r⟩ + S_j h_i ⟨r⟩,
-    μ_i′  += S_i (3⟨(δ_i² − V_ii) r⟩ + 3h_i ⟨δ_i r⟩ + h_i² ⟨r⟩).
+    dm_i/dt  += S_i ⟨r⟩,
+    dV_ij/dt += S_i ⟨δ_j r⟩ + S_j ⟨δ_i r⟩ + S_j h_i ⟨r⟩,
+    dμ_i/dt  += S_i (3⟨(δ_i² − V_ii) r⟩ + 3h_i ⟨δ_i r⟩ + h_i² ⟨r⟩).
     """
     rate, first, second, _ = averages
     for i, change in channel.moves:

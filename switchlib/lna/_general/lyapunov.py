@@ -3,7 +3,7 @@
 About an isolated point the covariance solves the Lyapunov equation JΣ + ΣJᵀ + W = 0, with one such
 equation for each environment, coupled by the switching. No path is needed, so stiffness costs
 nothing. On a line of fixed points nothing damps a displacement along the line, and the noise that
-was gathered on the way stays. There Σ′ = JΣ + ΣJᵀ + W is integrated from the start, by a stiff
+was gathered on the way stays. There dΣ/dt = JΣ + ΣJᵀ + W is integrated from the start, by a stiff
 method. Both work in the coordinates of `pdmp._steady.newton`, without conserved totals.
 """
 
@@ -70,7 +70,7 @@ def _lyapunov(local: Linearisation) -> np.ndarray:
 
 
 def _gathered(process: Process, steady: SteadyState) -> np.ndarray:
-    """Σ at the end of the path from the start, where Σ′ = JΣ + ΣJᵀ + W and Σ(0) = 0.
+    """Σ at the end of the path from the start, where dΣ/dt = JΣ + ΣJᵀ + W and Σ(0) = 0.
 
     The state holds x, and then all the entries of Σ.
     """

@@ -6,12 +6,20 @@ b_j on what leaving out the jump j can do to that answer. An answer is accepted 
 is within a tolerance, and a law reports ε as its `cutoff_mass`. Otherwise the projection grows
 where b_j is large. The first projection is a guess, but a poor one costs only more rounds.
 
+Where b_j is the probability that is lost through the jump, the bound is rigorous: that is the FSP
+theorem. It holds for a law in time, and on the way to an absorbing state. A stationary law loses
+nothing, and there b_j is an estimate of the error in total variation. It takes the states that were
+left out to be like those kept, and the tolerance is set far below anything that could be seen.
+
+A projection with one axis, as for one species, is called a *line*. The paper's Fig. 7 takes the
+shortest route: `steady_state` eliminates a line, and its b_j are the `tail_bounds` of `truncation`.
+
 Read these first:
 
 - `truncation` has that loop, its tolerances, and the refusals that end it if there is no answer.
 - `projection` has the set of counts, and the rule by which it grows.
 
-Each of these solves one kind of problem on given states, and states its b_j as a formula:
+Each of these solves one kind of problem on given states, and says what its b_j are:
 
 - `steady_state` finds the law at long times, and `closed_classes` its part within a closed class.
   `coarse_grid` guesses which states several species will need for it.

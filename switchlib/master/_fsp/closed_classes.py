@@ -3,16 +3,17 @@
 Here a truncated jump is ignored: the process stays where it is. The true process would leave the
 projection, and come back somewhere else. There are two bounds on what that changes.
 
-- In general, fix one state of the class, its *regeneration state*. Wherever the true process comes
-  back, it has forgotten that by its next visit there. So the share of all time in which the two
-  processes differ is at most the flux of truncated jumps, times the longest mean time to reach that
-  state. A narrow pass between two modes makes that time long, and so the projection widens until
-  the pass is right too. This is our own form of the perturbation bound for Markov chains.
-- A line has no way round a pass that the projection could miss. If it holds one class, the bound is
-  the height of the tail times its length, from `tail_bounds`.
+- For one species in one class, as in the paper's models, it is the height of the tail at the
+  boundary times its length: the `tail_bounds`. Only a tail can have been cut off there.
+- With several species, the boundary may also cut off a rare route between two peaks of the law. So
+  fix one state of the class, its *regeneration state*. Wherever the true process comes back, it has
+  forgotten that by its next visit there. So the share of all time in which the two processes differ
+  is at most the flux of truncated jumps, times the longest mean time to reach that state. A rare
+  route makes that time long, and so the projection widens until the route is right too. This is
+  our own form of the perturbation bound for Markov chains, and also serves several classes.
 
-Both take the states that were left out to be like those kept, so neither sees a further mode beyond
-a deep valley. The seed states of the first projection are there to find such modes.
+Both take the states that were left out to be like those kept, so neither sees a further peak beyond
+a deep valley. The seed states of the first projection are there to find such peaks.
 
 References
 ----------
@@ -22,7 +23,7 @@ Cho and Meyer (2000), Linear Algebra and its Applications 316, 21.
 import numpy as np
 
 from switchlib._numerics.constants import RESOLUTION
-from switchlib.master._fsp.projection import BoundaryFlux
+from switchlib.master._fsp.projection import BoundaryErrors
 from switchlib.master._fsp.truncation import TruncatedSolution, tail_bounds
 from switchlib.master._linalg.gth import eliminate_line
 from switchlib.master._linalg.system import TOO_LONG, LinearSystem
@@ -69,8 +70,8 @@ def checked_solution(
     if len(space.exits(INVALID).states):
         total_flux = float(law @ space.rates.sum(axis=1))
         space.require_valid(law, allowed_flux=RESOLUTION * total_flux)
-    flux = BoundaryFlux.through(space, space.exits(TRUNCATED), bounds, law)
-    return TruncatedSolution(law, [flux])
+    boundary = BoundaryErrors.through(space, space.exits(TRUNCATED), bounds, law)
+    return TruncatedSolution(law, [boundary])
 
 
 def _regenerative_laws(

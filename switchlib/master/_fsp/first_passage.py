@@ -19,7 +19,7 @@ from switchlib._analysis import conservation
 from switchlib._analysis.drift import Survey, survey
 from switchlib._analysis.rate_equations import UnboundedError
 from switchlib._numerics.constants import MAX_COUNT, TINY, UNDERFLOW_SIGMAS
-from switchlib.master._fsp.projection import BoundaryFlux, FSPProblem, Projection
+from switchlib.master._fsp.projection import BoundaryErrors, FSPProblem, Projection
 from switchlib.master._fsp.race import Race, Thresholds
 from switchlib.master._fsp.steady_state import transient_times
 from switchlib.master._fsp.truncation import (
@@ -106,7 +106,7 @@ def _mean_time(
     if hopeless.any():
         # A class may be closed only because its way out leads to an impossible rate.
         space.require_valid(hopeless.astype(float))
-        return TruncatedSolution(math.inf, fluxes=[])
+        return TruncatedSolution(math.inf, boundaries=[])
     # A path that is turned back at the boundary goes on gathering time, as it would beyond it. But
     # where the space has no way on to the goal, that would last for ever. There the path is lost
     # instead, and counts in the bound just the same.
@@ -122,7 +122,7 @@ def _mean_time(
         )
     cut = space.exits(TRUNCATED)
     bounds = times[cut.states] * cut.rates + tail_bounds(space, times / total)
-    solution = TruncatedSolution(total, [BoundaryFlux.through(space, cut, bounds, times)])
+    solution = TruncatedSolution(total, [BoundaryErrors.through(space, cut, bounds, times)])
     if drift is None:
         refuse_runaway(problem, solution)
     return solution
@@ -151,8 +151,8 @@ def _winners(
     goal_only = replace(space, rates=rates)
     may_win = ~_never_reach(goal_only, label_classes(goal_only).labels, race.goal)
     if not start[may_win].any():
-        return TruncatedSolution(Winners(chance=0.0), fluxes=[])
-    times, flux = transient_times(space, may_win, start, relative=True)
+        return TruncatedSolution(Winners(chance=0.0), boundaries=[])
+    times, boundary = transient_times(space, may_win, start, relative=True)
     total = float(times.sum())
     if not total < TOO_LONG:
         raise ValueError(
@@ -161,14 +161,14 @@ def _winners(
         )
     chance = min(float(times[exits.states] @ winning_rates), 1.0)
     if not timed or chance == 0:
-        return TruncatedSolution(Winners(chance), [flux], scale=chance)
-    onward_times, onward_flux = transient_times(space, may_win, times / total, relative=True)
+        return TruncatedSolution(Winners(chance), [boundary], scale=chance)
+    onward_times, onward_boundary = transient_times(space, may_win, times / total, relative=True)
     share = float(onward_times[exits.states] @ winning_rates)
     if min(chance, share) < TINY:
         raise ValueError("The paths that win are too rare for a float. Choose nearer thresholds.")
-    onward_flux = onward_flux._replace(bounds=onward_flux.bounds * (chance / share))
+    onward_boundary = onward_boundary._replace(bounds=onward_boundary.bounds * (chance / share))
     winners = Winners(chance, time=total * (share / chance))
-    return TruncatedSolution(winners, [flux, onward_flux], scale=chance)
+    return TruncatedSolution(winners, [boundary, onward_boundary], scale=chance)
 
 
 def _never_reach(space: StateSpace, labels: np.ndarray, goal: Thresholds) -> np.ndarray:

@@ -1,13 +1,13 @@
 """The long-run law under rates that repeat, by Newton–Krylov shooting.
 
 Let Φ carry a law through one period. The law at the start of a period solves pΦ = p, and the answer
-is its average over the next one. Waiting for that would take as many periods as the slowest mode
-lasts. So it is solved by GMRES, with the rates averaged over a period as the preconditioner: they
-get the slow modes nearly right, and one period damps the fast ones. The preconditioned residual
-estimates the error itself. GMRES takes some ten periods, but only to find a correction, for which
-a sixth as many steps will do (an inexact Newton method). Two or three accurate periods then find
-what is still wrong. In the last period the average is one more unknown of the integrator, so its
-own error limits the steps.
+is its average over the next one. Waiting for that would take as many periods as the slowest
+eigenmode lasts. So it is solved by GMRES, with the rates averaged over a period as the
+preconditioner: they get the slow modes nearly right, and one period damps the fast ones. The
+preconditioned residual estimates the error itself. GMRES takes some ten periods, but only to find a
+correction, for which a sixth as many steps will do (an inexact Newton method). Two or three
+accurate periods then find what is still wrong. In the last period the average is one more unknown
+of the integrator, so its own error limits the steps.
 
 References
 ----------

@@ -4,9 +4,9 @@ It is a mask on a grid, with one axis for each species that the conserved totals
 `Projection.around` makes the first guess, which is a box. `Projection.space` lists the states and
 their jumps, and marks as `TRUNCATED` each jump to an allowed state that is not in the mask.
 
-A solver reports those jumps in a `BoundaryFlux`, each with a bound b_j on the error that it causes.
-`Projection.grown` adds a small box around each jump whose bound matters. The box is larger the
-further the probability still has to fall there, so a few rounds suffice, and the mask takes the
+A solver reports those jumps in a `BoundaryErrors`, each with a bound b_j on the error that it
+causes. `Projection.grown` adds a small box around each jump whose bound matters. The box is larger
+the further the probability still has to fall there, so a few rounds suffice, and the mask takes the
 shape of the law. This rule is our own. It decides only the cost, since the answer on the larger
 projection has to meet the error bound in its turn.
 """
@@ -76,7 +76,7 @@ class FSPProblem(NamedTuple):
         )
 
 
-class BoundaryFlux(NamedTuple):
+class BoundaryErrors(NamedTuple):
     """Truncated jumps, with what each may add to the error of an answer."""
 
     #: The states that they leave: counts by (species, jump), and environments.
@@ -92,8 +92,8 @@ class BoundaryFlux(NamedTuple):
     @classmethod
     def through(
         cls, space: StateSpace, exits: Exits, bounds: np.ndarray, weights: np.ndarray
-    ) -> "BoundaryFlux":
-        """The flux through `exits`. The `weights` p are a law, or the times spent in the states."""
+    ) -> "BoundaryErrors":
+        """Those of the `exits`. The `weights` p are a law, or the times spent in the states."""
         likeliest = int(np.argmax(weights))
         heights = weights[exits.states] / weights[likeliest]
         return cls(
@@ -148,15 +148,15 @@ class Projection:
         require_room(problem.process, math.prod(shape))
         return cls(problem, basis, corner=low, mask=np.ones(shape, bool))
 
-    def grown(self, fluxes: list[BoundaryFlux], tolerance: float) -> "Projection":
+    def grown(self, boundaries: list[BoundaryErrors], tolerance: float) -> "Projection":
         """A larger projection, on which the error bound should fall below `tolerance`."""
         # If each jump is held to an equal share, their sum is within the tolerance.
-        share = _HEADROOM * tolerance / sum(len(flux.bounds) for flux in fluxes)
-        boxes = [self._boxes_around(flux, share) for flux in fluxes]
+        share = _HEADROOM * tolerance / sum(len(boundary.bounds) for boundary in boundaries)
+        boxes = [self._boxes_around(boundary, share) for boundary in boundaries]
         low, high = np.concatenate(boxes, axis=2)
         return self.with_boxes(low, high)
 
-    def _boxes_around(self, flux: BoundaryFlux, share: float) -> np.ndarray:
+    def _boxes_around(self, boundary: BoundaryErrors, share: float) -> np.ndarray:
         """The lowest and highest counts, by (2, axis, box), around each jump above its `share`.
 
         Between the peak and the jump j, ln p has fallen by L. For b_j to meet its share, it has to
@@ -166,13 +166,13 @@ class Projection:
             stretch = (1 + ln(b_j / share) / L)ᵃ − 1.
         """
         axes = self.basis.free
-        matters = flux.bounds > share
-        counts = flux.counts[axes][:, matters]
-        fallen = np.maximum(flux.fallen[matters], 1)
-        to_fall = np.log(flux.bounds[matters]) - math.log(share)
+        matters = boundary.bounds > share
+        counts = boundary.counts[axes][:, matters]
+        fallen = np.maximum(boundary.fallen[matters], 1)
+        to_fall = np.log(boundary.bounds[matters]) - math.log(share)
         stretch = (1 + to_fall / fallen) ** _TAIL_POWER - 1
         width = np.array(self.mask.shape)[:, None]
-        outwards = stretch * (counts - flux.peak[axes, None])
+        outwards = stretch * (counts - boundary.peak[axes, None])
         sideways = stretch * _SIDEWAYS * width
         least = longest_jumps(self.problem.stoichiometry)[axes, None]
         # Growing each width by 1/axes multiplies the states by about e, whatever the dimension.

@@ -25,7 +25,7 @@ from switchlib._numerics.progress import Progress
 from switchlib.distribution._distribution import NEGLIGIBLE
 from switchlib.master._fsp.closed_classes import checked_solution, class_laws
 from switchlib.master._fsp.coarse_grid import first_guess
-from switchlib.master._fsp.projection import BoundaryFlux, FSPProblem, Projection
+from switchlib.master._fsp.projection import BoundaryErrors, FSPProblem, Projection
 from switchlib.master._fsp.truncation import (
     FSPResult,
     TruncatedSolution,
@@ -104,7 +104,7 @@ class SteadyStateSolver:
             require_short(space.points[0, -1], self._max_count)
             refuse_escape(space, self._drift, from_anywhere=start is None)
         if self._confined and len(space.exits(OUTSIDE).states):
-            # The iteration cannot tell apart modes that outlast `MAX_TIME`, and leaves them the
+            # The iteration cannot tell apart peaks that outlast any float, and leaves them the
             # weights of its first guess. The law with the exits closed has the right weights.
             guess = self._law(space.without_exits(), start).answer
             solution = _quasi_stationary(space, guess)
@@ -135,7 +135,7 @@ class SteadyStateSolver:
             # weight, and the projection grows until each is credible or has joined another.
             weights = np.ones(classes)
         in_classes = class_laws(space, labels, weights, near=self._likeliest)
-        (within,) = in_classes.fluxes
+        (within,) = in_classes.boundaries
         self._likeliest = within.peak
         if start is None and classes > 1 and in_classes.error_bound < _CREDIBLE:
             raise _not_unique(space, labels)
@@ -167,7 +167,7 @@ def _not_unique(space: StateSpace, labels: np.ndarray) -> ValueError:
 
 def transient_times(
     space: StateSpace, transient: np.ndarray, source: np.ndarray, *, relative: bool = False
-) -> tuple[np.ndarray, BoundaryFlux]:
+) -> tuple[np.ndarray, BoundaryErrors]:
     """The mean time x in each state, until paths from `source` leave the `transient` ones.
 
     A path also ends when it takes a truncated jump. If the jump j leaves the state i at the rate
@@ -186,13 +186,13 @@ def transient_times(
     bounds = spent[cut.states] * cut.rates
     times = np.zeros(len(space))
     times[transient] = spent
-    return times, BoundaryFlux.through(part, cut, bounds, spent)
+    return times, BoundaryErrors.through(part, cut, bounds, spent)
 
 
 def _absorption(
     space: StateSpace, labels: np.ndarray, classes: int, source: np.ndarray
-) -> tuple[np.ndarray, list[BoundaryFlux]]:
-    """The chance w_C of ending in each class, for paths that end in one, and the flux on the way.
+) -> tuple[np.ndarray, list[BoundaryErrors]]:
+    """The chance w_C of ending in each class, for paths that end in one, and the b_j on the way.
 
     A path starts in C, or jumps into it from a transient state i, in which it spends the time x(i):
 
@@ -200,21 +200,21 @@ def _absorption(
     """
     transient = labels < 0
     arrivals = source
-    fluxes = []
+    boundaries = []
     if source[transient].any():
-        times, flux = transient_times(space, transient, source)
+        times, boundary = transient_times(space, transient, source)
         if classes > 1 and times.sum() > TOO_LONG:
             raise ValueError(
                 "The process takes longer to settle than a float can hold; "
                 "use within= for the law of the long-lived states."
             )
         arrivals = source + times @ space.graph
-        fluxes.append(flux)
+        boundaries.append(boundary)
     chances = np.bincount(labels[~transient], arrivals[~transient], minlength=classes)
     # One class takes every path that ends. If no path has arrived, no class is preferred.
     if classes == 1 or not chances.any():
-        return np.ones(classes) / classes, fluxes
-    return chances / chances.sum(), fluxes
+        return np.ones(classes) / classes, boundaries
+    return chances / chances.sum(), boundaries
 
 
 # The quasi-stationary law -------------------------------------------------------------------------

@@ -20,7 +20,7 @@ from switchlib._numerics.constants import ALMOST_ZERO, MAX_COUNT, RESOLUTION, RO
 from switchlib._numerics.progress import Progress
 from switchlib.distribution import Distribution
 from switchlib.distribution._initial import InitialLaw, initial_law
-from switchlib.master._fsp.projection import BoundaryFlux, FSPProblem, Projection
+from switchlib.master._fsp.projection import BoundaryErrors, FSPProblem, Projection
 from switchlib.master._integrators.integrator import Accuracy, Integrator, Step, StepResult
 from switchlib.master._integrators.step_size import StepSizeController
 from switchlib.master._state_space import INVALID, StateSpace
@@ -205,8 +205,8 @@ class TransientSolver:
             self.lost += losses.sum()
             return False
         self._refuse_explosion()
-        flux = BoundaryFlux.through(space, cut, losses, spent)
-        projection = self.projection.grown([flux], tolerance=allowed * _GROWTH_HEADROOM)
+        boundary = BoundaryErrors.through(space, cut, losses, spent)
+        projection = self.projection.grown([boundary], tolerance=allowed * _GROWTH_HEADROOM)
         self._move_to(projection, space.held(self.law))
         if moves_with_counts(space.process):
             self._slice_time()

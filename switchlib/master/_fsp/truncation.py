@@ -23,7 +23,7 @@ from switchlib._analysis.rate_equations import unbounded, uncountable
 from switchlib._limits import TooLargeError, limits
 from switchlib._numerics.constants import MAX_COUNT, TINY
 from switchlib._numerics.markov import reachable
-from switchlib.master._fsp.projection import BoundaryFlux, FSPProblem, Projection
+from switchlib.master._fsp.projection import BoundaryErrors, FSPProblem, Projection
 from switchlib.master._state_space import TOO_LARGE, TRUNCATED, StateSpace
 
 Answer = TypeVar("Answer")
@@ -54,7 +54,7 @@ class TruncatedSolution(NamedTuple, Generic[Answer]):
 
     answer: Answer
     #: The bounds b_j, in one group for each way in which the truncation can change the answer.
-    fluxes: list[BoundaryFlux]
+    boundaries: list[BoundaryErrors]
     #: What the error is compared with, where that is not 1: the size of a small answer, say.
     scale: float = 1.0
     #: An error that will do, even if it is above the usual tolerance.
@@ -63,7 +63,7 @@ class TruncatedSolution(NamedTuple, Generic[Answer]):
     @property
     def error_bound(self) -> float:
         """ε = Σ_j b_j"""
-        return float(sum(flux.bounds.sum() for flux in self.fluxes))
+        return float(sum(boundary.bounds.sum() for boundary in self.boundaries))
 
     @property
     def relative_bound(self) -> float:
@@ -101,7 +101,7 @@ def solve_by_projection(
         history.append(solution.relative_bound)
         try:
             _require_falling(space, history)
-            projection = projection.grown(solution.fluxes, tolerance)
+            projection = projection.grown(solution.boundaries, tolerance)
             space = projection.space()
         except TooLargeError as error:
             raise TooLargeError(
@@ -195,16 +195,16 @@ def refuse_escape(space: StateSpace, drift: Survey, *, from_anywhere: bool = Fal
 
 def refuse_runaway(problem: FSPProblem, solution: TruncatedSolution) -> None:
     """Refuse several species that flow off to infinity from where most probability is lost."""
-    for flux in solution.fluxes:
-        if flux.bounds.sum() < _LOST:
+    for boundary in solution.boundaries:
+        if boundary.bounds.sum() < _LOST:
             continue
         # Try the worst jump of all, and for each species the worst at which it is extinct, since
         # prey may run away only once their predators are gone.
-        groups = np.vstack([flux.bounds > 0, flux.counts == 0])
-        bounds = np.where(groups, flux.bounds, 0.0)
+        groups = np.vstack([boundary.bounds > 0, boundary.counts == 0])
+        bounds = np.where(groups, boundary.bounds, 0.0)
         worst_jumps = np.argmax(bounds, axis=1)[bounds.any(axis=1)]
         for jump in set(worst_jumps.tolist()):
-            run = problem.rough_run(flux.counts[:, jump], flux.environments[jump])
+            run = problem.rough_run(boundary.counts[:, jump], boundary.environments[jump])
             stays_allowed = (run.counts >= problem.allowed[0]).all()
             if np.isinf(run.final).any() and stays_allowed:
                 raise unbounded(problem.process.species[int(np.argmax(run.final))])

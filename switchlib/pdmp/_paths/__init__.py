@@ -1,15 +1,18 @@
-"""Paths of the PDMP, or of any theory that adds coordinates to it.
+"""Paths of the PDMP.
 
-A path follows the flow φ′ = v_σ(φ) by Runge–Kutta steps. The rate λ of leaving the environment is
-integrated with it, as one more coordinate, and the environment switches when ∫ λ dt reaches an
+`switchlib.lna` uses them too, and adds coordinates such as a covariance. So the equations come from
+a `Theory`: any function that writes them down for a model.
+
+A path follows the flow dφ/dt = v_σ(φ) by Runge–Kutta steps. The rate λ of leaving the environment
+is integrated with it, as one more coordinate, and the environment switches when ∫ λ dt reaches an
 exponential variate. The method is explicit, so its cost grows with the fastest rate in the model.
 
 The kernel, which numba compiles, is best read in this order:
 
-- `state` names the arrays that it works on, and the `Layout` of the vector field's output.
-- `kernel` is the loop: take a step, record the outputs, and switch if it is time.
 - `switches` finds when the next switch comes, and which one it is.
+- `kernel` is the loop: take a step, record the outputs, and switch if it is time.
 - `runge_kutta` takes one step, controls its error, and interpolates within it.
+- `state` names the arrays that they work on, and the `Layout` of the vector field's output.
 - `sliding` holds a path on the threshold of a step function. Most models never need it.
 
 Around it, in Python:

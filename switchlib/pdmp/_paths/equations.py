@@ -84,7 +84,7 @@ class VectorField(NamedTuple):
 
 
 def flow_equations(network: Network) -> Equations:
-    """The PDMP: φ′ = v_σ(φ), with switches at the rates λ(φ)."""
+    """The PDMP: dφ/dt = v_σ(φ), with switches at the rates λ(φ)."""
     velocities = []
     switches = []
     for environment, channels in enumerate(network.channels):

@@ -83,7 +83,7 @@ class PathIntegrator:
             targets=field.targets,
             jump_rows=field.jump_rows,
             species=self.species,
-            slack=np.append(slack, 1.0),  # the last is the hazard's
+            slack=np.append(slack, 1.0),  # the last is that of H
             time_slot=process.time_slot,
             edges=edges,
             earliest=earliest,
@@ -135,7 +135,7 @@ class PathIntegrator:
     def _begin(self, state: np.ndarray, environment: int, rng: np.random.Generator) -> PathState:
         y = np.empty(self.size + 1)
         y[:-1] = state
-        y[-1] = -rng.standard_exponential()  # the hazard; see `switches`
+        y[-1] = -rng.standard_exponential()  # H = −E; see `switches`
         # In moles for each litre, all the concentrations may be far below `_MIN_PEAK`.
         least_peak = min(_MIN_PEAK, _SPECIES_SLACK * (abs(state).max() or 1))
         peak = np.ones(len(y))

@@ -49,7 +49,7 @@ def advance(
     cursor = path.cursor[0]
     cursor.steps = 0
     cursor.switches = 0
-    hazard = len(path.y) - 1  # its index in y
+    last = len(path.y) - 1  # the index of H = ∫ λ dt − E; see `switches`
     is_stale = True  # whether `path.here` must be evaluated afresh
     while True:
         if is_stale or len(path.sliding):  # sliding may start or stop after any step
@@ -71,8 +71,8 @@ def advance(
         left_in_slice = slice_end - cursor.time
         h = min(cursor.step, left_in_slice)
         total_rate = path.here[setup.layout.total_rate]
-        if -2 * path.y[hazard] < h * total_rate:
-            h = -2 * path.y[hazard] / total_rate
+        if -2 * path.y[last] < h * total_rate:
+            h = -2 * path.y[last] / total_rate
         take_stages(field, tableau, setup, path, h)
         verdict = judge_step(tableau, setup, path, h, tolerance)
         if verdict == HOPELESS:
@@ -81,12 +81,12 @@ def advance(
             continue
 
         # Keep the step as far as the switch or the last output, if it holds either.
-        switches = path.new[hazard] >= 0
+        does_switch = path.new[last] >= 0
         has_output = outputs.times[cursor.output] <= cursor.origin + cursor.time + h
-        if switches or has_output:
+        if does_switch or has_output:
             make_dense_output(tableau, path, h)
         fraction = 1.0
-        if switches:
+        if does_switch:
             fraction = locate_switch(path)
         fraction = _fill_outputs(setup, path, outputs, h, fraction)
         if fraction == 1:
@@ -95,11 +95,11 @@ def advance(
                     set_step_function(setup.sides, path, i, 0.5)
         if not _move(setup, path, h, fraction):
             return STUCK
-        if switches and cursor.output < len(outputs.times):
+        if does_switch and cursor.output < len(outputs.times):
             make_switch(field, setup, path, rng)
 
         # After a plain, whole step, the last stage has already evaluated the field at the new y.
-        is_stale = switches or fraction < 1 or cursor.forced > 0
+        is_stale = does_switch or fraction < 1 or cursor.forced > 0
         if (h == left_in_slice and fraction == 1) or cursor.time >= slice_end:
             _enter_next_slice(setup, path)
             is_stale = True

@@ -1,6 +1,6 @@
 """One step of an embedded, explicit Runge–Kutta pair with dense output, as in SciPy's `RK45`.
 
-For y′ = f(t, y) and a step of length h, the slopes at the stages are
+For dy/dt = f(t, y) and a step of length h, the slopes at the stages are
 
     kₛ = f(t + cₛh, y + h Σᵣ aₛᵣ kᵣ),    summed over the earlier stages r.
 

@@ -4,10 +4,10 @@ Where the flow points towards the threshold g = 0 of ``step(g)`` from both sides
 leave it. The step function then takes the value s between 0 and 1 that keeps the path there, which
 is Filippov's solution. If g changes at the rate `off` when s = 0, and `on` when s = 1, then
 
-    g′ = (1 − s) off + s on,
+    dg/dt = (1 − s) off + s on,
 
 and the path slides while off > 0 > on. Earlier errors may have left g a little off zero, so s is
-chosen to give g′ = −g/h, which takes that back within a step of length h:
+chosen to give dg/dt = −g/h, which takes that back within a step of length h:
 
     s = (off + g/h) / (off − on).
 

@@ -4,7 +4,9 @@ The *field* is the compiled function ``field(y, row, values, out)``. For the `ro
 environment, it writes all that the kernel must know about the point `y` into the one array `out`.
 
 A *step* is one of the integrator. A ``step(...)`` in a rate is called a *step function*, and the
-zero of its argument is its *threshold*.
+zero of its argument is its *threshold*, along which a path may be `sliding`. An *event function*
+is one whose zeros no step may cross; see `equations`. A *time slice* is a stretch of time in which
+no rate has a jump or a pulse; see `model._time`. The paper's models have none of these.
 """
 
 from typing import Generic, NamedTuple, TypeVar
@@ -69,7 +71,7 @@ CURSOR = np.dtype(
 class PathState(NamedTuple):
     """What changes along a path, and room to work in."""
 
-    y: np.ndarray  # the state, and then the hazard H of `switches`
+    y: np.ndarray  # the state, and then the H of `switches`
     peak: np.ndarray  # the largest size of each coordinate so far
     values: np.ndarray  # the parameters with the time, and then `sliding`
     sliding: np.ndarray  # a view: each step function's value while the path slides on it, or NaN
@@ -78,7 +80,7 @@ class PathState(NamedTuple):
     new: np.ndarray  # y at a stage, and after the last stage y at the end of the step
     here: np.ndarray  # the field's output at `y`
     there: np.ndarray  # the field's output at `new`
-    slopes: np.ndarray  # y′ by (stage, coordinate)
+    slopes: np.ndarray  # dy/dt by (stage, coordinate)
     crossed: np.ndarray  # for each step function, whether some stage was across its threshold
     terms: np.ndarray  # of the dense output, by (power - 1, coordinate)
 

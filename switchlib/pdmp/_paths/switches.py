@@ -2,9 +2,9 @@
 
 The environment is left at the total rate λ(φ, t), which changes along the flow. So the chance of
 still being there is exp(−∫ λ dt), and the switch comes when ∫ λ dt reaches an exponential variate E
-of mean 1. The path carries that integral as its last coordinate, the *hazard*:
+of mean 1. The path carries the difference H = ∫ λ dt − E as its last coordinate:
 
-    H′ = λ(φ, t),    H = −E on entering an environment,    and the switch comes at H = 0.
+    dH/dt = λ(φ, t),    H = −E on entering an environment,    and the switch comes at H = 0.
 
 H is integrated by the same steps as φ, and as accurately. When a step ends with H ≥ 0, the kernel
 calls `locate_switch` for the zero of H within it, moves the path there, and calls `make_switch`.
@@ -22,21 +22,21 @@ from switchlib.pdmp._paths.state import PathState, Setup, clipped
 
 @inline
 def locate_switch(path: PathState) -> float:
-    """The fraction θ of the step at which the hazard is zero.
+    """The fraction θ of the step at which H is zero.
 
     Within the step, the dense output gives H(θ) = H(0) + c₁θ + c₂θ² + c₃θ³ + c₄θ⁴. Its zero is
     found by Newton's method, which falls back on bisection if it leaves the bracket.
     """
-    hazard = len(path.y) - 1
-    c1 = path.terms[0, hazard]
-    c2 = path.terms[1, hazard]
-    c3 = path.terms[2, hazard]
-    c4 = path.terms[3, hazard]
+    last = len(path.y) - 1  # the index of H
+    c1 = path.terms[0, last]
+    c2 = path.terms[1, last]
+    c3 = path.terms[2, last]
+    c4 = path.terms[3, last]
     low = 0.0
     high = 1.0
-    theta = path.y[hazard] / (path.y[hazard] - path.new[hazard])  # exact if λ is constant
+    theta = path.y[last] / (path.y[last] - path.new[last])  # exact if λ is constant
     for _ in range(MAX_BISECTIONS):
-        excess = interpolate(path, hazard, theta)
+        excess = interpolate(path, last, theta)
         if abs(excess) < ROUNDING:
             break
         if excess > 0:
@@ -52,9 +52,9 @@ def locate_switch(path: PathState) -> float:
 
 @inline
 def make_switch(field: Any, setup: Setup, path: PathState, rng: np.random.Generator) -> None:
-    """Choose switch k with the probability λₖ/λ, enter its environment, and draw a new hazard."""
+    """Choose switch k with the probability λₖ/λ, enter its environment, and draw a new E."""
     cursor = path.cursor[0]
-    hazard = len(path.y) - 1
+    last = len(path.y) - 1  # the index of H
 
     # Lay the rates end to end, and choose the one in which a uniform point falls.
     level = rng.random()
@@ -73,11 +73,11 @@ def make_switch(field: Any, setup: Setup, path: PathState, rng: np.random.Genera
     jump_row = setup.jump_rows[cursor.environment, chosen]
     if jump_row >= 0:
         evaluate(field, setup, path, jump_row, path.y, cursor.time, path.there, False)
-        for i in range(hazard):
+        for i in range(last):
             path.y[i] = clipped(setup, i, path.there[i])
 
     cursor.environment = setup.targets[cursor.environment, chosen]
     path.switch_log[cursor.switches, 0] = cursor.origin + cursor.time
     path.switch_log[cursor.switches, 1] = cursor.environment
     cursor.switches += 1
-    path.y[hazard] = -rng.standard_exponential()
+    path.y[last] = -rng.standard_exponential()

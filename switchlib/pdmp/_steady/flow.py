@@ -1,4 +1,4 @@
-"""The flow φ′ = v(φ) = S r(φ) of one environment, followed from one start to a root of v.
+"""The flow dφ/dt = v(φ) = S r(φ) of one environment, followed from one start to a root of v.
 
 A stiff integrator runs until Newton's method says that a root is close by, much as in
 pseudo-transient continuation. That test measures the distance to the root, not the speed, so a slow

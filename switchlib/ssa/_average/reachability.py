@@ -234,7 +234,7 @@ def _guess_modes(
                 guesses.append(_guess_modes(frozen, origin, allowed, period=None))
         modes = np.vstack(guesses)
     elif len(origin) == 1:
-        modes = survey(process, allowed).modes[:, None]
+        modes = survey(process, allowed).stable_counts[:, None]
     elif len(origin) <= _MAX_SPECIES_TO_GUESS:
         modes = np.array(attractors(process, origin, allowed, spread=not process.network.is_linear))
     else:
