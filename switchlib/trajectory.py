@@ -23,7 +23,7 @@ class Trajectory:
 
     Attributes
     ----------
-    model
+    model : Model
         The model that was simulated.
     method
         ``"ssa"`` or ``"pdmp"``.

@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 
 import switchlib as sw
 from switchlib.__main__ import main
-from switchlib._saving import write_whole
 
 resource = pytest.importorskip("resource")
 
@@ -56,7 +55,7 @@ def test_a_full_disk_leaves_the_old_files_whole(save, tmp_path, monkeypatch):
 
 def test_a_link_stays_a_link_and_a_private_file_private(tmp_path):
     (file := tmp_path / "file").touch(mode=0o600)
-    (link := tmp_path / "link").symlink_to(file)
-    write_whole(link, b"new")
-    assert (link.is_symlink(), file.read_bytes()) == (True, b"new")
+    (link := tmp_path / "a.pdf").symlink_to(file)
+    sw.plot.save(Figure(), "a", tmp_path)
+    assert (link.is_symlink(), file.read_bytes()[:4]) == (True, b"%PDF")
     assert stat.S_IMODE(file.stat().st_mode) == 0o600

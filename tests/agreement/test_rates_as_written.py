@@ -11,7 +11,6 @@ from scipy.integrate import quad
 from scipy.stats import poisson
 
 import switchlib as sw
-from switchlib.model._process import Process
 
 RUNS = 40_000
 
@@ -42,10 +41,10 @@ def test_a_capacity_is_not_passed_by_rounding(within_sampling_error):
 )
 def test_a_threshold_lies_where_python_puts_it(test, count, omega):
     model = sw.Model([f"-> A; step({test})", "A -> ; 1"], None, {"K": count / omega}, omega)
-    counts = np.array([count, count + 1, 2 * count])
-    rates = Process(model).propensities(counts[None])[0][:, 0, 0]
-    names = {"K": count / omega, "log": math.log}
-    assert list(rates > 0) == [eval(test, names | {"A": n / omega}) > 0 for n in counts.tolist()]
+    for n in (count, count + 1, 2 * count):
+        below, x, above = np.array([n - 1, n, n + 1]) / omega
+        can_rise = sw.master.passage_probability(model, x0=x, to=above, before=below) > 0
+        assert can_rise == (eval(test, {"K": count / omega, "log": math.log, "A": n / omega}) > 0)
 
 
 @pytest.mark.parametrize(

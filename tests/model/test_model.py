@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import switchlib as sw
-from switchlib.model._process import Process
 
 
 def birth_rate(rate, **parameters):
@@ -136,9 +135,13 @@ def test_deep_rates_within_the_limit_are_solved(layer):
     "rate", ["exp(-A)", "log(A)", "sqrt(A)", "sin(A)*cos(A)", "A^A", "min(A, 3 - A)"]
 )
 def test_derivatives_of_the_functions(rate):
-    model = sw.Model([f"-> A; {rate}"])
-    slope = (model.drift(0.7 + 1e-6) - model.drift(0.7 - 1e-6)) / 2e-6
-    assert Process(model).coefficients(0.7, 0)[1] == approx(slope, rel=1e-7)
+    """Births at f(A), and deaths that balance them at 0.7, give the variance f / (f/0.7 − f′)."""
+    births = f"-> A; 2 + {rate}"
+    f = sw.Model([births]).drift
+    slope = (f(0.7 + 1e-6) - f(0.7 - 1e-6)) / 2e-6
+    model = sw.Model([births, "A -> ; d"], parameters={"d": f(0.7) / 0.7})
+    variance = sw.lna.variance(model, 0.7, within=(0.6, 0.8))
+    assert variance == approx(f(0.7) / (f(0.7) / 0.7 - slope), rel=1e-7)
 
 
 def test_a_parameter_may_be_negative_but_not_a_rate():

@@ -18,12 +18,16 @@ from matplotlib.figure import Figure
 
 import switchlib as sw
 from switchlib.__main__ import main
-from switchlib._saving import read_tree
 
 from . import recipes
 
 HERE = Path(__file__).parent
 RELEASES = sorted(path.parent.name for path in HERE.glob("*/pickles.zip"))
+
+
+def read_tree(folder):
+    files = (path for path in folder.rglob("*") if path.is_file() and path.name != ".lock")
+    return {path: path.read_bytes() for path in files}
 
 
 def archived(release, name):
@@ -108,14 +112,14 @@ def test_a_sweep_executes_only_its_new_run(sweep):
 
 
 def test_a_sweep_is_left_alone_until_the_user_chooses_whether_to_mix_versions(sweep):
-    before = read_tree(Path("swept"), skip=lambda path: path.name == ".lock")
+    before = read_tree(Path("swept"))
 
     result = sweep("--vary", "rate=1,2,3")
 
     assert result.exit_code == 1
     assert "--if-changed keep" in result.output
     assert "the notebook's code" not in result.output
-    assert read_tree(Path("swept"), skip=lambda path: path.name == ".lock") == before
+    assert read_tree(Path("swept")) == before
 
 
 def test_a_stored_run_is_repeated_only_once_a_file_beside_its_notebook_changes(

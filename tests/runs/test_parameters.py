@@ -1,24 +1,40 @@
 import math
 
 import pytest
-from hypothesis import given
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from papermill.translators import translate_parameters
 
-from switchlib.runs._parameters import declare, read_values
-
-KNOWN = declare("""
+PARAMETERS = """
 d: float = 1 / 3  # a rate, in (0, inf)
 share: float = 0.5  # a fraction, in [0, 1]
 shift: float = 0.0  # any number
 bins: int = 20  # in [1, inf)
 rates: list[float] = [0.1, 1 / 2]  # in (0, inf)
+offsets: list[float] = []
 label: str = "a"
 free: list[str] = ["k"]
 log: bool = False
 size = 150
-derived = 2 * size
+derived = max(2, 3)
 limit = None
-""")
+"""
+NAMES = [line.split()[0].rstrip(":") for line in PARAMETERS.strip().splitlines()]
+in_one_shell = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+
+
+@pytest.fixture
+def passed(cell):
+    """What a notebook's variable holds, once papermill has passed a value for it."""
+
+    def run(name, value):
+        cell("from switchlib.runs import Run\nrun = Run('mine')")
+        cell(PARAMETERS)
+        cell(translate_parameters("python3", "python", {name: value}))
+        cell("run.check_parameters()")
+        return cell(name)
+
+    return run
 
 
 @pytest.mark.parametrize(
@@ -44,8 +60,8 @@ limit = None
         ("limit", "word", "word"),
     ],
 )
-def test_values_mean_what_they_say(name, value, meaning):
-    assert repr(KNOWN[name].read(value)) == repr(meaning)
+def test_values_mean_what_they_say(passed, name, value, meaning):
+    assert repr(passed(name, value)) == repr(meaning)
 
 
 @pytest.mark.parametrize(
@@ -59,9 +75,9 @@ def test_values_mean_what_they_say(name, value, meaning):
         ("derived", "0,5"),
     ],
 )
-def test_what_could_be_misread_is_refused_by_name(name, value):
+def test_what_could_be_misread_is_refused_by_name(passed, name, value):
     with pytest.raises(ValueError, match=f"Parameter '{name}' cannot be"):
-        KNOWN[name].read(value)
+        passed(name, value)
 
 
 @pytest.mark.parametrize(
@@ -74,35 +90,32 @@ def test_what_could_be_misread_is_refused_by_name(name, value):
         ("shift", math.inf, "finite"),
     ],
 )
-def test_an_impossible_value_names_its_range(name, value, words):
-    KNOWN[name].check(KNOWN[name].default)
+def test_an_impossible_value_names_its_range(passed, name, value, words):
     with pytest.raises(ValueError, match=f"'{name}' .*{words}"):
-        KNOWN[name].check(value)
+        passed(name, value)
 
 
-def test_a_closed_range_includes_its_ends():
+def test_a_closed_range_includes_its_ends(passed):
     for end in (0.0, 1.0):
-        assert KNOWN["share"].check(end) is None
+        assert passed("share", end) == end
 
 
-def test_defaults_are_read_without_running_the_cell():
-    assert [KNOWN[name].default for name in ("d", "rates", "derived")] == [1 / 3, [0.1, 0.5], ...]
-
-
-def test_a_misspelt_name_gets_a_suggestion():
+def test_a_misspelt_name_gets_a_suggestion(passed):
     with pytest.raises(ValueError, match=r"no parameter 'rtaes'\. Did you mean 'rates'"):
-        read_values({"rtaes": 1}, KNOWN)
+        passed("rtaes", 1)
 
 
-@given(st.lists(st.floats(allow_nan=False)))
-def test_numbers_survive_being_written_as_text(numbers):
-    assert KNOWN["rates"].read(str(numbers)) == numbers
+@in_one_shell
+@given(st.lists(st.floats(allow_nan=False, allow_infinity=False)))
+def test_numbers_survive_being_written_as_text(passed, numbers):
+    assert passed("offsets", str(numbers)) == numbers
 
 
-@given(st.sampled_from(list(KNOWN)), st.text("019.,e-/*[]() '\"aé\0", max_size=10))
-def test_any_text_is_read_or_refused_by_name(name, text):
+@in_one_shell
+@given(st.sampled_from(NAMES), st.text("019.,e-/*[]() '\"aé\0", max_size=10))
+def test_any_text_is_read_or_refused_by_name(passed, name, text):
     try:
-        value = KNOWN[name].read(text)
+        value = passed(name, text)
     except ValueError as error:
         assert repr(name) in str(error)
     else:

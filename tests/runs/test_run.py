@@ -5,18 +5,14 @@ import doctest
 import json
 import math
 import os
-import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
-from IPython.core.interactiveshell import InteractiveShell
 from IPython.utils.capture import capture_output
 from papermill.translators import translate_parameters
-from traitlets.config import Config
 
 from switchlib.runs import Run
-from switchlib.runs._provenance import SHIPPED
 
 PARAMETERS = """# Parameters
 d: float = 1.0  # in (0, inf)
@@ -30,22 +26,9 @@ parameters: {lambda: 1, run: 2, d: 3}
 """
 
 
-@pytest.fixture
-def cell(tmp_path, monkeypatch):
-    """A way to run cells in a new shell."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
-    monkeypatch.setitem(sys.modules, "__main__", sys.modules["__main__"])  # IPython replaces it
+@pytest.fixture(autouse=True)
+def gene_file(tmp_path):
     (tmp_path / "gene.yaml").write_text(GENE)
-    shell = InteractiveShell.instance(config=Config(HistoryManager={"enabled": False}))
-
-    def cell(source):
-        result = shell.run_cell(source, store_history=True)
-        result.raise_error()
-        return result.result
-
-    yield cell
-    InteractiveShell.clear_instance()
 
 
 @pytest.fixture
@@ -104,7 +87,7 @@ def test_bad_parameters_stop_the_run(notebook, parameters, message):
 
 
 def test_the_books_files_are_found_from_any_folder(notebook):
-    example = next(SHIPPED.glob("book/models/*.yaml"))
+    example = next(Path(__file__).parents[2].glob("book/models/*.yaml"))
     cell = notebook(model_file=f"book/models/{example.name}")
     assert cell("model_file") == str(example)
 
