@@ -6,7 +6,7 @@ A *job* is a generator that calls a kernel, yields how much work that did, and r
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from queue import Empty, SimpleQueue
@@ -55,19 +55,20 @@ def run_jobs(
         for call in calls:
             call()
         return
-    with side_by_side(ThreadPoolExecutor(workers), calls, stop.set) as results:
+    with side_by_side(calls, workers, stop) as results:
         list(results)
 
 
 @contextmanager
 def side_by_side(
-    pool: Executor, calls: Iterable[Callable[[], Result]], abort: Callable[[], object]
+    calls: Iterable[Callable[[], Result]], workers: int, stop: threading.Event
 ) -> Iterator[Iterator[tuple[int, Result]]]:
-    """Start the `calls` in a pool, and give each one's position and result as it finishes.
+    """Start the `calls` on threads, and give each one's position and result as it finishes.
 
-    Leaving the block early, as by an error or Ctrl-C, drops the calls that have not begun, and has
-    `abort` end those that have.
+    Leaving the block early, as by an error or Ctrl-C, drops the calls that have not begun. It also
+    sets `stop`, which those that have begun must watch.
     """
+    pool = ThreadPoolExecutor(workers)
     finished: SimpleQueue[Future[Result]] = SimpleQueue()
     positions: dict[Future[Result], int] = {}
 
@@ -87,5 +88,5 @@ def side_by_side(
         yield results()
     finally:
         if positions:
-            abort()
+            stop.set()
         pool.shutdown(cancel_futures=True)

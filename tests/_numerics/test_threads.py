@@ -1,7 +1,6 @@
 import itertools
 import os
 import threading
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import pytest
@@ -36,9 +35,6 @@ def test_an_error_ends_the_calls_under_way_and_drops_the_rest():
         return 1 / 0 if index == 1 else stop.wait(60)
 
     calls = (partial(call, index) for index in range(100))
-    with (
-        pytest.raises(ZeroDivisionError),
-        side_by_side(ThreadPoolExecutor(2), calls, stop.set) as results,
-    ):
+    with pytest.raises(ZeroDivisionError), side_by_side(calls, 2, stop) as results:
         list(results)
     assert stop.is_set() and len(begun) < 100

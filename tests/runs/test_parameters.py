@@ -11,7 +11,7 @@ share: float = 0.5  # a fraction, in [0, 1]
 shift: float = 0.0  # any number
 bins: int = 20  # in [1, inf)
 rates: list[float] = [0.1, 1 / 2]  # in (0, inf)
-offsets: list[float] = []
+offsets: list[float] = []  # in [-inf, inf]
 label: str = "a"
 free: list[str] = ["k"]
 log: bool = False
@@ -106,7 +106,7 @@ def test_a_misspelt_name_gets_a_suggestion(passed):
 
 
 @in_one_shell
-@given(st.lists(st.floats(allow_nan=False, allow_infinity=False)))
+@given(st.lists(st.floats(allow_nan=False)))
 def test_numbers_survive_being_written_as_text(passed, numbers):
     assert passed("offsets", str(numbers)) == numbers
 

@@ -6,7 +6,6 @@ import threading
 import time
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -93,7 +92,7 @@ def executing(
 
     # Threads suffice, as the work is done in the kernels, which are processes of their own.
     calls = (partial(finish, job) for job in jobs)
-    return side_by_side(ThreadPoolExecutor(workers), calls, stop.set)
+    return side_by_side(calls, workers, stop)
 
 
 def with_what_it_lacked(job: Job, outcome: Outcome, originals: Originals) -> Job | None:

@@ -251,7 +251,7 @@ def _work(solver: TransientSolver) -> float:
             # Uniformisation tries every jump of every state, at the highest rate of leaving any.
             middle = (step.start + step.stop) / 2
             [rates], _ = solver.integrator.rates(np.array([middle]))
-            attempts = rates.sum(axis=1).max() * (step.stop - step.start)
+            attempts = rates.sum(axis=1).max() * step.span
             work += attempts * rates.size / _JUMPS_PER_STATE
     return work
 

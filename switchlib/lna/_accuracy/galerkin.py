@@ -56,7 +56,7 @@ _LONG_JUMP = 8
 #: Everything is solved twice, side by side. The first time is for the true residual. The second is
 #: for the difference between the odd and the even points, which shows what their errors alone give.
 #: That matters only where the points are drawn, and not for one species.
-_ESTIMATE, _CHANCE = range(2)
+_ESTIMATE = 0  # the index of the first
 
 
 class Correction(NamedTuple):
@@ -123,7 +123,7 @@ def _shifts_of_means(
 ) -> np.ndarray:
     """How the correction moves the `known_means`, which are those of the first sigmoids.
 
-    The result is by (sigmoid, `_ESTIMATE` or `_CHANCE`).
+    The result is by (sigmoid, estimate or chance).
 
     Galerkin's equations are ⟨Lψ⟩ = 0 for each ψ, and ⟨1⟩ = 1. But the averages are sums over a few
     points, which miss the true sums over all counts. Solved as they stand, the equations would take
@@ -197,7 +197,7 @@ def _solve_scaled(covariance: np.ndarray, right: np.ndarray) -> np.ndarray:
 def _smallest_change(cells: Rule, values: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     """The least change of one species' law that `shifts` the means of sigmoids with these `values`.
 
-    It is m fᵀ G⁻¹ (0, shifts), by (`_ESTIMATE` or `_CHANCE`, cell). The 0 keeps the total at 1.
+    It is m fᵀ G⁻¹ (0, shifts), by (estimate or chance, cell). The 0 keeps the total at 1.
     """
     f = _with_constant(values)
     wanted = np.vstack([[0, 0], shifts])

@@ -26,6 +26,12 @@ def test_exactly_the_assigned_names_are_parameters(tmp_path, write_notebook, lin
     assert declared_parameters(source).keys() == set(lines)
 
 
+def test_defaults_are_read_without_running_the_cell(tmp_path, write_notebook):
+    cell = "d: float = 1 / 3\nrates: list[float] = [0.1, 1 / 2]\nsize = 150\nderived = 2 * size"
+    known = declared_parameters(write_notebook(tmp_path / "a.ipynb", parameters=cell))
+    assert [known[name].default for name in ("d", "rates", "derived")] == [1 / 3, [0.1, 0.5], ...]
+
+
 @pytest.mark.parametrize(
     "content", [b"", b"<<<<<<< HEAD", b"{}", b"[]", b"\xff\xfe", b'{"nbformat": 4}']
 )
