@@ -129,17 +129,13 @@ def _seeded_by(source: np.random.Generator | np.random.RandomState) -> np.random
     return np.random.default_rng(seed)
 
 
-def environment_index(names: tuple[str, ...], environment: str | int) -> int:
-    """The index of an environment given by name or by index. With no names there is only 0."""
-    return _index("environment", names, environment)
-
-
 def species_index(names: tuple[str, ...], species: str | int) -> int:
     """The index of a species given by name or by index."""
-    return _index("species", names, species)
+    return index_of("species", names, species)
 
 
-def _index(kind: str, names: tuple[str, ...], wanted: object) -> int:
+def index_of(kind: str, names: tuple[str, ...], wanted: object) -> int:
+    """The same for any `kind` of thing. With no names there is only 0."""
     if isinstance(wanted, Integral) and int(wanted) in range(len(names) or 1):
         return int(wanted)
     if not isinstance(wanted, str) or wanted not in names:

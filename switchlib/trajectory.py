@@ -7,6 +7,7 @@ import numpy as np
 
 from switchlib._checks import species_index
 from switchlib.model import Model
+from switchlib.model._environments import combinations
 
 if TYPE_CHECKING:
     import pandas
@@ -57,8 +58,11 @@ class Trajectory:
 
     @property
     def environments(self) -> tuple[str, ...]:
-        """Names of the model's environments, which `environment` indexes."""
-        return self.model.environments
+        """Names of the model's environments, which `environment` indexes.
+
+        With groups, each is a combination of their names, such as ``a0+b1``.
+        """
+        return combinations(self.model.environments)
 
     @property
     def omega(self) -> float:
@@ -104,13 +108,18 @@ class Trajectory:
             return amounts
         return amounts * self.omega
 
-    def to_dataframe(self) -> "pandas.DataFrame":
+    def to_dataframe(self, counts: bool = False) -> "pandas.DataFrame":
         """The paths as a table, with a row for each run and time.
+
+        Parameters
+        ----------
+        counts
+            Whether to give each species as `Trajectory.counts` does, in place of its concentration.
 
         Returns
         -------
         pandas.DataFrame
-            Columns ``t``, ``environment`` and each concentration, after ``run`` if there are runs.
+            Columns ``t``, ``environment`` and each species, after ``run`` if there are runs.
             A species that bears one of those three names gets a trailing underscore.
 
         Examples
@@ -131,7 +140,7 @@ class Trajectory:
         columns["environment"] = self.environment
         for name in self.species:
             heading = f"{name}_" if name in columns else name
-            columns[heading] = self[name]
+            columns[heading] = self.counts(name) if counts else self[name]
         flat = {name: np.broadcast_to(column, shape).ravel() for name, column in columns.items()}
         return pandas.DataFrame(flat)
 

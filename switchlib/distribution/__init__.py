@@ -4,6 +4,7 @@
 - `_marginals` has its forms for one species: a table of counts from `master` or `ssa`, weighted
   points from `pdmp`, and a sum of Gaussians from `lna`. The PDMP's exact density is in `pdmp`.
 - `_joint` ties such marginals together into the law of several species.
+- `_sampling` gives a sampled marginal its errors, and `_table` turns a law into a DataFrame.
 - `_distances` compares any two laws, count by count.
 - `_initial` turns `x0`, which may itself be a law, into the start of an exact solver.
 """

@@ -2,8 +2,10 @@
 
 `Distribution` checks the arguments and gives the results their shape. A subclass supplies the law
 itself, as `_pdf`, `_cdf` and `_extent`; probabilities of counts and quantiles follow from those.
+The first two are linear in a weight for each environment, so a conditional law only changes those.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -11,12 +13,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._checks import as_printed, environment_index, species_index
+from switchlib._checks import as_printed, species_index
 from switchlib._limits import require
-from switchlib._numerics.constants import HUGE, MAX_BISECTIONS, ROUNDING, WHOLE
+from switchlib._numerics.constants import HUGE, MAX_BISECTIONS, ROUNDING, TINY, WHOLE
+from switchlib.distribution._sampling import Replicates
 from switchlib.model import Model
+from switchlib.model._environments import Environment, combinations, environment_mask
 
 if TYPE_CHECKING:
+    import pandas
     from matplotlib.axes import Axes
 
 
@@ -25,7 +30,7 @@ NEGLIGIBLE = 1e-14
 #: The probability that a picture leaves out, at each end of a law.
 UNDRAWN = 1e-4
 
-#: A function of points and of a weight, 1 or 0, for each environment.
+#: A function of points and of a weight for each environment.
 _Law = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
@@ -36,8 +41,8 @@ class Distribution(ABC):
     be pickled. The chapter "From reactions to drift and noise" defines the law.
 
     `pdf`, `cdf` and `pmf` take arrays. With ``environment=`` they give the joint law, whose total
-    is that environment's occupancy. With several species, the last axis of the argument runs over
-    them.
+    is that environment's occupancy, and `given` makes a law of that. With several species, the
+    last axis of the argument runs over them.
 
     Attributes
     ----------
@@ -71,6 +76,9 @@ class Distribution(ABC):
     discrete = False
     sampling_error = 0.0
     cutoff_mass = 0.0
+    #: The factor by which `given` has multiplied the probability of each environment.
+    _scale: np.ndarray | float = 1.0
+    _replicates: Replicates | None = None
 
     def __init__(
         self,
@@ -96,8 +104,11 @@ class Distribution(ABC):
 
     @property
     def environments(self) -> tuple[str, ...]:
-        """Names of the model's environments, in the order of `occupancy`."""
-        return self.model.environments
+        """Names of the model's environments, in the order of `occupancy`.
+
+        With groups, each is a combination of their names, such as ``a0+b1``.
+        """
+        return combinations(self.model.environments)
 
     def mean(self, species: str | None = None) -> Any:
         """The mean concentration ⟨x⟩ = ⟨n⟩/Ω, over all environments.
@@ -179,7 +190,7 @@ class Distribution(ABC):
         """
         return self._pick(self._mean_error, species)
 
-    def pdf(self, x: ArrayLike, environment: str | int | None = None) -> Any:
+    def pdf(self, x: ArrayLike, environment: Environment | None = None) -> Any:
         """The density Π(x), or Π(x, σ) in one environment.
 
         On whole counts it is Ω P(n) for the count n nearest to Ωx, with a factor Ω for each
@@ -205,7 +216,7 @@ class Distribution(ABC):
         """
         return self._evaluate(self._pdf, x, environment)
 
-    def cdf(self, x: ArrayLike, environment: str | int | None = None) -> Any:
+    def cdf(self, x: ArrayLike, environment: Environment | None = None) -> Any:
         """The probability of a concentration of at most `x`, in every species at once.
 
         Returns
@@ -229,7 +240,7 @@ class Distribution(ABC):
             x = as_printed(x)
         return np.minimum(self._evaluate(self._cdf, x, environment), 1.0)
 
-    def pmf(self, n: ArrayLike, environment: str | int | None = None) -> Any:
+    def pmf(self, n: ArrayLike, environment: Environment | None = None) -> Any:
         """The probability P(n) of the count `n`, or P(n, σ) in one environment.
 
         For a density this is the mass between (n − ½)/Ω and (n + ½)/Ω, and n = 0 takes all that
@@ -341,6 +352,64 @@ class Distribution(ABC):
         species_index(self.species, species)
         return self
 
+    def given(self, environment: Environment) -> "Distribution":
+        """The law Π(x | σ) of the paths that are in one environment.
+
+        With groups, a name selects every combination that has it, and a list of names those that
+        have them all. The errors are those of the conditional law.
+
+        Returns
+        -------
+        Distribution
+            By the same method. If it is on counts, it can be the `x0` of an exact solver.
+
+        Raises
+        ------
+        ValueError
+            If the environment is unknown, has no probability, or is too rare in a sample.
+
+        Examples
+        --------
+        >>> import switchlib as sw
+        >>> sw.pdmp.stationary(sw.paper.linear()).given("G1")
+        <Distribution by pdmp. A: mean 1.22222, variance 0.0987654>
+        """
+        chosen = environment_mask(self.environments, environment)
+        share = self.occupancy @ chosen
+        if not share > self.cutoff_mass + TINY:
+            raise ValueError(f"The environment {environment!r} has no probability in this law.")
+        law = copy.copy(self)
+        law._become_conditional(chosen, share)  # noqa: SLF001  (which is our own copy)
+        return law
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """The law as a table, with a row for each environment and each state or cell of a grid.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The name of the ``environment``, the count of each species, and their ``probability``,
+            which sums to 1. A density has 1,000 equal cells in place of counts, with the
+            concentration ``x`` and the ``density`` at the middle of each.
+
+        Raises
+        ------
+        ValueError
+            For a density of several species: take its `marginal` first.
+
+        Examples
+        --------
+        >>> import switchlib as sw
+        >>> law = sw.master.stationary(sw.paper.linear(omega=1))
+        >>> law.to_dataframe().head(2).round(3)
+          environment  A  probability
+        0          G0  0        0.242
+        1          G0  1        0.157
+        """
+        from switchlib.distribution._table import table_of  # here, since pandas is slow to import
+
+        return table_of(self)
+
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the distribution with `switchlib.plot.distribution`, and return the axes.
 
@@ -390,12 +459,30 @@ class Distribution(ABC):
     def _extent(self) -> tuple[float, float]:
         """Concentrations outside which the probability is negligible."""
 
+    def _parts(self) -> tuple[np.ndarray, np.ndarray | float, np.ndarray]:
+        """The law as a sum of parts: their means, widths and weights by (part, environment)."""
+        raise NotImplementedError(f"{type(self).__name__} cannot be conditioned.")
+
+    def _become_conditional(self, chosen: np.ndarray, share: float) -> None:
+        """Keep the `chosen` environments, which have this `share` of the probability."""
+        self._scale = self._scale * chosen / share
+        self.occupancy = self.occupancy * chosen / share
+        self.cutoff_mass /= share
+        centres, widths, weights = self._parts()
+        probability = weights @ self._scale
+        self._mean = np.atleast_1d(probability @ centres)
+        self._covariance = np.atleast_2d(probability @ ((centres - self._mean) ** 2 + widths**2))
+        if self._replicates is not None:
+            self.set_errors(*self._replicates.errors(self._scale, self.std()))
+        else:  # at worst, all of any error lies in those environments
+            self.set_errors(self.sampling_error / share, self._mean_error / share)
+
     def _pmf(self, n: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         lower = np.where(n > 0, self._cdf((n - 0.5) / self.omega, chosen), 0.0)
         upper = self._cdf((n + 0.5) / self.omega, chosen)
         return np.where(n < 0, 0.0, np.maximum(upper - lower, 0))
 
-    def _evaluate(self, function: _Law, values: ArrayLike, environment: str | int | None) -> Any:
+    def _evaluate(self, function: _Law, values: ArrayLike, environment: Environment | None) -> Any:
         """Call `function` on a flat list of points, and give the result the shape of `values`."""
         chosen = self._chosen(environment)
         points = np.clip(np.asarray(values, float), -HUGE, HUGE)
@@ -414,11 +501,11 @@ class Distribution(ABC):
             )
         return function(flat, chosen).reshape(shape)[()]
 
-    def _chosen(self, environment: str | int | None) -> np.ndarray:
-        """A weight for each environment: 1 for the one that is named, or else for them all."""
+    def _chosen(self, environment: Environment | None = None) -> np.ndarray:
+        """A weight for each environment, which is 0 unless that is named, or none is."""
         if environment is None:
-            return np.ones(len(self.occupancy))
-        return np.eye(len(self.occupancy))[environment_index(self.environments, environment)]
+            return self._scale * np.ones(len(self.occupancy))
+        return self._scale * environment_mask(self.environments, environment)
 
     def _pick(self, values: np.ndarray, species: str | None) -> Any:
         if species is None and len(values) > 1:
@@ -426,18 +513,7 @@ class Distribution(ABC):
         return float(values[species_index(self.species, species or 0)])
 
 
-def record_sampling(law: Distribution, histograms: np.ndarray, means: np.ndarray) -> None:
-    """Estimate a one-species law's errors from independent replicates, one in each row.
-
-    The total variation is half the sum of the bins' absolute errors, and the mean absolute value
-    of a Gaussian is √(2/π) times its standard deviation. Coarse bins would miss a shift of the
-    whole law. A shift by δ moves a Gaussian of width s by δ/(s√(2π)), which gives a lower limit.
-    With the standard errors eᵢ of the bins and e of the mean,
-
-        by_bins = Σ eᵢ/√(2π),    by_shift = e/(πs).
-    """
-    root = np.sqrt(len(means))
-    standard_error = means.std(ddof=1) / root
-    by_bins = histograms.std(axis=0, ddof=1).sum() / root / np.sqrt(2 * np.pi)
-    by_shift = standard_error / np.pi / (law.std() or 1)
-    law.set_errors(max(by_bins, by_shift), standard_error)
+def record_sampling(law: Distribution, replicates: Replicates) -> None:
+    """Give a one-species law its errors, and the `replicates` from which they come."""
+    law._replicates = replicates  # noqa: SLF001  (users hold laws, so this is no public attribute)
+    law.set_errors(*replicates.errors(np.ones(len(law.occupancy)), law.std()))

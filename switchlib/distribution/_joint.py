@@ -5,7 +5,7 @@ questions, each in one pass over its points. For an exact law it holds every sta
 simulation or a PDMP, a sample; and for the theory, a sample with a Gaussian about each point.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,10 @@ from switchlib._checks import species_index
 from switchlib._numerics.constants import RANK_TOLERANCE, RESOLUTION, ROUNDING
 from switchlib.distribution._distribution import Distribution
 from switchlib.distribution._marginals import Counts
+from switchlib.distribution._sampling import require_sampled
 from switchlib.model import Model
+from switchlib.model._environments import Environment
+from switchlib.model._process import Process
 
 
 @dataclass
@@ -30,7 +33,7 @@ class Cloud:
 
     def weights_by_environment(self, model: Model) -> np.ndarray:
         """The weights by (point, environment)."""
-        return np.eye(len(model.environments) or 1)[self.environment] * self.weights[:, None]
+        return np.eye(Process(model).environment_count)[self.environment] * self.weights[:, None]
 
     def covariance(self) -> np.ndarray:
         """The covariance between the points, plus the mean of that about each of them."""
@@ -66,7 +69,7 @@ class Joint(Distribution):
         cls, model: Model, method: str, counts: np.ndarray, environment: np.ndarray, law: np.ndarray
     ) -> "Joint":
         """From the probability `law` of states, with their `counts` by (state, species)."""
-        environments = len(model.environments) or 1
+        environments = Process(model).environment_count
         marginals: list[Distribution] = []
         for name, column in zip(model.species, counts.T, strict=True):
             first = int(column.min())
@@ -83,6 +86,13 @@ class Joint(Distribution):
 
     def marginal(self, species: str) -> Distribution:
         return self._marginals[species_index(self.species, species)]
+
+    def given(self, environment: Environment) -> Distribution:
+        marginals = [law.given(environment) for law in self._marginals]
+        weights = self._weights(self._chosen(environment))
+        law = type(self)(marginals, replace(self.cloud, weights=weights / weights.sum()))
+        law.cutoff_mass = marginals[0].cutoff_mass
+        return law
 
     def likely_counts(self) -> np.ndarray:
         counts = self._counts()
@@ -149,6 +159,11 @@ class Histogram(Joint):
         # The halves differ from each other by twice what their mean differs from the truth.
         # One difference can be small by chance, but no marginal is further off than the whole.
         return max(float(between_halves / 2), *(law.sampling_error for law in self._marginals))
+
+    def given(self, environment: Environment) -> Distribution:
+        halves = np.array_split(self._weights(self._chosen(environment)), 2)
+        require_sampled(np.sum(halves, axis=1))
+        return super().given(environment)
 
 
 def _with_variances(covariance: np.ndarray, variances: np.ndarray) -> np.ndarray:

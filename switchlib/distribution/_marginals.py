@@ -82,9 +82,12 @@ class Mixture(Distribution):
 
     def _extent(self) -> tuple[float, float]:
         centres, widths, weights = self._components
-        matters = weights.sum(axis=1) > _MIN_WEIGHT
+        matters = weights @ self._chosen() > _MIN_WEIGHT
         reach = _RANGE_WIDTHS * widths
         return (centres - reach)[matters].min(), (centres + reach)[matters].max()
+
+    def _parts(self) -> Components:
+        return self._components
 
     def _sum(self, kind: int, low: np.ndarray, high: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """The density or cdf at `high`, or the mass between `low` and `high`."""
@@ -267,6 +270,9 @@ class Points(Distribution):
     def _extent(self) -> tuple[float, float]:
         return self._points[0], self._points[-1]
 
+    def _parts(self) -> tuple[np.ndarray, float, np.ndarray]:
+        return self._points, 0.0, np.diff(self._below, axis=0)
+
 
 class Counts(Distribution):
     """One species, from probabilities by (count, environment). Row 0 is the count `first`."""
@@ -305,5 +311,8 @@ class Counts(Distribution):
         return cumulative[np.clip(rows_below, 0, len(self._table)).astype(int)]
 
     def _extent(self) -> tuple[float, float]:
-        counts = self._first + np.flatnonzero(self._table.sum(axis=1) > _WEIGHTLESS)
+        counts = self._first + np.flatnonzero(self._table @ self._chosen() > _WEIGHTLESS)
         return counts[0] / self.omega, counts[-1] / self.omega
+
+    def _parts(self) -> tuple[np.ndarray, float, np.ndarray]:
+        return self.all_counts() / self.omega, 0.0, self._table

@@ -17,6 +17,7 @@ from switchlib._checks import Seed
 from switchlib.lna._closed_form import closure, no_variance, variances_at_point
 from switchlib.model import Model
 from switchlib.model._arguments import END_SLACK, Within
+from switchlib.model._environments import Environment, environment_index
 from switchlib.model._process import Process
 from switchlib.pdmp._density import Axis
 from switchlib.pdmp._modes import Mode, closed_form_mode
@@ -45,7 +46,7 @@ def variance(
     model: Model,
     phi: ArrayLike,
     *,
-    environment: str | int | None = None,
+    environment: Environment | None = None,
     within: Within | None = None,
 ) -> Any:
     """The stationary variance of ξ = √Ω (x − φ), for one species in two environments.
@@ -80,7 +81,7 @@ def variance(
     exact = environment is not None
     row = 0  # the closure is the same in every environment
     if environment is not None:
-        index = checks.environment_index(model.environments, environment)
+        index = environment_index(Process(model).environments, environment)
         if index not in mode.environments:
             raise ValueError(f"Environment {environment!r} is never visited in the long run.")
         row = mode.environments.index(index)
@@ -235,5 +236,5 @@ def _binned_sums(
     share = (phi - mode.low) / (mode.high - mode.low)
     bin_index = np.clip(share * bins, 0, bins - 1).astype(int)
     cell = path.environment * bins + bin_index
-    cell_count = len(model.environments) * bins
+    cell_count = Process(model).environment_count * bins
     return np.array([np.bincount(cell, terms, cell_count) for terms in (None, phi, xi, xi**2)])

@@ -4,8 +4,8 @@ The master equation dP/dt = PQ has one unknown for each state (counts, environme
 infinitely many. So it is solved on a finite set of states, which grows until the error of leaving
 out the rest is negligible. Read the folder in this order:
 
-- `_stationary`, `_evolve` and `_passage` hold the public functions, which check their arguments and
-  pose a problem.
+- `_stationary`, `_evolve`, `_passage` and `_correlation` hold the public functions, which check
+  their arguments and pose a problem.
 - `_state_space` is the process on a finite set of states, on which everything below works.
 - `_fsp` chooses those states, solves each problem on them, and bounds the error of the truncation.
 - `_linalg` solves the linear equations, and `_integrators` takes steps in time.
@@ -13,8 +13,17 @@ out the rest is negligible. Read the folder in this order:
 The paper's figures have one species, and take no steps in time. Of `_linalg` they need only `gth`.
 """
 
+from switchlib.master._correlation import autocovariance, spectrum
 from switchlib.master._evolve import evolve, survival
 from switchlib.master._passage import passage_probability, passage_time
 from switchlib.master._stationary import stationary
 
-__all__ = ["evolve", "passage_probability", "passage_time", "stationary", "survival"]
+__all__ = [
+    "autocovariance",
+    "evolve",
+    "passage_probability",
+    "passage_time",
+    "spectrum",
+    "stationary",
+    "survival",
+]

@@ -14,7 +14,7 @@ from switchlib.master._fsp.truncation import SMALL_LINE
 from switchlib.master._integrators.integrator import STEP_ERROR, Accuracy
 from switchlib.master._state_space import StateSpace
 from switchlib.model import Model
-from switchlib.model._arguments import Environment0, Start
+from switchlib.model._arguments import Environment0, Start, Target
 from switchlib.model._process import Process
 
 #: About a second of uniformisation, which is worth spending on exact tails.
@@ -111,7 +111,7 @@ def survival(
     times: ArrayLike,
     *,
     x0: Start | Distribution,
-    to: Start,
+    to: Target,
     environment0: Environment0 = None,
 ) -> np.ndarray:
     """The exact probability of not yet having reached `to`, at each of `times`.
@@ -129,7 +129,7 @@ def survival(
     x0, environment0
         The start, as in `passage_time`.
     to
-        A threshold, as in `passage_time`.
+        A threshold or an environment, as in `passage_time`.
 
     Returns
     -------

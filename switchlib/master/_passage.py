@@ -4,7 +4,7 @@ from switchlib.distribution import Distribution
 from switchlib.master._fsp.first_passage import chance_of_winning, mean_passage_time
 from switchlib.master._fsp.race import set_up_race
 from switchlib.model import Model
-from switchlib.model._arguments import Environment0, Start
+from switchlib.model._arguments import Environment0, Start, Target
 from switchlib.model._process import Process
 
 _IN_TIME = "sw.master.survival and sw.master.evolve follow rates that change."
@@ -14,8 +14,8 @@ def passage_time(
     model: Model,
     *,
     x0: Start | Distribution,
-    to: Start,
-    before: Start | None = None,
+    to: Target,
+    before: Target | None = None,
     environment0: Environment0 = None,
 ) -> float:
     """The exact mean time for the concentration to reach or pass `to`, starting from `x0`.
@@ -33,10 +33,10 @@ def passage_time(
         the law that is already past it has arrived at time 0.
     to
         A concentration. With several species, a mapping of names to thresholds, and the clock
-        stops at the first one met.
+        stops at the first one met. Or the name of an environment, which stops it on entry.
     before
-        Another such threshold. The mean is then over the paths that reach `to` first, whose share
-        is `passage_probability`.
+        Another such threshold or environment. The mean is then over the paths that reach `to`
+        first, whose share is `passage_probability`.
 
     Returns
     -------
@@ -63,6 +63,13 @@ def passage_time(
     >>> ends = {"to": {"A": 50}, "before": {"A": 0}}
     >>> round(sw.master.passage_time(moran, x0={"A": 1, "a": 49}, **ends), 6)
     0.98
+
+    A promoter that its own product turns off stays on for this long:
+
+    >>> lines = ["off -> on; 1", "on -> off; 0.2*M", "-> M; 30*on", "M -> ; 1"]
+    >>> gene = sw.Model(lines, environments=["off", "on"])
+    >>> round(sw.master.passage_time(gene, x0=0, environment0="on", to="off"), 6)
+    0.590032
     """
     Process(model).require_constant("passage_time", _IN_TIME)
     race = set_up_race(model, x0, environment0, to, before)
@@ -83,8 +90,8 @@ def passage_probability(
     model: Model,
     *,
     x0: Start | Distribution,
-    to: Start,
-    before: Start,
+    to: Target,
+    before: Target,
     environment0: Environment0 = None,
 ) -> float:
     """The exact probability of reaching `to` before `before`, such as that of fixation.

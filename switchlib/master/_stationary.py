@@ -73,15 +73,23 @@ def stationary(
     """
     process = Process(model)
     period = checked_period(process, period)
+    problem = stationary_problem(process, within, x0, environment0)
+    confined = within is not None
+    if period is not None:
+        return periodic_law(problem, period, confined=confined)
+    result = SteadyStateSolver(problem, confined=confined).solve()
+    return result.space.distribution(result.answer, result.error_bound)
+
+
+def stationary_problem(
+    process: Process, within: Within | None, x0: Start | None, environment0: Environment0
+) -> FSPProblem:
+    """The problem of the long run, from `x0` or else from anywhere."""
+    model = process.model
     allowed, origin, environment = arguments.stationary_start(model, within, x0, environment0)
     if x0 is None and len(process.species) > 1:
         require_no_conservation(process)
     initial = None
     if environment is not None:
         initial = InitialLaw.certain(origin, environment)
-    problem = FSPProblem(process, process.stoichiometry, allowed, origin, initial)
-    confined = within is not None
-    if period is not None:
-        return periodic_law(problem, period, confined=confined)
-    result = SteadyStateSolver(problem, confined=confined).solve()
-    return result.space.distribution(result.answer, result.error_bound)
+    return FSPProblem(process, process.stoichiometry, allowed, origin, initial)

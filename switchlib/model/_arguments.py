@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 from switchlib._checks import (
     Seed,
     as_printed,
-    environment_index,
     generator,
     number,
     output_times,
@@ -25,13 +24,15 @@ from switchlib._checks import (
 from switchlib._limits import require
 from switchlib._numerics.constants import MAX_COUNT, RESOLUTION
 from switchlib.model._closed_sets import find_closed_sets
+from switchlib.model._environments import Environment, environment_index
 from switchlib.model._model import Model
 from switchlib.model._period import require_periodic
 from switchlib.model._process import Process
 
 Range = tuple[float, float]
 Start = float | Mapping[str, float] | Any  # the rest: a list, an array or a Series
-Environment0 = str | int | None
+Environment0 = Environment | None
+Target = Start | Environment
 Within = Range | Mapping[str, Range] | Sequence[Range | None] | np.ndarray
 
 #: A concentration may pass an end of a range by this share, since a user types it rounded.
@@ -99,10 +100,12 @@ def _amount(name: str, value: Any) -> float:
 
 def _require_sources(model: Model, named: Mapping[str, float]) -> None:
     """Refuse a species that is neither made nor given, which is most often a misspelling."""
-    made = Process(model).stoichiometry.max(axis=(0, 1)) > 0
+    process = Process(model)
+    made = process.stoichiometry.max(axis=(0, 1)) > 0
     for name, is_made in zip(model.species, made, strict=True):
         if not is_made and name not in named:
-            others = [other for other in model.species + model.environments if other != name]
+            known = model.species + process.network.environment_names
+            others = [other for other in known if other != name]
             raise ValueError(
                 f"Nothing makes {name!r} and x0 does not name it. Give its amount, as in "
                 f"x0={{{name!r}: 1}}, or mend its spelling. {suggest(name, others)}"
@@ -139,17 +142,26 @@ def _require_return(model: Model, x: np.ndarray, counts: np.ndarray, lost: np.nd
 
 def start_environment(model: Model, environment0: Environment0) -> int:
     """The index of the first environment. The default is 0, if every other can follow it."""
+    process = Process(model)
     if environment0 is not None:
-        return environment_index(model.environments, environment0)
-    entered = Process(model).network.follows_first
+        return environment_index(process.environments, environment0)
+    entered = process.network.follows_first
     if not entered.all():
         raise ValueError(
-            f"No switch ever leads from {model.environments[0]} to "
-            f"{model.environments[np.argmin(entered)]}, so say where to start, with environment0=. "
-            "Exactly one environment is present at a time: two genes that switch apart need one "
-            "for each pair of their states."
+            f"No switch ever leads from {process.environments[0]} to "
+            f"{process.environments[np.argmin(entered)]}, so say where to start, with "
+            "environment0=. Exactly one environment is present at a time: two genes that switch "
+            "apart need a group each, as in environments=[['a0', 'a1'], ['b0', 'b1']]."
         )
     return 0
+
+
+def names_environments(model: Model, what: str, given: Target) -> bool:
+    """Whether an argument such as `to` is a name, or a list of them, and so no threshold."""
+    if isinstance(given, str) and given in model.species:
+        raise ValueError(f"{given} is a species, so give a threshold: {what}={{{given!r}: ...}}.")
+    entries = _entries(given) if _is_list(given) else [given]
+    return any(isinstance(entry, str) for entry in entries)
 
 
 def thresholds(model: Model, what: str, given: Start) -> dict[str, float]:
@@ -230,8 +242,8 @@ def stationary_start(
 def _stationary_environment(model: Model, x0: Start | None, environment0: Environment0) -> int:
     # Without x0 a stationary solver starts everywhere, so the first environment need not lead to
     # all the others.
-    if x0 is None:
-        environment0 = environment0 or 0
+    if x0 is None and environment0 is None:
+        return 0
     return start_environment(model, environment0)
 
 

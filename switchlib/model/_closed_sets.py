@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 
 from switchlib._numerics.compiling import Record, entry_point, fields, inline, subroutine
 from switchlib._numerics.constants import CACHED_MODELS, HUGE
+from switchlib.model._channel import Channel
 from switchlib.model._intervals import ABSOLUTE, IF_POSITIVE, MULTIPLY, REGISTER, Program, enclose
-from switchlib.model._network import Channel, Network
+from switchlib.model._network import Network
 from switchlib.model._parsing import symbol
 from switchlib.model._process import Process
 

@@ -24,9 +24,10 @@ from numpy.typing import ArrayLike
 from switchlib._numerics.compiling import entry_point, fields, inline, subroutine
 from switchlib._numerics.constants import CACHED_MODELS
 from switchlib.model import _functions
+from switchlib.model._channel import OMEGA
 from switchlib.model._formulas import Formulas
 from switchlib.model._functions import distinct_parts
-from switchlib.model._network import OMEGA, TIME, Network
+from switchlib.model._network import TIME, Network
 from switchlib.model._parsing import symbol
 from switchlib.model._process import Process
 

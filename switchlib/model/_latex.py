@@ -7,7 +7,7 @@ from itertools import combinations_with_replacement, islice
 
 import sympy
 
-from switchlib.model._network import OMEGA, Channel
+from switchlib.model._channel import OMEGA, Channel
 from switchlib.model._parsing import names_in, parse_rate, symbol, tidied
 from switchlib.model._process import Process
 
@@ -45,7 +45,12 @@ def _reactions(process: Process) -> str:
     else:
         rows = [r"\text{reaction} & \text{propensity}"]
     for line in lines[:_MAX_ROWS]:
-        left, right, _ = process.network.parsed[line]
+        parts = process.network.parsed[line]
+        left = _terms(parts.left)
+        right = _terms(parts.right)
+        if parts.bursting:
+            mean = _formula(process, process.network.bursts[line].mean, "n")
+            right.append(rf"\operatorname{{geometric}}\left({mean}\right) {_name(parts.bursting)}")
         propensity = _formula(process, _propensity(process, line), "n")
         rows.append(rf"{_side(left)} \to {_side(right)} & \displaystyle {propensity}")
     table = _table("ll", rows)
@@ -56,8 +61,8 @@ def _reactions(process: Process) -> str:
 
 def _propensity(process: Process, line: str) -> sympy.Expr:
     """The propensity of a whole line, in which environments are still symbols."""
-    left, right, rate = process.network.parsed[line]
-    switches = any(left[name] != right[name] for name in process.environments)
+    left, right, rate, *_ = process.network.parsed[line]
+    switches = any(left[name] != right[name] for name in process.network.environment_names)
     reactants = Counter({name: left[name] for name in process.species if left[name]})
     mass_action = not set(names_in(rate)) & set(process.species)
     # Of its jump, the propensity needs to know only whether the environment changes.
@@ -100,7 +105,7 @@ def _moment_rows(process: Process) -> Iterator[str]:
                 upper = ",".join(_name(process.species[i]) for i in species)
             labels = [""]  # one row serves all the environments, if they are alike
             if len(set(moments)) > 1:
-                labels = [_name(environment) for environment in process.environments]
+                labels = [",".join(map(_name, each.split("+"))) for each in process.environments]
             for label, moment in zip(labels, moments, strict=False):
                 formula = _formula(process, moment, "x")
                 yield rf"{letter}^{{{upper}}}_{{{label}}} & \displaystyle = {formula}"
@@ -135,10 +140,14 @@ def _formula(process: Process, expression: sympy.Expr, letter: str) -> str:
     return sympy.latex(shown, symbol_names=names, full_prec=False, mul_symbol=r"\,")
 
 
-def _side(amounts: Counter[str]) -> str:
+def _terms(amounts: Counter[str]) -> list[str]:
     terms = []
-    for name, count in amounts.items():
+    for name, count in (+amounts).items():  # the plus drops a species that only a burst makes
         terms.append(f"{count}{_name(name)}" if count > 1 else _name(name))
+    return terms
+
+
+def _side(terms: list[str]) -> str:
     return " + ".join(terms) or r"\varnothing"
 
 

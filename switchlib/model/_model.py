@@ -7,11 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._checks import by_name, environment_index, number, suggest
+from switchlib._checks import by_name, number, suggest
+from switchlib.model._environments import (
+    Environment,
+    Groups,
+    checked_environments,
+    environment_index,
+)
 from switchlib.model._errors import ModelError, NegativeRateError, reaction_error
 from switchlib.model._latex import as_latex
 from switchlib.model._network import BUILT_IN, DRIFT, NOISE, TIME, Network, network_for
-from switchlib.model._parsing import environment_names, names_in, strings
+from switchlib.model._parsing import names_in, strings
 from switchlib.model._process import Process
 
 #: What people write for the built-in names, in lower case, and the hint that they get.
@@ -36,9 +42,11 @@ class Model:
         constant k, with propensity Ω k ∏ C(n, s) / Ω^s. A rate that names one is the whole rate
         f(x), with propensity Ω f(n/Ω). A switch of environment has no leading Ω. A rate may use
         ``pi``, the time ``t`` since the start, and ``step(u)``, which is 1 for u > 0 and else 0.
-        A model that declares its own ``t`` or ``pi`` keeps that meaning.
+        A model that declares its own ``t`` or ``pi`` keeps that meaning. The term
+        ``geometric(b) A`` on the right makes a burst of A, whose size is geometric with the mean b.
     environments
-        Names of the environments, exactly one of which is present at a time. By default the
+        Names of the environments, exactly one of which is present at a time. Or groups of them,
+        such as ``[["a0", "a1"], ["b0", "b1"]]``, with one of each group present. By default the
         environment is constant.
     parameters
         A finite value for every other name in the rates. It may be negative, but a rate may not.
@@ -57,7 +65,7 @@ class Model:
     ------
     ValueError
         For a line that cannot be read, a name with no value, a parameter or definition that no rate
-        uses, or a definition that uses itself.
+        uses, a definition that uses itself, or bursts or groups that pass `switchlib.limits`.
 
     Examples
     --------
@@ -72,7 +80,7 @@ class Model:
     """
 
     reactions: tuple[str, ...]
-    environments: tuple[str, ...]
+    environments: tuple[str, ...] | Groups
     parameters: Mapping[str, float]
     omega: float
     definitions: Mapping[str, str]
@@ -81,13 +89,13 @@ class Model:
     def __init__(
         self,
         reactions: Iterable[str],
-        environments: Iterable[str] | None = None,
+        environments: Iterable[str] | Iterable[Iterable[str]] | None = None,
         parameters: Mapping[str, float] | None = None,
         omega: float = 1,
         definitions: Mapping[str, str] | None = None,
     ) -> None:
         lines = strings("reactions", reactions)
-        names = environment_names(environments)
+        names = checked_environments(environments)
         values = by_name("parameters", parameters, "{'d': 1}")
         defined = by_name("definitions", definitions, "{'free': '1/(1 + A/K)'}")
         texts = {str(name): str(text) for name, text in defined.items()}
@@ -103,7 +111,9 @@ class Model:
         _set_values(self, values, omega)
 
     def replace(self, /, **changes: float) -> "Model":
-        """A copy with other values of `omega` or of parameters. Nothing is compiled again.
+        """A copy with other values of `omega` or of parameters.
+
+        Nothing is compiled again, unless a burst now needs more sizes or fewer.
 
         Returns
         -------
@@ -112,7 +122,8 @@ class Model:
         Raises
         ------
         ValueError
-            For an unknown name, a value that is not finite, or one that makes a rate negative.
+            For an unknown name, a value that is not finite, or one that makes a rate negative or a
+            burst too large.
 
         Examples
         --------
@@ -161,7 +172,7 @@ class Model:
             return self
         return Model(self.reactions, self.environments, frozen, self.omega, self.definitions)
 
-    def drift(self, x: ArrayLike, environment: str | int = 0) -> np.ndarray:
+    def drift(self, x: ArrayLike, environment: Environment = 0) -> np.ndarray:
         r"""The drift of a one-species model: the mean change of x in unit time, at large Ω.
 
         .. math:: v_\sigma(x) = \sum_m S_m\, r_{m,\sigma}(x)
@@ -185,10 +196,11 @@ class Model:
         >>> sw.paper.linear(b1=2).drift([0, 1, 2], "G1")
         array([2., 1., 0.])
         """
-        index = environment_index(self.environments, environment)
-        return self._constant_process("drift").coefficients(x, index)[DRIFT]
+        process = self._constant_process("drift")
+        index = environment_index(process.environments, environment)
+        return process.coefficients(x, index)[DRIFT]
 
-    def noise(self, x: ArrayLike, environment: str | int = 0) -> np.ndarray:
+    def noise(self, x: ArrayLike, environment: Environment = 0) -> np.ndarray:
         r"""The noise strength of a one-species model: x gains the variance w/Ω in unit time.
 
         .. math:: w_\sigma(x) = \sum_m S_m^2\, r_{m,\sigma}(x)
@@ -201,10 +213,11 @@ class Model:
         >>> sw.paper.linear(b1=2).noise([0, 1, 2], "G1")
         array([2., 3., 4.])
         """
-        index = environment_index(self.environments, environment)
-        return self._constant_process("noise").coefficients(x, index)[NOISE]
+        process = self._constant_process("noise")
+        index = environment_index(process.environments, environment)
+        return process.coefficients(x, index)[NOISE]
 
-    def switching_rate(self, x: ArrayLike, source: str | int, target: str | int) -> np.ndarray:
+    def switching_rate(self, x: ArrayLike, source: Environment, target: Environment) -> np.ndarray:
         """The rate λ(x) from one environment to another, in a one-species model.
 
         The paper's λ₊ leads from 0 to 1, and λ₋ back. See the chapter "Feedback on the
@@ -217,8 +230,8 @@ class Model:
         array([1., 3.])
         """
         process = self._constant_process("switching_rate")
-        start = environment_index(self.environments, source)
-        end = environment_index(self.environments, target)
+        start = environment_index(process.environments, source)
+        end = environment_index(process.environments, target)
         rates = process.rates(np.asarray(x, float)[None], start)
         leads_there = process.switches[start] & (process.targets[start] == end)
         return rates[leads_there].sum(axis=0)
@@ -249,8 +262,9 @@ class Model:
     def __repr__(self) -> str:
         # Stored fingerprints are made from this text, so it must not change.
         definitions = f", definitions={dict(self.definitions)}" if self.definitions else ""
+        environments = [each if isinstance(each, str) else list(each) for each in self.environments]
         return (
-            f"Model(reactions={list(self.reactions)}, environments={list(self.environments)}, "
+            f"Model(reactions={list(self.reactions)}, environments={environments}, "
             f"parameters={dict(self.parameters)}, omega={self.omega!r}{definitions})"
         )
 
@@ -266,7 +280,8 @@ def _require_values(model: Model, network: Network, given: Mapping[str, float]) 
         elif name in given or name in BUILT_IN:
             continue
         else:
-            known = [*map(str, given), *model.definitions, *model.species, *model.environments]
+            known = [*map(str, given), *model.definitions, *model.species]
+            known += network.environment_names
             problem = f"{name!r} is not a parameter, species or environment. {suggest(name, known)}"
             problem += _SPELLING_HINTS.get(name.casefold(), "")
         # If the name came into the line through a definition, the fault is in that.
@@ -278,7 +293,7 @@ def _require_values(model: Model, network: Network, given: Mapping[str, float]) 
 
 def _require_uses(model: Model, network: Network, given: Mapping[str, float]) -> None:
     """Refuse a value or a definition that would have no effect: most often it is misspelt."""
-    taken = {*model.species, *model.environments}
+    taken = {*model.species, *network.environment_names}
     if model.definitions:
         all_text = " , ".join([*model.reactions, *model.definitions.values()])
         used = set(names_in(all_text))
@@ -308,8 +323,9 @@ def _set_values(model: Model, parameters: Mapping[str, float], omega: float) -> 
             raise ModelError(str(error), name) from None
     size = number("omega", omega, positive=True)
     vars(model).update(parameters=MappingProxyType(values), omega=size)
+    process = Process(model)  # which refuses a burst whose mean is impossible
     if negative := [name for name, value in values.items() if value < 0]:
-        _require_positive_constants(Process(model), negative)
+        _require_positive_constants(process, negative)
 
 
 def _require_positive_constants(process: Process, negative: list[str]) -> None:

@@ -1,18 +1,16 @@
 """What reaction lines mean, whatever the values of the parameters.
 
-Each line becomes a `Channel` in every environment where it can fire. A channel knows its jump and
-two forms of its rate: the propensity in counts, for the exact solvers, and the limit of large Ω in
-concentrations, for the theory. A `Network` holds the channels, and makes formulas from them only
-when a solver first asks.
+Each line becomes a `Channel` in every environment where it can fire, and a burst becomes one for
+each size. A `Network` holds the channels, and makes formulas from them only when a solver first
+asks.
 """
 
 import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 import sympy
@@ -20,16 +18,15 @@ import sympy
 from switchlib._limits import require
 from switchlib._numerics.constants import ALMOST_ZERO, CACHED_MODELS, TRACE
 from switchlib._numerics.markov import reachable
+from switchlib.model._bursts import Burst
+from switchlib.model._channel import OMEGA, PER_OMEGA, Channel
 from switchlib.model._definitions import resolve, write_out
+from switchlib.model._environments import Groups, combinations, groups_of
 from switchlib.model._errors import reaction_error
 from switchlib.model._formulas import Formulas
-from switchlib.model._functions import IfPositive, floor, is_reciprocal, multiply, reciprocal, step
+from switchlib.model._functions import floor, step
 from switchlib.model._parsing import ParsedLine, names_in, parse_rate, split_reaction, symbol
 
-#: The system size Ω.
-OMEGA = sympy.Dummy("Omega")
-#: 1/Ω as a value of its own, since a product is faster than a division.
-PER_OMEGA = sympy.Dummy("per_Omega")
 #: The name of the time in a rate.
 TIME = "t"
 #: Names that a rate may use without declaring them, with their values at the start.
@@ -41,6 +38,9 @@ NOISE = 2  # w
 #: Each reactant molecule is a factor of the propensity. No elementary reaction comes near this.
 _MAX_REACTANTS = 20
 
+#: One name from each group of environments.
+Combination = tuple[str, ...]
+
 
 @contextmanager
 def _blaming(line: str) -> Iterator[None]:
@@ -51,91 +51,19 @@ def _blaming(line: str) -> Iterator[None]:
         raise reaction_error(line, error) from None
 
 
-@dataclass(frozen=True)
-class Channel:
-    """A reaction as it acts in one environment.
-
-    Attributes
-    ----------
-    line
-        The reaction as it was written.
-    reactants, change
-        The molecules that it needs, by name, and the change of each count, in order of species.
-    source, target
-        The environments before and after.
-    law, mass_action
-        What follows the ``;``, and whether that is a mass-action constant or the whole rate.
-    """
-
-    line: str
-    reactants: Counter[str]
-    change: tuple[int, ...]
-    source: int
-    target: int
-    law: sympy.Expr
-    mass_action: bool
-
-    @property
-    def switches(self) -> bool:
-        return self.target != self.source
-
-    @property
-    def moves(self) -> list[tuple[int, int]]:
-        """Each species that it changes, with the change."""
-        return [(species, change) for species, change in enumerate(self.change) if change]
-
-    @property
-    def rate(self) -> sympy.Expr:
-        """The limit of large Ω, in concentrations: the paper's r(x), or λ(x) for a switch.
-
-        For mass action with the constant k and s molecules of each reactant, it is k ∏ xˢ/s!.
-        """
-        if not self.mass_action:
-            return self.law
-        powers = (symbol(name) ** s / math.factorial(s) for name, s in self.reactants.items())
-        return sympy.Mul(self.law, *powers)
-
-    @property
-    def unguarded(self) -> list[sympy.Symbol]:
-        """The reactants that are no factor of the rate, which may then go on without them."""
-        factors = sympy.Mul.make_args(self.rate)
-        bases = {factor.as_base_exp()[0] for factor in factors if not is_reciprocal(factor)}
-        return [symbol(name) for name in self.reactants if symbol(name) not in bases]
-
-    def propensity(self, species: tuple[str, ...], for_display: bool = False) -> sympy.Expr:
-        """Firings in unit time, with each species' symbol standing for its count.
-
-        For a whole rate f it is Ω f(n/Ω), and for mass action with the constant k it is
-
-            Ω k ∏ C(n, s)/Ωˢ,    C(n, s)/Ωˢ = ∏ (n − i)/((i + 1) Ω) over i = 0, …, s − 1.
-
-        A switch has no leading Ω. A whole rate is zero where there are too few reactants, unless
-        this is `for_display`.
-        """
-        scale = sympy.S.One if self.switches else OMEGA
-        if self.mass_action:
-            per_omega = 1 / OMEGA if for_display else PER_OMEGA
-            ways = []
-            for name, s in self.reactants.items():
-                n = symbol(name)
-                ways += [sympy.Mul(n - i, per_omega, sympy.Rational(1, i + 1)) for i in range(s)]
-            return sympy.Mul(scale, self.law, *ways)
-        counts = [n for n in self.law.free_symbols if n.name in species]
-        concentrations = {n: multiply(n, reciprocal(OMEGA)) for n in counts}
-        value = scale * self.law.xreplace(concentrations)
-        if not for_display:
-            for name, s in self.reactants.items():
-                value = IfPositive(symbol(name) - (s - 1), value)
-        return value
-
-
 class Network:
     """Species, channels and their formulas. Every copy of a model shares one.
 
+    That is so unless their bursts need other numbers of `sizes`, which are by line.
+
     Attributes
     ----------
+    environments, environment_names
+        The names of the combinations, and those that the lines use. Without groups they are equal.
     parsed
-        The parts of each line, with the definitions written out in its rate.
+        The parts of each line, with the definitions written out.
+    bursts
+        The burst of each line that has one.
     species, variables
         Names in order of first appearance, and their symbols.
     parameters
@@ -144,6 +72,10 @@ class Network:
         The symbol that each entry of `Process.values` stands for.
     channels, all_channels
         A list for each environment, in the order of the lines; and those lists joined.
+    whole_channels
+        As `channels`, but with one for all the sizes of a burst.
+    merged_channels
+        The channels in the order of their lines, and whether each serves all environments.
     stoichiometry, targets, switches
         As in `Process`.
     max_reactants
@@ -153,24 +85,34 @@ class Network:
     def __init__(
         self,
         lines: tuple[str, ...],
-        environments: tuple[str, ...],
+        environments: tuple[str, ...] | Groups,
         definitions: tuple[tuple[str, str], ...],
+        sizes: tuple[tuple[str, int], ...] = (),
     ) -> None:
         require("reactions", len(lines), "The model has too many reactions")
-        self._lines = lines
-        self.environments = environments
+        self._sizes = dict(sizes)
+        self._groups = groups_of(environments)
+        self.environments = combinations(environments)
+        self.environment_names = tuple(chain.from_iterable(self._groups))
+        self._combinations = {names: i for i, names in enumerate(product(*self._groups))}
         resolved = resolve(dict(definitions))
         self.parsed: dict[str, ParsedLine] = {}
         for line in lines:
             with _blaming(line):
-                left, right, rate = split_reaction(line)
-                self.parsed[line] = ParsedLine(left, right, write_out(rate, resolved))
+                parts = split_reaction(line)
+                self.parsed[line] = parts._replace(
+                    rate=write_out(parts.rate, resolved), mean=write_out(parts.mean, resolved)
+                )
         self.species = self._find_species()
         self._positions = {name: index for index, name in enumerate(self.species)}
         self.parameters = self._find_parameters()
         self.variables = [symbol(name) for name in self.species]
         self.slots = [*map(symbol, self.parameters), OMEGA, PER_OMEGA]
-        self.channels: list[list[Channel]] = [[] for _ in range(len(environments) or 1)]
+        self.bursts: dict[str, Burst] = {}
+        self._lines_without_groups = 0
+        self.channels: list[list[Channel]] = [[] for _ in self._combinations]
+        self.whole_channels: list[list[Channel]] = [[] for _ in self._combinations]
+        self.merged_channels: list[tuple[Channel, bool]] = []
         for line in lines:
             with _blaming(line):
                 self._add_reaction(line, self.parsed[line])
@@ -183,16 +125,17 @@ class Network:
         names: list[str] = []
         for parts in self.parsed.values():
             names += [*parts.left, *parts.right]
-        species = tuple(name for name in dict.fromkeys(names) if name not in self.environments)
+        distinct = dict.fromkeys(names)
+        species = tuple(name for name in distinct if name not in self.environment_names)
         if not species:
             raise ValueError("The reactions name no species; add one, as in '-> A; 1'.")
         return species
 
     def _find_parameters(self) -> dict[str, str]:
-        known = {*self.species, *self.environments}
+        known = {*self.species, *self.environment_names}
         first_use: dict[str, str] = {}
         for line, parts in self.parsed.items():
-            for name in names_in(parts.rate):
+            for name in names_in(parts.mean) + names_in(parts.rate):
                 if name not in known:
                     first_use.setdefault(name, line)
         return first_use
@@ -209,22 +152,46 @@ class Network:
                 change[self._positions[name]] = parts.right[name] - parts.left[name]
         return tuple(change)
 
-    def _transitions(self, parts: ParsedLine) -> list[tuple[int, int]]:
+    def _transitions(self, parts: ParsedLine) -> list[tuple[Combination, Combination]]:
         """The environments in which a line can fire, each with the one that it leads to."""
-        before, after = (
-            Counter({i: side[name] for i, name in enumerate(self.environments) if name in side})
-            for side in (parts.left, parts.right)
-        )
-        if before.total() > 1 or before.total() != after.total():
-            raise ValueError(
-                "exactly one environment is present at a time, so name one on each side or "
-                f"none. The environments are: {', '.join(self.environments)}."
+        befores = []
+        afters = []
+        for group in self._groups:
+            before, after = (
+                Counter({name: side[name] for name in group if name in side})
+                for side in (parts.left, parts.right)
             )
-        if before:
-            return list(zip(before, after, strict=True))
-        return [(i, i) for i in range(len(self.channels))]
+            if before.total() > 1 or before.total() != after.total():
+                raise ValueError(
+                    "exactly one environment is present at a time, so name one on each side or "
+                    f"none. The environments are: {', '.join(group)}."
+                )
+            # A group that the line does not name may be in any state, and stays in it.
+            befores.append(before or group)
+            afters.append(after or group)
+        transitions = list(zip(product(*befores), product(*afters), strict=True))
+        if len(transitions) < len(self._combinations):
+            self._lines_without_groups += len(transitions)
+            problem = "written out for each combination of environments, the lines are too many"
+            require("reactions", self._lines_without_groups, problem)
+        return transitions
 
     def _add_reaction(self, line: str, parts: ParsedLine) -> None:
+        channels = [channel for channel in self._read(line, parts) if channel.does_something]
+        alike = all(c.law == channels[0].law and not c.switches for c in channels)
+        everywhere = alike and len(channels) == len(self.channels)
+        for channel in channels:
+            sized = channel.by_size(self._sizes.get(line, 1))
+            sized = [each for each in sized if each.does_something]
+            self.whole_channels[channel.source].append(channel)
+            self.channels[channel.source] += sized
+            if channel is channels[0] or not everywhere:
+                self.merged_channels += [(each, everywhere) for each in sized]
+
+    def _read(self, line: str, parts: ParsedLine) -> Iterator[Channel]:
+        """What a line means in each environment where it can fire."""
+        if parts.bursting:
+            self.bursts[line] = self._burst(parts)
         transitions = self._transitions(parts)
         reactants = self._reactants(parts)
         change = self._change(parts)
@@ -232,23 +199,37 @@ class Network:
         mass_action = not any(name in self._positions for name in names)
         if mass_action and reactants.total() > _MAX_REACTANTS:
             raise ValueError(f"mass action takes at most {_MAX_REACTANTS} molecules.")
-        # In a rate, an environment stands for 1 while it is present, and otherwise for 0. So all
-        # the environments that the rate does not name share one law, which is kept under None.
-        named = {name: i for i, name in enumerate(self.environments) if name in names}
-        laws: dict[int | None, sympy.Expr] = {}
-        for source, target in transitions:
-            present = source if source in named.values() else None
+        # In a rate, an environment stands for 1 while it is present, and otherwise for 0. So there
+        # is one law for each set of those that it names.
+        named = frozenset(names).intersection(self.environment_names)
+        laws: dict[frozenset[str], sympy.Expr] = {}
+        for before, after in transitions:
+            present = named.intersection(before)
             if present not in laws:
-                indicators = {name: int(i == present) for name, i in named.items()}
-                law = parse_rate(parts.rate, indicators)
+                law = parse_rate(parts.rate, {name: int(name in present) for name in named})
                 if law.is_number and law < 0:
                     raise ValueError("the rate is negative.")
                 if not mass_action:
                     self._check_whole_rate(line, law, reactants)
                 laws[present] = law
-            channel = Channel(line, reactants, change, source, target, laws[present], mass_action)
-            if channel.law != 0 and (channel.switches or channel.moves):
-                self.channels[source].append(channel)
+            source = self._combinations[before]
+            target = self._combinations[after]
+            burst = self.bursts.get(line)
+            yield Channel(
+                line, reactants, change, source, target, laws[present], mass_action, burst
+            )
+
+    def _burst(self, parts: ParsedLine) -> Burst:
+        if parts.bursting not in self.species:
+            raise ValueError(f"a burst makes a species, and {parts.bursting} is an environment.")
+        for name in names_in(parts.mean):
+            if name not in self.parameters:
+                raise ValueError(f"the mean of a burst must be constant, so it cannot use {name}.")
+        try:
+            mean = parse_rate(parts.mean)
+        except ValueError as error:
+            raise ValueError(f"the mean of its burst is read like a rate, and {error}") from None
+        return Burst(self._positions[parts.bursting], mean)
 
     def _check_whole_rate(self, line: str, law: sympy.Expr, reactants: Counter[str]) -> None:
         if any(node.has(*self.variables) for node in law.atoms(floor)):
@@ -275,18 +256,6 @@ class Network:
                 targets[environment, index] = channel.target
         return stoichiometry, targets
 
-    def merged_channels(self) -> Iterator[tuple[Channel, bool]]:
-        """The channels in the order of their lines, and whether each serves all environments."""
-        # Each environment's channels are in the order of the lines, so they come off a stack.
-        waiting = [row[::-1] for row in self.channels]
-        for line in self._lines:
-            channels = [row.pop() for row in waiting if row and row[-1].line == line]
-            alike = all(c.law == channels[0].law and not c.switches for c in channels)
-            if alike and len(channels) == len(waiting):
-                yield channels[0], True
-            else:
-                yield from ((channel, False) for channel in channels)
-
     def formulas(self, expressions: list[list[sympy.Expr]]) -> Formulas:
         """Functions of the species and of `Process.values`."""
         return Formulas(expressions, self.variables, self.slots)
@@ -301,18 +270,21 @@ class Network:
         """Each channel's rate in the limit of large Ω, as a function of the concentrations."""
         return self.formulas([[channel.rate for channel in row] for row in self.channels])
 
+    @cached_property
+    def burst_means(self) -> Formulas:
+        return self.formulas([[burst.mean for burst in self.bursts.values()]])
+
     def jump_moments(self, environment: int, order: int) -> dict[tuple[int, ...], sympy.Expr]:
         """The drift v = Σ S r for order 1, or the noise W = Σ S Sᵀ r for 2, by indices of species.
 
         A switch moves O(1) molecules, not O(Ω), so it adds to neither.
         """
         terms = defaultdict(list)
-        for channel in self.channels[environment]:
+        for channel in self.whole_channels[environment]:
             if channel.switches:
                 continue
-            for factors in product(channel.moves, repeat=order):
-                species, changes = zip(*factors, strict=True)
-                terms[species].append(math.prod(changes) * channel.rate)
+            for species in product(channel.moved, repeat=order):
+                terms[species].append(channel.moment(*species) * channel.rate)
         moments = {species: sympy.Add(*summands) for species, summands in terms.items()}
         return defaultdict(sympy.Add, moments)  # any other entry is an empty sum, which is zero
 
@@ -349,7 +321,7 @@ class Network:
     def coefficients(self) -> Formulas:
         """For one species: v, v′, w and the total rate of switching away."""
         rows = []
-        for environment, channels in enumerate(self.channels):
+        for environment, channels in enumerate(self.whole_channels):
             drift = self.jump_moments(environment, order=1)[0,]
             noise = self.jump_moments(environment, order=2)[0, 0]
             leaving = sympy.Add(*(channel.rate for channel in channels if channel.switches))

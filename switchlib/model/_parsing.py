@@ -4,6 +4,7 @@
 
     line    = side "->" side ";" sum
     side    = nothing, or terms such as "A" and "2 A" joined by "+"
+    burst   = "geometric" "(" sum ")" name, which may be one of the terms on the right
     sum     = product {("+" | "-") product}
     product = power {("*" | "/") power}
     power   = ("+" | "-") power | atom [("^" | "**") power]
@@ -28,7 +29,6 @@ import sympy
 from switchlib._checks import suggest
 from switchlib._limits import require
 from switchlib.model import _functions
-from switchlib.model._errors import ModelError
 from switchlib.model._functions import MAX_EXACT, add, multiply
 
 NAME = r"[^\W\d]\w*"
@@ -36,6 +36,11 @@ _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 TOKEN = re.compile(rf"{_NUMBER}|{NAME}|\*\*|\S")
 #: A term on one side of a reaction: "A", "2 A" or "2*A".
 _TERM = re.compile(rf"(?:(?P<count>[0-9]{{1,6}})\s*\*?\s*)?(?P<name>{NAME})")
+#: A whole term "geometric(b) A", whose mean holds no second burst.
+_BURST = re.compile(
+    rf"(?:^|(?<=\+))\s*geometric\s*\((?P<mean>(?:(?!geometric\s*\().)*)\)"
+    rf"\s*\*?\s*(?P<name>{NAME})\s*(?=\+|$)"
+)
 _ARROW = re.compile(r"--?>|→|⟶")
 #: The signs in a formula that was copied from a paper, and their plain forms.
 _TYPOGRAPHY = str.maketrans("−×·", "-**")
@@ -61,11 +66,17 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 
 class ParsedLine(NamedTuple):
-    """The amounts on each side of a reaction, environments included, and the text of its rate."""
+    """The amounts on each side of a reaction, environments included, and the text of its rate.
+
+    If it has a burst, that comes on top of `right`. It makes the species `bursting`, and `mean` is
+    the text of its mean size.
+    """
 
     left: Counter[str]
     right: Counter[str]
     rate: str
+    bursting: str = ""
+    mean: str = ""
 
 
 def symbol(name: str) -> sympy.Symbol:
@@ -88,23 +99,13 @@ def strings(what: str, items: Iterable[str]) -> tuple[str, ...]:
     raise ValueError(f"{what} must be a list of strings, not {items!r:.80}.")
 
 
-def environment_names(environments: Iterable[str] | None) -> tuple[str, ...]:
-    if environments is None:
-        return ()
-    names = strings("environments", environments)
-    for name in names:
-        if not re.fullmatch(NAME, name) or names.count(name) > 1:
-            raise ModelError(f"Environment {name!r} must be a name such as G0, listed once.", name)
-    return names
-
-
 def split_reaction(line: str) -> ParsedLine:
     """Take a reaction apart.
 
     Examples
     --------
-    >>> split_reaction("2 A -> B; k")
-    ParsedLine(left=Counter({'A': 2}), right=Counter({'B': 1}), rate='k')
+    >>> split_reaction("2 A -> B; k")[:3]
+    (Counter({'A': 2}), Counter({'B': 1}), 'k')
     """
     require("expression", len(line), "too many characters")
     scheme, _, rate = line.partition(";")
@@ -113,8 +114,15 @@ def split_reaction(line: str) -> ParsedLine:
     sides = _ARROW.split(scheme)
     if len(sides) != 2 or "<" in scheme:
         raise ValueError("write one arrow '->'; a reversible reaction takes two lines.")
-    left, right = map(_read_side, sides)
-    return ParsedLine(left, right, rate.strip())
+    before, after = sides
+    left = _read_side(before)
+    burst = _BURST.search(after)
+    if not burst:
+        return ParsedLine(left, _read_side(after), rate.strip())
+    # One molecule holds the burst's place, so that the species keep their order.
+    right = _read_side(_BURST.sub(r"\g<name>", after, count=1))
+    right[burst["name"]] -= 1
+    return ParsedLine(left, right, rate.strip(), burst["name"], burst["mean"])
 
 
 def _read_side(side: str) -> Counter[str]:
@@ -124,7 +132,10 @@ def _read_side(side: str) -> Counter[str]:
     for term in side.split("+"):
         match = _TERM.fullmatch(term.strip())
         if not match or int(match["count"] or 1) == 0:
-            raise ValueError(f"cannot read the term {term.strip()!r}; write 'A' or '2 A'.")
+            raise ValueError(
+                f"cannot read the term {term.strip()!r}; write 'A' or '2 A'. The right side may "
+                "also have one burst, as in 'geometric(b) A'."
+            )
         amounts[match["name"]] += int(match["count"] or 1)
     return amounts
 

@@ -8,11 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from switchlib._limits import require
 from switchlib._numerics.compiling import entry_point
 from switchlib._numerics.constants import ALMOST_ZERO, ROUNDING, TRACE
+from switchlib.model._bursts import rounded_up, sizes_needed
 from switchlib.model._errors import ModelError, NegativeRateError, reaction_error
 from switchlib.model._formulas import Formulas
 from switchlib.model._network import BUILT_IN, TIME, Network, network_for
+from switchlib.model._parsing import symbol
 
 if TYPE_CHECKING:
     from switchlib.model._model import Model
@@ -30,8 +33,10 @@ class Process:
 
     Attributes
     ----------
-    model, species, environments, omega
+    model, species, omega
         The model, and its attributes of those names.
+    environments
+        The names of its environments, or of the combinations of its groups of them.
     environment_count
         The number of environments, which is 1 where the model names none.
     network
@@ -54,19 +59,38 @@ class Process:
         self.model = model
         self.omega = model.omega
         self.species = model.species
-        self.environments = model.environments
-        self.environment_count = len(model.environments) or 1
-        definitions = tuple(model.definitions.items())
-        self.network: Network = network_for(model.reactions, model.environments, definitions)
-        self.stoichiometry = self.network.stoichiometry
-        self.targets = self.network.targets
-        self.switches = self.network.switches
+        written = model.reactions, model.environments, tuple(model.definitions.items())
+        self.network: Network = network_for(*written)
+        self.environments = self.network.environments
+        self.environment_count = len(self.environments) or 1
         names = list(self.network.parameters)
         known = BUILT_IN | dict(model.parameters)
         parameters = [known[name] for name in names]
         self.values = np.array([*parameters, model.omega, 1 / model.omega])  # as in `network.slots`
         self.time_dependent = TIME in names and TIME not in model.parameters
         self.time_slot = names.index(TIME) if self.time_dependent else -1
+        if self.network.bursts:
+            self.network = network_for(*written, self._burst_sizes())
+        self.stoichiometry = self.network.stoichiometry
+        self.targets = self.network.targets
+        self.switches = self.network.switches
+
+    def _burst_sizes(self) -> tuple[tuple[str, int], ...]:
+        """Each line that has a burst, with the number of its sizes that matter at these values."""
+        means = self.network.burst_means(np.empty(0), environment=0, p=self.values)
+        reactions = float(len(self.model.reactions))
+        sizes = []
+        for (line, burst), mean in zip(self.network.bursts.items(), means.tolist(), strict=True):
+            if self.time_dependent and burst.mean.has(symbol(TIME)):
+                raise reaction_error(line, "the mean of a burst cannot depend on the time t.")
+            if not 0 <= mean < np.inf:
+                problem = f"the mean of a burst must be finite and not negative, and is {mean:g}."
+                raise reaction_error(line, problem, NegativeRateError if mean < 0 else ModelError)
+            reactions += sizes_needed(mean)
+            problem = f"With a reaction for each size of a burst of {mean:g}, there are too many"
+            require("reactions", reactions, problem)
+            sizes.append((line, rounded_up(sizes_needed(mean))))
+        return tuple(sizes)
 
     def evaluate(
         self, formulas: Formulas, x: np.ndarray, environment: int, time: ArrayLike = 0.0

@@ -340,7 +340,7 @@ class Density(Distribution):
         lower_tail, upper_tail = 1 / self._shape.decay
         du = np.concatenate([[lower_tail], (half_width * _WEIGHTS).ravel(), [upper_tail]])
         local = self.axis.local(u)
-        weights = np.zeros((len(u), len(self.axis.model.environments)))
+        weights = np.zeros((len(u), Process(self.axis.model).environment_count))
         weights[:, self._pair] = (du * self._flux(u) * local.transit_time).T
         return local, weights
 
@@ -396,7 +396,10 @@ class Density(Distribution):
         mass -= upper_tail * np.expm1(along_tail)
         mass = np.where(u < self.edges[0], lower_tail * np.exp(along_tail), mass)
         low, high = self._extent()
-        return np.select([x <= low, x >= high], [0, self.occupancy @ chosen], mass)
+        return np.select([x <= low, x >= high], [0, self.weights.sum(axis=0) @ chosen], mass)
 
     def _extent(self) -> tuple[float, float]:
         return self.axis.mode.low, self.axis.mode.high
+
+    def _parts(self) -> tuple[np.ndarray, float, np.ndarray]:
+        return self.nodes.phi, 0.0, self.weights

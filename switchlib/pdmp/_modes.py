@@ -34,7 +34,6 @@ from switchlib._analysis.drift import (
     switching_rates_at,
 )
 from switchlib._analysis.rate_equations import RUNAWAY_FACTOR
-from switchlib._checks import environment_index
 from switchlib._numerics.constants import ALMOST_ZERO
 from switchlib._numerics.markov import (
     class_occupancy,
@@ -44,6 +43,7 @@ from switchlib._numerics.markov import (
 )
 from switchlib.model import Model
 from switchlib.model._arguments import Request, Within, read_request
+from switchlib.model._environments import environment_index
 from switchlib.model._network import DRIFT
 from switchlib.model._process import Process
 
@@ -124,7 +124,7 @@ def fixed_points(model: Model) -> dict[str | int, list[FixedPoint]]:
     """
     process = scalar_process(model, "fixed_points")
     result = _ByEnvironment()
-    names: tuple[str | int, ...] = model.environments or (0,)
+    names: tuple[str | int, ...] = process.environments or (0,)
     for environment, name in enumerate(names):
         coefficients = partial(process.coefficients, environment=environment)
         found = roots(coefficients)

@@ -11,6 +11,7 @@ from switchlib.distribution._joint import Cloud, joined
 from switchlib.distribution._marginals import Points
 from switchlib.model import Model
 from switchlib.model._arguments import Environment0, Start, Within, read_request, require_method
+from switchlib.model._process import Process
 from switchlib.pdmp._average.time_average import confine, require_stable, sample_paths
 from switchlib.pdmp._density import Axis, Density
 from switchlib.pdmp._modes import closed_form_mode, mode_for, occupancy_at_point
@@ -141,7 +142,7 @@ def currents(model: Model, phi: ArrayLike, *, within: Within | None = None) -> C
     """
     mode = closed_form_mode(model, within, "currents")
     x = np.array(phi, float, ndmin=1)
-    flow = np.zeros((len(model.environments) or 1, *x.shape))
+    flow = np.zeros((Process(model).environment_count, *x.shape))
     switching = np.zeros_like(flow)
     if mode.is_point:
         return Currents(flow, switching)

@@ -7,7 +7,8 @@ and every piece still knows its line when a fault is found in it.
 import os
 import re
 from collections.abc import Container
-from typing import NamedTuple
+from itertools import chain
+from typing import Any, NamedTuple
 
 import yaml
 
@@ -22,7 +23,7 @@ from switchlib.model._parsing import NAME, names_in, parse_number
 #: The keys of a model file, each with what it holds, in words for a message.
 _EXAMPLES = {
     "reactions": "one on each line, as in '- A -> B; k'",
-    "environments": "a list of names, as in [off, on]",
+    "environments": "a list of names, as in [off, on], or of groups, as in [[a0, a1], [b0, b1]]",
     "parameters": "one on each line, indented, as in 'k: 0.5'",
     "definitions": "one on each line, indented, as in 'free: 1/(1 + A/K)'",
     "omega": "a number",
@@ -146,8 +147,8 @@ def _model(root: yaml.Node) -> Model:
     place = sections["reactions"].key if "reactions" in sections else root
     if "reactions" not in given:
         raise _Fault(place, f"the file needs 'reactions:', with {_EXAMPLES['reactions']}.")
-    reactions = _listed(given, "reactions")
-    environments = _listed(given, "environments")
+    reactions = _listed(given["reactions"], "reactions")
+    environments, names = _environments(given.get("environments"))
     parameters = _named(given, "parameters")
     definitions = _named(given, "definitions")
     declared = parameters | definitions
@@ -159,7 +160,6 @@ def _model(root: yaml.Node) -> Model:
     advice = f"give definitions {_EXAMPLES['definitions']}."
     formulas = {name: _text(entry.value, advice) for name, entry in definitions.items()}
     lines = [node.value for node in reactions]
-    names = [node.value for node in environments]
     try:
         return Model(lines, names, values, omega, formulas)
     except ModelError as error:
@@ -182,13 +182,22 @@ def _sections(root: yaml.Node) -> _Entries:
     return sections
 
 
-def _listed(given: dict[str, yaml.Node], section: str) -> list[yaml.Node]:
-    """The items under ``reactions`` or ``environments``."""
-    if section not in given:
-        return []
+def _listed(node: yaml.Node, section: str) -> list[yaml.Node]:
+    """The items of a list under ``reactions`` or ``environments``."""
     advice = f"give {section} as {_EXAMPLES[section]}."
-    items = _expect(given[section], yaml.SequenceNode, advice).value
+    items = _expect(node, yaml.SequenceNode, advice).value
     return [_expect(item, yaml.ScalarNode, advice) for item in items]
+
+
+def _environments(node: yaml.Node | None) -> tuple[list[yaml.Node], list[Any]]:
+    """The node of each name, and the argument for `Model`: those names, or groups of them."""
+    if node is None:
+        return [], []
+    if not all(isinstance(item, yaml.SequenceNode) for item in node.value):
+        names = _listed(node, "environments")
+        return names, [name.value for name in names]
+    groups = [_listed(item, "environments") for item in node.value]
+    return list(chain.from_iterable(groups)), [[name.value for name in group] for group in groups]
 
 
 def _named(given: dict[str, yaml.Node], section: str) -> _Entries:

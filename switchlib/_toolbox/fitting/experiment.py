@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchlib._checks import environment_index, number, whole_number
+from switchlib._checks import number, whole_number
 from switchlib._limits import require
 from switchlib._toolbox.fitting.counting import counted, molecules_needed, require_room_for_capture
 from switchlib._toolbox.fitting.log_probabilities import (
@@ -19,7 +19,7 @@ from switchlib._toolbox.fitting.log_probabilities import (
     stationary_logs,
 )
 from switchlib.model import Model
-from switchlib.model._arguments import Environment0
+from switchlib.model._arguments import Environment0, start_environment
 from switchlib.model._process import Process
 
 
@@ -112,7 +112,7 @@ def checked_experiment(
         )
     require_room_for_capture(largest=histograms.shape[1] - 1, capture=capture)
 
-    if x0 is None and environment_index(model.environments, environment0 or 0) != 0:
+    if x0 is None and environment0 is not None and start_environment(model, environment0) != 0:
         raise ValueError("environment0 counts only together with x0. Give both, or neither.")
     if times is None:
         advice = "Give the counts by time, as {time: counts}, which read_counts(by=) does."

@@ -6,6 +6,7 @@ set the size and the frequency of bursts.
 
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +16,11 @@ from numpy.typing import ArrayLike
 from switchlib._checks import suggest
 from switchlib._numerics.constants import CACHED_MODELS, GOLDEN, LAST_DIGITS, ROUNDING
 from switchlib.model import Model
+from switchlib.model._channel import Channel
 from switchlib.model._errors import reaction_error
 from switchlib.model._formulas import Formulas
 from switchlib.model._functions import add, nonlinear_parts
-from switchlib.model._network import Channel, Network
+from switchlib.model._network import Network
 from switchlib.model._parsing import symbol
 from switchlib.model._process import Process
 
@@ -101,7 +103,8 @@ def require_precise_rates(model: Model, largest: int, times: np.ndarray | None) 
 def _with_and_without_rounding(network: Network) -> list[tuple[str, Formulas]]:
     """Each rate that has a difference, and the same with the last digits of its terms changed."""
     found = []
-    for line, law in {(channel.line, channel.law) for channel in network.all_channels}:
+    channels = chain.from_iterable(network.whole_channels)
+    for line, law in {(channel.line, channel.law) for channel in channels}:
         changed = law.replace(add, _rounded_sum)
         if changed != law:
             found.append((line, network.formulas([[law, changed]])))

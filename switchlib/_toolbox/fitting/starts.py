@@ -7,6 +7,7 @@ about once for each molecule seen.
 """
 
 from collections.abc import Callable
+from itertools import chain
 
 import numpy as np
 
@@ -37,7 +38,9 @@ def draw_starts(likelihood: Likelihood, number: int, switches: float = 1) -> np.
 
     # The rates are judged at a typical count, and for each start at one of the times.
     jump_sizes = np.maximum(abs(process.stoichiometry[..., 0]), 1)
-    count = max(round(experiment.typical_count), 2 * jump_sizes.max())
+    channels = chain.from_iterable(process.network.whole_channels)
+    longest_jump = max(1, *(abs(channel.change[0]) for channel in channels))  # bursts apart
+    count = max(round(experiment.typical_count), 2 * longest_jump)
     natural_rates = np.where(process.switches, switches, count / jump_sizes)
     times = np.zeros(number)
     if likelihood.evolves and experiment.times is not None:

@@ -38,7 +38,8 @@ from switchlib.lna._general.along_paths import (
 )
 from switchlib.lna._general.moment_closure import Averages, Moments, averages_of
 from switchlib.model._arguments import Request
-from switchlib.model._network import OMEGA, PER_OMEGA, Channel, Network
+from switchlib.model._channel import OMEGA, PER_OMEGA, Channel
+from switchlib.model._network import Network
 from switchlib.pdmp._average.time_average import require_inside, sample_paths
 from switchlib.pdmp._modes import Mode
 from switchlib.pdmp._paths.ensemble import Effort, starts_for
@@ -88,7 +89,7 @@ def _conditioned_equations(network: Network) -> Equations:
     zero = sympy.S.Zero
     velocities = []
     switches = []
-    for channels in network.channels:
+    for channels in network.whole_channels:
         velocity = Moments([zero] * size, dict.fromkeys(sigma, zero), [zero] * size)
         leaving = []
         for channel in channels:
@@ -119,14 +120,17 @@ def _add_reaction(velocity: Moments, channel: Channel, averages: Averages) -> No
     dm_i/dt  += S_i ⟨r⟩,
     dV_ij/dt += S_i ⟨δ_j r⟩ + S_j ⟨δ_i r⟩ + S_j h_i ⟨r⟩,
     dμ_i/dt  += S_i (3⟨(δ_i² − V_ii) r⟩ + 3h_i ⟨δ_i r⟩ + h_i² ⟨r⟩).
+
+    For a burst, each product of jumps is averaged over its size.
     """
     rate, first, second, _ = averages
-    for i, change in channel.moves:
-        step = change * PER_OMEGA
+    for i in channel.moved:
+        change = channel.moment(i)
+        by_steps = 3 * channel.moment(i, i) * first[i] + channel.moment(i, i, i) * PER_OMEGA * rate
         velocity.mean[i] += change * rate
-        velocity.third[i] += change * (3 * second[i, i] + 3 * step * first[i] + step**2 * rate)
-        for j, other_change in enumerate(channel.change):
-            velocity.covariance[i, j] += change * first[j] + other_change * step * rate
+        velocity.third[i] += 3 * change * second[i, i] + by_steps * PER_OMEGA
+        for j in range(len(first)):
+            velocity.covariance[i, j] += change * first[j] + channel.moment(i, j) * PER_OMEGA * rate
             velocity.covariance[j, i] += change * first[j]
 
 
@@ -148,19 +152,25 @@ def _after_switch(channel: Channel, law: Moments, averages: Averages) -> list[sy
         m ← m + d + S/Ω,                            with the shift d = ⟨δ λ⟩/⟨λ⟩,
         V ← V + U − d dᵀ,                           with the widening U = ⟨(δδᵀ − V) λ⟩/⟨λ⟩,
         μ ← μ + ⟨(δ³ − 3Vδ − μ) λ⟩/⟨λ⟩ − 3dU + 2d³.
+
+    A burst also adds the variance and the third central moment of its own size.
     """
-    if not any(channel.change) and all(term == 0 for term in averages.first):
+    if not channel.moved and all(term == 0 for term in averages.first):
         return None
     per_rate = 1 / (averages.rate + TINY)
     shift = [term * per_rate for term in averages.first]
     widening = {pair: term * per_rate for pair, term in averages.second.items()}
     after = Moments(mean=[], covariance={}, third=[])
     for i, d in enumerate(shift):
-        after.mean.append(law.mean[i] + d + channel.change[i] * PER_OMEGA)
+        after.mean.append(law.mean[i] + d + channel.moment(i) * PER_OMEGA)
         reweighted = law.third[i] + averages.third[i] * per_rate
         after.third.append(reweighted - 3 * d * widening[i, i] + 2 * d**3)
     for i, j in widening:
         after.covariance[i, j] = law.covariance[i, j] + widening[i, j] - shift[i] * shift[j]
+    if burst := channel.burst:
+        i = burst.species
+        after.covariance[i, i] += burst.moment(2, offset=-burst.mean) * PER_OMEGA**2
+        after.third[i] += burst.moment(3, offset=-burst.mean) * PER_OMEGA**3
     return _as_state(after)
 
 

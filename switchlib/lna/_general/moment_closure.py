@@ -14,8 +14,8 @@ from typing import NamedTuple
 import sympy
 
 from switchlib.lna._general.along_paths import Matrix, upper_triangle
+from switchlib.model._channel import PER_OMEGA, Channel
 from switchlib.model._functions import IfPositive, maximum, minimum, sqrt
-from switchlib.model._network import PER_OMEGA, Channel
 from switchlib.model._parsing import symbol
 
 #: Stands in for a variance of none, in molecules squared, so that no weight is 0/0.

@@ -59,7 +59,7 @@ class _CoarseProcess(Process):
 
 def first_guess(problem: FSPProblem) -> tuple[Projection, np.ndarray]:
     """A first projection, and its seed states by (seed, species), of which the first is a mode."""
-    process, _, allowed, origin, initial = problem
+    process, _, allowed, origin, initial, _ = problem
     seeds = np.round(attractors(process, origin, allowed, spread=True))
     if initial is not None:
         seeds = np.vstack([seeds, origin])

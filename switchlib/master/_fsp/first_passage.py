@@ -99,7 +99,9 @@ def _mean_time(
 
         b_j = x(i) q_j + the `tail_bounds` of x / T.
     """
-    if drift is not None:
+    # Counts that grow for ever may miss a threshold, but the environment can still switch.
+    may_escape = not goal.environments.any()
+    if may_escape and drift is not None:
         refuse_escape(space, drift)
     labels = label_classes(space).labels
     hopeless = _never_reach(space, labels, goal)
@@ -123,7 +125,7 @@ def _mean_time(
     cut = space.exits(TRUNCATED)
     bounds = times[cut.states] * cut.rates + tail_bounds(space, times / total)
     solution = TruncatedSolution(total, [BoundaryErrors.through(space, cut, bounds, times)])
-    if drift is None:
+    if may_escape and drift is None:
         refuse_runaway(problem, solution)
     return solution
 
@@ -142,8 +144,8 @@ def _winners(
     with s for the second.
     """
     exits = space.exits(OUTSIDE)
-    landing_counts, _ = space.landings(exits)
-    winning_rates = np.where(race.rival.reached(landing_counts), 0.0, exits.rates)
+    is_lost = race.rival.reached(*space.landings(exits))
+    winning_rates = np.where(is_lost, 0.0, exits.rates)
     # A path that can no longer win has lost, however long it takes to reach the rival. Such paths
     # are found by closing the exits to the rival.
     rates = space.rates.copy()
@@ -190,7 +192,7 @@ def _never_reach(space: StateSpace, labels: np.ndarray, goal: Thresholds) -> np.
         if never[members].all():
             continue
         box, environments = _closed_set(space, members)
-        if not goal.reached(box.T).any():
+        if not goal.reached(box.T, np.flatnonzero(environments)[:, None]).any():
             low, high = box
             counts = space.counts().T
             in_box = ((low <= counts) & (counts <= high)).all(axis=1)

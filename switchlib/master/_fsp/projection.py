@@ -60,6 +60,8 @@ class FSPProblem(NamedTuple):
     #: One state of the start. Where none was given, it is only the lowest state.
     origin: np.ndarray
     initial: InitialLaw | None
+    #: A mask of the environments in which the question ends. A jump into one is `OUTSIDE` too.
+    ends: np.ndarray | None = None
 
     @classmethod
     def starting(cls, process: Process, initial: InitialLaw) -> "FSPProblem":
@@ -235,7 +237,7 @@ class Projection:
 
     def _targets(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """By (state, channel): the state to which a jump leads, or `OUTSIDE` or `TRUNCATED`."""
-        process, stoichiometry, allowed, _, _ = self.problem
+        process, stoichiometry, allowed, *_ = self.problem
         axes = self.basis.free
         point_in = np.full(self.mask.size, -1, np.int32)
         point_in[cells] = np.arange(len(cells))
@@ -249,6 +251,9 @@ class Projection:
         _connect(
             points, cells, point_in, stoichiometry, shifts, process.targets, allowed, grid, targets
         )
+        if self.problem.ends is not None:
+            by_point = targets.reshape(len(cells), environments, channels)
+            by_point[:, self.problem.ends[process.targets]] = OUTSIDE
         return targets
 
 

@@ -1,7 +1,8 @@
 """A first-passage question, posed as a race between a goal and a rival threshold.
 
 States at or past a threshold are outside the range that the problem allows, so a jump to one ends
-the path. Species that cannot affect the race are held still, and so add no states.
+the path. So does a jump into an environment that is a target. Species that cannot affect the race
+are held still, and so add no states.
 """
 
 import math
@@ -15,23 +16,35 @@ from switchlib.distribution._initial import InitialLaw, initial_law
 from switchlib.master._fsp.projection import FSPProblem
 from switchlib.model import Model
 from switchlib.model import _arguments as arguments
-from switchlib.model._arguments import Environment0, Start
+from switchlib.model._arguments import Environment0, Start, Target
+from switchlib.model._environments import environment_mask
 from switchlib.model._process import Process
 
 
 class Thresholds(NamedTuple):
-    """Thresholds on some species. None is reached while all counts lie from `low` to `high`."""
+    """Thresholds on some species, or else some environments to be entered.
+
+    None is reached while all counts lie from `low` to `high`, in the other environments.
+    """
 
     low: np.ndarray
     high: np.ndarray
     #: A mask of the species that have one.
     named: np.ndarray
+    #: A mask of those environments.
+    environments: np.ndarray
 
     @classmethod
-    def read(cls, process: Process, mean: np.ndarray, what: str, given: Start) -> "Thresholds":
-        """A threshold above the `mean` start is reached from below, and any other from above."""
+    def never(cls, process: Process) -> "Thresholds":
         low, high = arguments.count_bounds(process.model)
-        named = np.zeros(len(mean), bool)
+        return cls(low, high, np.zeros(len(low), bool), np.zeros(process.environment_count, bool))
+
+    @classmethod
+    def read(cls, process: Process, mean: np.ndarray, what: str, given: Target) -> "Thresholds":
+        """A threshold above the `mean` start is reached from below, and any other from above."""
+        low, high, named, environments = cls.never(process)
+        if arguments.names_environments(process.model, what, given):
+            return cls(low, high, named, environment_mask(process.environments, given))
         for name, level in arguments.thresholds(process.model, what, given).items():
             species = process.species.index(name)
             named[species] = True
@@ -41,12 +54,12 @@ class Thresholds(NamedTuple):
                 high[species] = math.ceil(count * (1 - RESOLUTION)) - 1
             else:
                 low[species] = math.floor(count * (1 + RESOLUTION)) + 1
-        return cls(low, high, named)
+        return cls(low, high, named, environments)
 
-    def reached(self, counts: np.ndarray) -> np.ndarray:
-        """Whether any is reached at `counts`, by (species, ...)."""
+    def reached(self, counts: np.ndarray, environments: np.ndarray) -> np.ndarray:
+        """Whether any is reached at `counts`, by (species, ...), in these `environments`."""
         past = (self.low > counts.T) | (self.high < counts.T)
-        return np.any(past, axis=-1)
+        return np.any(past, axis=-1) | self.environments[environments]
 
 
 class Race(NamedTuple):
@@ -66,8 +79,8 @@ def set_up_race(
     model: Model,
     x0: Start | Distribution,
     environment0: Environment0,
-    to: Start,
-    before: Start | None = None,
+    to: Target,
+    before: Target | None = None,
 ) -> Race:
     """The race to `to`. Without `before`, it has a rival that is never reached."""
     process = Process(model)
@@ -75,12 +88,11 @@ def set_up_race(
     mean = initial.counts @ initial.weights
     goal = Thresholds.read(process, mean, "to", to)
     if before is None:
-        low, high = arguments.count_bounds(model)
-        rival = Thresholds(low, high, named=np.zeros(len(mean), bool))
+        rival = Thresholds.never(process)
     else:
         rival = Thresholds.read(process, mean, "before", before)
-    won = goal.reached(initial.counts)
-    lost = rival.reached(initial.counts)
+    won = goal.reached(initial.counts, initial.environments)
+    lost = rival.reached(initial.counts, initial.environments)
     if (won & lost).all():
         raise ValueError(f"Both to={to} and before={before} are reached at the start; move one.")
     waiting = ~won & ~lost
@@ -108,7 +120,8 @@ def _short_of_both(
     stoichiometry = process.stoichiometry
     if not matters.all():
         stoichiometry = np.where(matters, stoichiometry, 0)
-    return FSPProblem(process, stoichiometry, allowed, origin, initial)
+    ends = goal.environments | rival.environments
+    return FSPProblem(process, stoichiometry, allowed, origin, initial, ends)
 
 
 def _species_that_matter(process: Process, watched: np.ndarray) -> np.ndarray:

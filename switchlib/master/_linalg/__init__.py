@@ -5,7 +5,9 @@ ignore the jumps that leave the space. With Q the generator of the jumps that re
 M = diag(loss) − Q,
 
     x M = source    gives the mean time x that paths from `source` spend in each state, and
-    M τ = 1         gives the mean lifetime τ of a path from each state.
+    M g = values    gives the mean integral g of those values along a path from each state.
+
+With values of 1, the integral is the path's lifetime τ.
 
 Start with `system`, which chooses among the first three of these methods:
 
@@ -14,4 +16,6 @@ Start with `system`, which chooses among the first three of these methods:
   returns negative probabilities.
 - `bicgstab` iterates where elimination would be too dear, and proves its error.
 - `gauss_seidel` serves for paths that are lost within a few jumps, as in a short implicit step.
+
+`resolvent` builds on these for a spectrum, in which the loss is imaginary.
 """

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 _ITERATION_ERROR = 1e-7
 #: The residual allowed in each state's equation for the lifetime, which at most doubles the bound.
 _LIFETIME_RESIDUAL = 1 / 3
+#: That allowed for any other integral, as a share of the largest value.
+_INTEGRAL_RESIDUAL = 1e-10
 #: The most iterations in one run, after which the true residual is checked.
 _ITERATIONS_PER_CHECK = 150
 #: The most such checks before the iteration is given up.
@@ -37,8 +39,8 @@ _MAX_CHECKS = 6
 #: A run for the times spent aims at this share of the residual that would do, since it watches
 #: another norm and a second run is dear.
 _RESIDUAL_MARGIN = 0.007
-#: The same for the lifetimes.
-_LIFETIME_MARGIN = 0.06
+#: The same for the lifetimes, or other integrals.
+_BACKWARD_MARGIN = 0.06
 
 
 class NotProvedError(ArithmeticError):
@@ -46,7 +48,7 @@ class NotProvedError(ArithmeticError):
 
 
 class BiCGSTAB:
-    """Solves x M = source and M τ = 1, as the factors of M = diag(loss) − Q would."""
+    """Solves x M = source and M g = values, as the factors of M = diag(loss) − Q would."""
 
     def __init__(self, targets: np.ndarray, rates: np.ndarray, loss: np.ndarray) -> None:
         self._loss = loss
@@ -87,14 +89,24 @@ class BiCGSTAB:
         # If the loss is much the same everywhere, as in an implicit step, 1/loss is bound enough.
         if self._loss.min() * 2 > self._loss.mean():
             return np.full(size, 1 / self._loss.min())
-        guess = np.zeros(size)
-        residual = np.ones(size)
+        guess, worst = self._solve_backward(np.ones(size), _LIFETIME_RESIDUAL)
+        return guess / (1 - worst)
+
+    def integrals(self, values: np.ndarray) -> np.ndarray:
+        """The integrals g, which are exact for values that differ little from those given."""
+        integrals, _ = self._solve_backward(values, _INTEGRAL_RESIDUAL * abs(values).max())
+        return integrals
+
+    def _solve_backward(self, values: np.ndarray, allowed: float) -> tuple[np.ndarray, float]:
+        """A solution g of M g = `values`, and its largest residual, which is within `allowed`."""
+        guess = np.zeros(len(values))
+        residual = values
         for _ in range(_MAX_CHECKS):
             worst = abs(residual).max()
-            if worst <= _LIFETIME_RESIDUAL:
-                return guess / (1 - worst)
-            guess += self._backward.solve(residual, _LIFETIME_MARGIN * _LIFETIME_RESIDUAL / worst)
-            residual = 1 - self._backward.multiply(guess)
+            if worst <= allowed:
+                return guess, worst
+            guess += self._backward.solve(residual, _BACKWARD_MARGIN * allowed / worst)
+            residual = values - self._backward.multiply(guess)
         raise NotProvedError
 
 

@@ -94,11 +94,14 @@ class BandedFactors:
         solve_banded(self.band, self.lower, matrix=0, y=times)
         return times
 
+    def integrals(self, values: np.ndarray) -> np.ndarray:
+        integrals = values.copy()
+        _integrate(self.band[..., 0], self.lower, integrals)
+        return integrals
+
     @property
     def lifetimes(self) -> np.ndarray:
-        lifetimes = np.ones(len(self.band))
-        _lifetimes(self.band[..., 0], self.lower, lifetimes)
-        return lifetimes
+        return self.integrals(np.ones(len(self.band)))
 
     @cached_property
     def _stationary_weights(self) -> tuple[np.ndarray, np.ndarray]:
@@ -224,11 +227,11 @@ def solve_banded(band: np.ndarray, lower: int, matrix: int, y: np.ndarray) -> No
 
 
 @entry_point
-def _lifetimes(band: np.ndarray, lower: int, y: np.ndarray) -> None:
-    """Turn the ones in `y` into the mean lifetimes τ.
+def _integrate(band: np.ndarray, lower: int, y: np.ndarray) -> None:
+    """Turn the values in `y` into their mean integrals g along a path, until it is lost.
 
-    Going down, u_k = h_k (1 + Σ_{j>k} q_kj u_j) is the time until a path from k goes lower or is
-    lost. Going up, τ_k = u_k + Σ_{j<k} P_kj τ_j.
+    Going down, u_k = h_k (y_k + Σ_{j>k} q_kj u_j) is the integral until a path from k goes lower or
+    is lost. Going up, g_k = u_k + Σ_{j<k} P_kj g_j.
     """
     upper = band.shape[1] - lower - 1
     last = len(y) - 1

@@ -136,11 +136,14 @@ class DissectionFactors:
         _time_spent(self._members, self._blocks, self._factors, by_place)
         return self._by_state(by_place)
 
+    def integrals(self, values: np.ndarray) -> np.ndarray:
+        by_place = values[self._order]
+        _integrate(self._members, self._blocks, self._factors, by_place)
+        return self._by_state(by_place)
+
     @property
     def lifetimes(self) -> np.ndarray:
-        by_place = np.ones(len(self._order))
-        _lifetimes(self._members, self._blocks, self._factors, by_place)
-        return self._by_state(by_place)
+        return self.integrals(np.ones(len(self._order)))
 
     def _by_state(self, by_place: np.ndarray) -> np.ndarray:
         result = np.empty_like(by_place)
@@ -372,12 +375,12 @@ def _time_spent(members: np.ndarray, blocks: Blocks, factors: BlockFactors, y: n
 
 
 @kernel
-def _lifetimes(members: np.ndarray, blocks: Blocks, factors: BlockFactors, y: np.ndarray) -> None:
-    """Turn the ones in `y` into the mean lifetimes τ.
+def _integrate(members: np.ndarray, blocks: Blocks, factors: BlockFactors, y: np.ndarray) -> None:
+    """Turn the values in `y` into their mean integrals g along a path, until it is lost.
 
-    In the order of removal, u_own = G y_own is the time until a path leaves the block, and the
+    In the order of removal, u_own = G y_own is the integral until a path leaves the block, and the
     states that lead into it are charged for that: y_rest += C u_own. In the reverse order,
-    τ_own = u_own + GR τ_rest.
+    g_own = u_own + GR g_rest.
     """
     for block in range(len(blocks.size)):
         own, rest = _places(members, blocks, block)

@@ -1,4 +1,4 @@
-"""The choice of a method for x M = source and M τ = 1, where M = diag(loss) − Q.
+"""The choice of a method for x M = source and M g = values, where M = diag(loss) − Q.
 
 Elimination is exact, and is the rule. BiCGSTAB is tried first where it should be quicker and the
 digits of rare events are not needed. If it cannot prove its error, elimination takes over.
@@ -99,6 +99,10 @@ class LinearSolver:
     def time_spent(self, source: np.ndarray) -> np.ndarray:
         """The mean time in each state, for paths that start from the distribution `source`."""
         return self._solve(lambda: self._method.time_spent(source))
+
+    def integrals(self, values: np.ndarray) -> np.ndarray:
+        """The mean integral of the states' `values` along a path from each, until it is lost."""
+        return self._solve(lambda: self._method.integrals(values))
 
     def lifetimes(self) -> np.ndarray:
         """The mean time until a path from each state is lost, or an upper bound within twice it."""

@@ -22,6 +22,7 @@ from switchlib._numerics.threads import run_jobs
 from switchlib.distribution import Distribution
 from switchlib.distribution._distribution import record_sampling
 from switchlib.distribution._joint import Cloud
+from switchlib.distribution._sampling import Replicates
 from switchlib.model._arguments import Request
 from switchlib.model._closed_sets import closed_set_from, find_closed_sets
 from switchlib.model._process import Process
@@ -168,8 +169,12 @@ class Samples(NamedTuple):
         phi = self.states[..., species]
         width = max(2 * blur, np.ptp(phi) / _MAX_BINS) or 1
         bins = ((phi - phi.min()) // width).astype(int)
-        counts = np.array([np.bincount(chain, minlength=bins.max() + 1) for chain in bins])
-        record_sampling(law, counts / phi.shape[1], phi.mean(axis=1))
+        chains = np.arange(len(phi))[:, None]
+        weights = np.zeros((len(phi), bins.max() + 1, len(law.occupancy)))
+        np.add.at(weights, (chains, bins, self.environments), 1)
+        sums = np.zeros((len(phi), len(law.occupancy)))
+        np.add.at(sums, (chains, self.environments), phi)
+        record_sampling(law, Replicates(weights, sums))
 
 
 class PathEnsemble:

@@ -22,10 +22,11 @@ import sympy
 
 from switchlib._numerics.constants import ALMOST_ZERO, CACHED_MODELS
 from switchlib.model import _functions
+from switchlib.model._channel import Channel
 from switchlib.model._formulas import Formulas
 from switchlib.model._functions import IfPositive
 from switchlib.model._intervals import rate_bounds
-from switchlib.model._network import TIME, Channel, Network
+from switchlib.model._network import TIME, Network
 from switchlib.model._parsing import symbol, tidied
 from switchlib.model._process import Process
 from switchlib.pdmp._paths.state import Layout
@@ -87,7 +88,7 @@ def flow_equations(network: Network) -> Equations:
     """The PDMP: dφ/dt = v_σ(φ), with switches at the rates λ(φ)."""
     velocities = []
     switches = []
-    for environment, channels in enumerate(network.channels):
+    for environment, channels in enumerate(network.whole_channels):
         drift = network.jump_moments(environment, 1)
         velocities.append([drift[i,] for i in range(len(network.species))])
         switches.append([Switch(c.rate, c.target) for c in channels if c.switches])
@@ -103,7 +104,7 @@ def event_functions_of(process: Process, end: float) -> tuple[sympy.Expr, ...]:
         return ()
     network = process.network
     time = symbol(TIME)
-    laws = list(dict.fromkeys(channel.law for channel in network.all_channels))
+    laws = list(dict.fromkeys(c.law for c in chain.from_iterable(network.whole_channels)))
     event_functions = set()
     for node in set().union(*map(_functions.nonlinear_parts, laws)):
         mixes_time_and_species = node.has(time) and node.has(*network.variables)
@@ -157,7 +158,7 @@ def compile_field(
         parts = Layout(
             velocity=velocity,
             total_rate=[sympy.Add(*rates)],
-            impossible=[_impossible_rates(network.channels[environment])],
+            impossible=[_impossible_rates(network.whole_channels[environment])],
             events=events,
             trends=[_rate_of_change(event, speeds) for event in events],
             rates=rates,

@@ -289,6 +289,10 @@ class Chains:
         jumps = self.setup.reactions.jumps()
         often = firings >= _OFTEN
         rare = self.possible & ~often
+        lines = np.array([channel.line for channel in self.setup.reactions.channels])
+        for line in self._process.network.bursts:  # if one comes often, its sizes are well sampled
+            if firings[lines == line].sum() >= _OFTEN:
+                rare[lines == line] = False
         if not rare.any():
             return ""
         usual = np.fmax(spread, abs(jumps[often]).max(axis=0, initial=1))
@@ -318,11 +322,12 @@ class Chains:
         )
 
     def _expected_firings(self, environments: np.ndarray) -> np.ndarray:
-        """The firings of each reaction's line in the last stage, by its rates at the snapshots."""
+        """The firings of each reaction in the last stage, by its rates at the snapshots."""
         process = self._process
         # The snapshots could keep step with a period, so the rates are taken at scattered times.
         times = np.arange(len(self.seen)) * GOLDEN % 1 * self.length
-        by_line: dict[str, float] = defaultdict(float)
+        # One line may be several reactions, in different environments or for each size of a burst.
+        firings: dict[tuple[str, tuple[int, ...]], float] = defaultdict(float)
         for environment, channels in enumerate(process.network.channels):
             there = environments.ravel() == environment
             counts = self.seen[there].T.astype(float)
@@ -330,5 +335,5 @@ class Chains:
                 process.network.propensities, counts, environment, times[there]
             )
             for channel, rate in zip(channels, rates.sum(axis=1), strict=False):
-                by_line[channel.line] += rate * self.length / SNAPSHOTS
-        return np.array([by_line[channel.line] for channel in self.setup.reactions.channels])
+                firings[channel.line, channel.change] += rate * self.length / SNAPSHOTS
+        return np.array([firings[c.line, c.change] for c in self.setup.reactions.channels])

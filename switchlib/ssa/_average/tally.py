@@ -9,6 +9,7 @@ from switchlib.distribution import Distribution
 from switchlib.distribution._distribution import record_sampling
 from switchlib.distribution._joint import Cloud, Histogram
 from switchlib.distribution._marginals import Counts
+from switchlib.distribution._sampling import Replicates
 from switchlib.model._process import Process
 from switchlib.ssa._average.groups import GROUPS
 
@@ -71,15 +72,10 @@ def law_of(
         # The times are by (group, count, environment).
         first, times = _aligned([tally.marginals[index] for tally in tallies])
         law = Counts(process.model, "ssa", first, times.sum(axis=0) / times.sum(), name)
-
-        durations = times.sum(axis=(1, 2))
-        group_laws = times.sum(axis=2) / durations[:, None]
         # Only the spread of the means matters, so they may be measured from the first count.
-        group_means = group_laws @ np.arange(times.shape[1]) / process.omega
-        record_sampling(law, group_laws, group_means)
-        sampling_error = max(law.sampling_error, min_error)
-        standard_error = max(law.standard_error(), min_shifts[index] / process.omega)
-        law.set_errors(sampling_error, standard_error)
+        sums = np.arange(times.shape[1]) @ times / process.omega
+        min_shift = min_shifts[index] / process.omega
+        record_sampling(law, Replicates(times, sums, min_error, min_shift))
         marginals.append(law)
     if len(marginals) == 1:
         return marginals[0]

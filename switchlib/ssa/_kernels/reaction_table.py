@@ -12,8 +12,9 @@ import numpy as np
 import sympy
 
 from switchlib._numerics.constants import CACHED_MODELS, MAX_COUNT, MAX_SAFE
+from switchlib.model._channel import OMEGA, Channel
 from switchlib.model._intervals import ADD, IF_POSITIVE, MAXIMUM, MULTIPLY, Program
-from switchlib.model._network import OMEGA, Channel, Network
+from switchlib.model._network import Network
 from switchlib.model._parsing import symbol
 from switchlib.model._process import Process
 from switchlib.ssa._kernels.direct import jump_record
@@ -150,7 +151,7 @@ class _Layout:
 
         merged = [
             (channel, everywhere)
-            for channel, everywhere in network.merged_channels()
+            for channel, everywhere in network.merged_channels
             if switching or not channel.switches
         ]
         self._reactions = np.zeros(len(merged), REACTION)

@@ -17,7 +17,7 @@ from switchlib._toolbox.files.sbml.symbols import Symbols
 from switchlib._toolbox.files.sbml.units import molecules_in_an_amount
 from switchlib._toolbox.files.sbml.writer import read_annotation
 from switchlib._toolbox.files.text import naming
-from switchlib.model._parsing import environment_names
+from switchlib.model._environments import checked_environments, combinations, groups_of
 
 #: An amount this close to one molecule is one. Its concentration is typed with few digits, such as
 #: 1.66 nM in a femtolitre.
@@ -30,15 +30,18 @@ def read(
     environments: Iterable[str],
     parameters: Mapping[str, float],
 ) -> LoadedModel:
-    names = environment_names(environments)
+    given = checked_environments(environments)
     if omega is not None:
         omega = number("omega", omega, positive=True)
     with naming(path):
         try:
             document = open_document(path)
             original, marked = read_annotation(document)
-            if original is not None and names in ((), original.model.environments):
+            if original is not None and given in ((), original.model.environments):
                 return _as_written(original, omega, parameters)
+            if len(groups_of(given)) > 1:
+                raise ValueError("environments= takes one group. Any others can stay species.")
+            names = combinations(given)
             # A file of ours that was edited keeps its environments, if they are all still there.
             sbml = document.getModel()
             if not names and all(map(sbml.getSpecies, marked)):

@@ -21,8 +21,10 @@ from switchlib._toolbox.files.sbml.loaded import LoadedModel
 from switchlib._toolbox.files.sbml.printing import TextPrinter, unused_name
 from switchlib.model import Model
 from switchlib.model._arguments import Environment0, Start, start_counts, start_environment
+from switchlib.model._channel import OMEGA, PER_OMEGA, Channel
+from switchlib.model._environments import combinations
 from switchlib.model._functions import IfPositive, gates
-from switchlib.model._network import OMEGA, PER_OMEGA, TIME, Channel
+from switchlib.model._network import TIME
 from switchlib.model._parsing import symbol
 from switchlib.model._process import Process
 
@@ -63,9 +65,10 @@ def read_annotation(document: Any) -> tuple[LoadedModel | None, tuple[str, ...]]
         model = Model(**stored["model"])
         counts = stored["counts"]
         first = stored["environment0"]
-        environment0 = (model.environments or (0,))[first]
+        environments = combinations(model.environments)
+        environment0 = (environments or (0,))[first]
         ids = _ids(model)
-        marked = tuple(ids[name] for name in model.environments)
+        marked = tuple(ids[name] for name in environments)
         if _document(model, counts, first).toSBML() != document.toSBML():
             return None, marked
     except (ValueError, TypeError, LookupError) as error:
@@ -76,7 +79,8 @@ def read_annotation(document: Any) -> tuple[LoadedModel | None, tuple[str, ...]]
 
 def _document(model: Model, counts: list[int], environment0: int) -> Any:
     document = libsbml.SBMLDocument(3, 2)  # the level and the version
-    channels = Process(model).network.merged_channels()
+    channels = Process(model).network.merged_channels
+    environments = combinations(model.environments)
     ids = _ids(model)
     sbml = document.createModel()
     cell = unused_name("cell", ids.values())
@@ -84,8 +88,8 @@ def _document(model: Model, counts: list[int], environment0: int) -> Any:
     _set(sbml, SubstanceUnits="item", ExtentUnits="item")
     _set(sbml.createCompartment(), Id=cell, Size=model.omega, SpatialDimensions=3, Constant=True)
 
-    presence = [int(index == environment0) for index in range(len(model.environments))]
-    for name, count in zip(model.species + model.environments, counts + presence, strict=True):
+    presence = [int(index == environment0) for index in range(len(environments))]
+    for name, count in zip(model.species + environments, counts + presence, strict=True):
         species = sbml.createSpecies()
         _set(species, Id=ids[name], Name=name, Compartment=cell, InitialAmount=float(count))
         _set(species, HasOnlySubstanceUnits=True, BoundaryCondition=False, Constant=False)
@@ -140,8 +144,9 @@ def _reaction(
     law = channel.propensity(model.species).xreplace({PER_OMEGA: 1 / OMEGA})
     if everywhere:
         return reactants, products, law
-    source = model.environments[channel.source]
-    target = model.environments[channel.target]
+    environments = combinations(model.environments)
+    source = environments[channel.source]
+    target = environments[channel.target]
     reactants[source] = 1
     products[target] = 1
     if channel.mass_action:
@@ -170,12 +175,14 @@ def _annotation(model: Model, counts: list[int], environment0: int) -> str:
 
 
 def _ids(model: Model) -> dict[str, str]:
-    """SBML's ids are ASCII. Every name that is a legal one stays as it is."""
-    names = [*model.species, *model.environments, *model.parameters]
-    ids = {name: name for name in names if name.isascii() and not _KEYWORDS.fullmatch(name)}
+    """SBML's ids are ASCII. Every name that is a legal one stays as it is, and a0+b1 is a0_b1."""
+    names = [*model.species, *combinations(model.environments), *model.parameters]
+    legal = [name for name in names if name.isascii() and name.isidentifier()]
+    ids = {name: name for name in legal if not _KEYWORDS.fullmatch(name)}
     for name in names:
         if name not in ids:
             plain = re.sub(r"[^\x00-\x7f]", lambda letter: f"u{ord(letter[0]):04x}", name)
+            plain = plain.replace("+", "_")
             ids[name] = unused_name(plain, [*names, *ids.values()])
     return ids
 

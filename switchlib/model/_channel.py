@@ -1,0 +1,132 @@
+"""A reaction as it acts in one environment.
+
+A channel knows its jump and two forms of its rate: the propensity in counts, for the exact solvers,
+and the limit of large Ω in concentrations, for the theory.
+"""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import sympy
+
+from switchlib.model._bursts import Burst
+from switchlib.model._functions import IfPositive, is_reciprocal, multiply, reciprocal
+from switchlib.model._parsing import symbol
+
+#: The system size Ω.
+OMEGA = sympy.Dummy("Omega")
+#: 1/Ω as a value of its own, since a product is faster than a division.
+PER_OMEGA = sympy.Dummy("per_Omega")
+
+
+@dataclass(frozen=True)
+class Channel:
+    """A reaction as it acts in one environment.
+
+    Attributes
+    ----------
+    line
+        The reaction as it was written.
+    reactants, change
+        The molecules that it needs, by name, and the change of each count, in order of species.
+    source, target
+        The environments before and after.
+    law, mass_action
+        What follows the ``;``, and whether that is a mass-action constant or the whole rate.
+    burst
+        Any burst that comes on top of `change`.
+    """
+
+    line: str
+    reactants: Counter[str]
+    change: tuple[int, ...]
+    source: int
+    target: int
+    law: sympy.Expr
+    mass_action: bool
+    burst: Burst | None = None
+
+    @property
+    def switches(self) -> bool:
+        return self.target != self.source
+
+    @property
+    def moves(self) -> list[tuple[int, int]]:
+        """Each species that it changes, with the change."""
+        return [(species, change) for species, change in enumerate(self.change) if change]
+
+    @property
+    def moved(self) -> list[int]:
+        """The species that it can change, also by its burst."""
+        moved = [species for species, _ in self.moves]
+        if self.burst and self.burst.species not in moved:
+            moved.append(self.burst.species)
+        return moved
+
+    def moment(self, *species: int) -> sympy.Expr | int:
+        """The product of the changes of these species, averaged over the size of any burst."""
+        if self.burst is None:
+            return math.prod(self.change[i] for i in species)
+        bursting = self.burst.species
+        others = math.prod(self.change[i] for i in species if i != bursting)
+        return others * self.burst.moment(species.count(bursting), offset=self.change[bursting])
+
+    def by_size(self, sizes: int) -> list["Channel"]:
+        """A channel for each of the first `sizes` of its burst. With no burst, it is itself."""
+        if self.burst is None:
+            return [self]
+        channels = []
+        change = list(self.change)
+        for chance in self.burst.chances(sizes):
+            channels.append(replace(self, change=tuple(change), law=self.law * chance, burst=None))
+            change[self.burst.species] += 1
+        return channels
+
+    @property
+    def does_something(self) -> bool:
+        return self.law != 0 and bool(self.switches or self.moved)
+
+    @property
+    def rate(self) -> sympy.Expr:
+        """The limit of large Ω, in concentrations: the paper's r(x), or λ(x) for a switch.
+
+        For mass action with the constant k and s molecules of each reactant, it is k ∏ xˢ/s!.
+        """
+        if not self.mass_action:
+            return self.law
+        powers = (symbol(name) ** s / math.factorial(s) for name, s in self.reactants.items())
+        return sympy.Mul(self.law, *powers)
+
+    @property
+    def unguarded(self) -> list[sympy.Symbol]:
+        """The reactants that are no factor of the rate, which may then go on without them."""
+        factors = sympy.Mul.make_args(self.rate)
+        bases = {factor.as_base_exp()[0] for factor in factors if not is_reciprocal(factor)}
+        return [symbol(name) for name in self.reactants if symbol(name) not in bases]
+
+    def propensity(self, species: tuple[str, ...], for_display: bool = False) -> sympy.Expr:
+        """Firings in unit time, with each species' symbol standing for its count.
+
+        For a whole rate f it is Ω f(n/Ω), and for mass action with the constant k it is
+
+            Ω k ∏ C(n, s)/Ωˢ,    C(n, s)/Ωˢ = ∏ (n − i)/((i + 1) Ω) over i = 0, …, s − 1.
+
+        A switch has no leading Ω. A whole rate is zero where there are too few reactants, unless
+        this is `for_display`.
+        """
+        scale = sympy.S.One if self.switches else OMEGA
+        if self.mass_action:
+            per_omega = 1 / OMEGA if for_display else PER_OMEGA
+            ways = []
+            for name, s in self.reactants.items():
+                n = symbol(name)
+                ways += [sympy.Mul(n - i, per_omega, sympy.Rational(1, i + 1)) for i in range(s)]
+            return sympy.Mul(scale, self.law, *ways)
+        counts = [n for n in self.law.free_symbols if n.name in species]
+        concentrations = {n: multiply(n, reciprocal(OMEGA)) for n in counts}
+        value = scale * self.law.xreplace(concentrations)
+        if not for_display:
+            for name, s in self.reactants.items():
+                value = IfPositive(symbol(name) - (s - 1), value)
+        return value
