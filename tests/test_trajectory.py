@@ -19,3 +19,11 @@ def test_the_switches_give_the_recorded_environment_even_after_pickling():
     times, entered = path.switches
     assert len(times) > 2
     assert (entered[np.searchsorted(times, TIMES, "right") - 1] == path.environment).all()
+
+
+def test_a_table_of_whole_counts():
+    paths = sw.ssa.simulate(sw.paper.linear(), TIMES, x0=1, runs=2, rng=1)
+    table = paths.to_dataframe(counts=True)
+    assert table.A.dtype == int
+    assert table.A[0] == 150
+    assert table.assign(A=table.A / 150).equals(paths.to_dataframe())

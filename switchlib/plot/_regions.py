@@ -125,7 +125,9 @@ def density_grid(law: Distribution, species: tuple[str, str], bins: int) -> Grid
         mass, _ = np.histogramdd(points, bins=(x, y), weights=cloud.weights)
     else:
         covariances = cloud.covariances[:, chosen][..., chosen]
-        merged = _one_for_each_cell(_Gaussians(cloud.weights, points, covariances), x, y)
+        held = cloud.weights > 0  # a conditional law gives the others no weight
+        gaussians = _Gaussians(cloud.weights[held], points[held], covariances[held])
+        merged = _one_for_each_cell(gaussians, x, y)
         mass = _mass_in_cells(merged, x, y)
     areas = np.outer(np.diff(x), np.diff(y))
     return Grid(x, y, mass / areas)

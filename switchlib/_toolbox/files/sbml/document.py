@@ -30,7 +30,6 @@ def open_document(path: str | os.PathLike[str]) -> Any:
     model = document.getModel()
     if document.getLevel() < 2 or model is None:
         raise ValueError("it holds no model of SBML Level 2 or 3.")
-    require("reactions", model.getNumReactions(), "it has too many reactions")
     if found := list(_unsupported(model, text)):
         raise ValueError(
             f"it has {listed(found)}. Here an amount changes only when a reaction fires, at a "

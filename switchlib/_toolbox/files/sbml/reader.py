@@ -8,6 +8,7 @@ import libsbml
 import numpy as np
 
 from switchlib._checks import number, suggest, warn
+from switchlib._limits import require
 from switchlib._toolbox.files.sbml.check import require_same_rates, require_same_start
 from switchlib._toolbox.files.sbml.document import listed, open_document
 from switchlib._toolbox.files.sbml.jumps import Translation
@@ -42,8 +43,9 @@ def read(
             if len(groups_of(given)) > 1:
                 raise ValueError("environments= takes one group. Any others can stay species.")
             names = combinations(given)
-            # A file of ours that was edited keeps its environments, if they are all still there.
             sbml = document.getModel()
+            require("reactions", sbml.getNumReactions(), "it has too many reactions")
+            # A file of ours that was edited keeps its environments, if they are all still there.
             if not names and all(map(sbml.getSpecies, marked)):
                 names = marked
             loaded, remarks = _translate(Symbols(sbml, names, parameters), omega)

@@ -69,7 +69,9 @@ def read_annotation(document: Any) -> tuple[LoadedModel | None, tuple[str, ...]]
         environment0 = (environments or (0,))[first]
         ids = _ids(model)
         marked = tuple(ids[name] for name in environments)
-        if _document(model, counts, first).toSBML() != document.toSBML():
+        # Reading regroups a nested product, so the fresh document is read too.
+        fresh = libsbml.readSBMLFromString(_document(model, counts, first).toSBML())
+        if fresh.toSBML() != document.toSBML():
             return None, marked
     except (ValueError, TypeError, LookupError) as error:
         raise ValueError(f"its annotation {_NAMESPACE} is damaged; delete it. ({error})") from None

@@ -100,3 +100,25 @@ def test_libroadrunner_simulates_the_same_process(written):
 
     birth = next(name for name in model.parameters if name in ("b1", "c1_1", "time"))
     assert score(model) < 4 < score(model.replace(**{birth: 1.5 * model.parameters[birth]}))
+
+
+@pytest.mark.filterwarnings("error")
+def test_bursts_and_groups(tmp_path):
+    switches = ["a0 -> a1; 1", "a1 -> a0; A", "b0 -> b1 + geometric(1/2) A; 2", "b1 -> b0; 1"]
+    lines = [*switches, "-> geometric(size) A; a1 + b1", "A -> ; 1"]
+    model = sw.Model(lines, [["a0", "a1"], ["b0", "b1"]], {"size": 0.7}, omega=2)
+    sw.write_sbml(model, file := tmp_path / "model.xml", x0=1, environment0=["b1", "a0"])
+    assert sw.read_sbml(file) == (model, {"A": 1}, "a0+b1", 2)
+    assert sw.read_sbml(file, parameters={"size": 9}).model == model.replace(size=9)
+    document = libsbml.readSBMLFromFile(str(file))
+    document.checkConsistency()
+    assert document.getNumErrors(libsbml.LIBSBML_SEV_ERROR) == 0
+
+    # Once edited, the file has only its laws to go by.
+    file.write_text(file.read_text().replace('name="size" value="0.7"', 'name="size" value="0.6"'))
+    edited = sw.read_sbml(file)
+    assert edited.environment0 == "a0_b1"
+    laws = [sw.master.stationary(each) for each in (edited.model, model.replace(size=0.6))]
+    assert sw.total_variation(*laws) < 1e-12
+    with pytest.raises(ValueError, match="takes one group"):
+        sw.read_sbml(file, environments=model.environments)

@@ -1,0 +1,135 @@
+import pickle
+import re
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pytest import approx
+from scipy import optimize, stats
+
+import switchlib as sw
+
+BURSTY = sw.Model(["-> geometric(b) A; a", "A -> ; 1"], parameters={"a": 3, "b": 2})
+
+
+def negative_binomial(a, b):
+    return stats.nbinom(a, 1 / (1 + b))
+
+
+@given(st.floats(0.1, 20), st.floats(0.01, 8))
+def test_the_law_is_negative_binomial(a, b):
+    law, n = sw.master.stationary(BURSTY.replace(a=a, b=b)), np.arange(1000)
+    assert law.pmf(n) == approx(negative_binomial(a, b).pmf(n), rel=1e-8, abs=law.cutoff_mass)
+
+
+def test_the_sizes_follow_the_mean():
+    law = sw.master.stationary(pickle.loads(pickle.dumps(BURSTY.replace(b=50))))
+    assert (law.mean(), law.var()) == approx((150, 7650), rel=1e-10)
+    assert sw.master.stationary(BURSTY.replace(b=0), x0=0).mean() == 0
+
+
+def test_all_four_methods(within_sampling_error):
+    model = BURSTY.replace(b=12, omega=2)
+    sample = sw.ssa.stationary(model, events=2e6, rng=1)
+    assert within_sampling_error(sample, sw.master.stationary(model))
+    assert not within_sampling_error(sample, sw.master.stationary(model.replace(b=13)))
+    theory = sw.lna.stationary(model)
+    assert (theory.mean(), theory.var()) == approx((36, 36 * 13 / 2))
+    assert sw.pdmp.simulate(model, [1], x0=0)["A"] == approx(36 * (1 - np.exp(-1)), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["-> {} A; 1 + 2*on", "A + on -> A + on + {} A; 0.1", "off -> on + {} A; 1", "A -> {} A; 0.2"],
+)
+def test_a_burst_means_a_line_for_each_size(line):
+    rest = ["off -> on; 1", "on -> off; 2*A/(1 + A)", "-> A; 1", "A -> ; 1"]
+    listed = [f"{line.format(k)}".replace("; ", f"; 0.8*0.2^{k}*(") + ")" for k in range(22)]
+    listed[0] = re.sub(r"(\+ )?0 A", "", listed[0])
+    models = [
+        sw.Model([*lines, *rest], ["off", "on"], omega=5)
+        for lines in ([line.format("geometric(1/4)")], listed)
+    ]
+    assert sw.total_variation(*map(sw.master.stationary, models)) < 1e-12
+    x = [0.5, 2]
+    assert models[0].drift(x, "on") == approx(models[1].drift(x, "on"))
+    assert models[0].noise(x, "on") == approx(models[1].noise(x, "on"))
+    theory = sw.lna.stationary(models[0], method="conditioned", duration=2e4)
+    exact = sw.master.stationary(models[1])
+    assert (theory.mean(), theory.var()) == approx((exact.mean(), exact.var()), rel=0.03)
+
+
+def test_the_conditioned_theory_has_the_skewness_of_the_bursts():
+    lines = [
+        "-> geometric(5) A; 3 + on",
+        "off -> on + geometric(9) A; 1",
+        "on -> off; 2",
+        "A -> ; 1",
+    ]
+    model = sw.Model(lines, ["off", "on"], omega=4)
+    exact = sw.master.stationary(model)
+    conditioned = sw.lna.stationary(model, method="conditioned", duration=2e4)
+    assert sw.total_variation(exact, conditioned) < 0.01
+
+
+def test_an_epidemic_with_geometric_offspring_dies_out_with_the_chance_1_over_r():
+    chain = sw.Model(["I -> geometric(R) I; 1"], parameters={"R": 2.5})
+    assert sw.master.passage_probability(chain, x0=1, to=0, before=100) == approx(0.4)
+
+
+def test_a_fit_leaves_its_start_far_behind():
+    counts = negative_binomial(2, 9).rvs(500, random_state=1)
+    found = sw.fit(BURSTY.replace(b=0.3), counts, free=["a", "b"])
+    cost = lambda values: -negative_binomial(*values).logpmf(counts).sum()  # noqa: E731
+    best = optimize.minimize(cost, [2, 9], method="Nelder-Mead", tol=1e-9)
+    assert list(found.model.parameters.values()) == approx(best.x, rel=1e-4)
+
+
+def test_a_mean_in_a_file_may_be_any_constant_expression(tmp_path):
+    text = """
+    reactions:
+      - -> B + geometric(size + (1)) A; 1
+      - A -> ; 1
+      - B -> ; 1
+    parameters: {k: 3, d: 2}
+    definitions: {size: k/d}
+    """
+    (file := tmp_path / "bursts.yaml").write_text(text)
+    model = sw.load_model(file)
+    assert model.species == ("B", "A")
+    assert sw.lna.stationary(model.replace(k=8)).mean() == approx([1, 5])
+
+
+def test_it_is_shown_as_it_was_written():
+    assert BURSTY.reactions == ("-> geometric(b) A; a", "A -> ; 1")
+    shown = BURSTY._repr_latex_()
+    assert r"\varnothing \to \operatorname{geometric}\left(b\right) A & " in shown
+    assert r"= a\,b - x" in shown
+
+
+@pytest.mark.parametrize(
+    ("scheme", "message"),
+    [
+        ("-> geometric(A) A", "must be constant, so it cannot use A"),
+        ("-> geometric(on) A", "must be constant, so it cannot use on"),
+        ("-> geometric(1 + t) A", "cannot depend on the time"),
+        ("-> geometric(-1) A", "not negative, and is -1"),
+        ("-> geometric() A", "the mean of its burst"),
+        ("-> geometric(c) A", "'c' is not a parameter"),
+        ("-> geometric(2) on", "on is an environment"),
+        ("-> geometric(1e4) A", r"burst of 10000.*limits.reactions"),
+        ("geometric(2) A ->", "The right side may also have one burst"),
+        ("-> 2 geometric(2) A", "cannot read the term"),
+        ("-> geometric(2) A + geometric(3) B", "one burst"),
+    ],
+)
+def test_a_bad_burst(scheme, message):
+    with pytest.raises(ValueError, match=message):
+        sw.Model([f"{scheme}; 1", "A -> ; 1"], ["off", "on"])
+
+
+@pytest.mark.parametrize(("b", "message"), [(-0.5, "not negative"), (200, "limits.reactions")])
+def test_replace_refuses_an_impossible_mean(b, message):
+    with pytest.raises(ValueError, match=message):
+        BURSTY.replace(b=b)
