@@ -55,6 +55,7 @@ parts:
         sections:
           - file: book/beyond/feedback_error
           - file: book/beyond/feedback_models
+      - file: book/beyond/noise_in_time
       - file: book/beyond/regular_and_random
       - file: book/beyond/which_strain
   - caption: On your own

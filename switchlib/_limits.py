@@ -23,7 +23,7 @@ class Limits:
     events
         Reactions, or integration steps, in one simulated path or histogram.
     reactions
-        Reaction lines in one model.
+        Reaction lines in one model, also once its bursts or its groups are written out.
     expression
         Characters in one reaction line. Its definitions, written out, may make it 25 times as long.
     nesting

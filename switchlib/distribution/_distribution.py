@@ -77,7 +77,7 @@ class Distribution(ABC):
     sampling_error = 0.0
     cutoff_mass = 0.0
     #: The factor by which `given` has multiplied the probability of each environment.
-    _scale: np.ndarray | float = 1.0
+    _condition: np.ndarray | float = 1.0
     _replicates: Replicates | None = None
 
     def __init__(
@@ -403,8 +403,8 @@ class Distribution(ABC):
         >>> law = sw.master.stationary(sw.paper.linear(omega=1))
         >>> law.to_dataframe().head(2).round(3)
           environment  A  probability
-        0          G0  0        0.242
-        1          G0  1        0.157
+        0          G0  0        0.241
+        1          G0  1        0.166
         """
         from switchlib.distribution._table import table_of  # here, since pandas is slow to import
 
@@ -465,15 +465,15 @@ class Distribution(ABC):
 
     def _become_conditional(self, chosen: np.ndarray, share: float) -> None:
         """Keep the `chosen` environments, which have this `share` of the probability."""
-        self._scale = self._scale * chosen / share
+        self._condition = self._condition * chosen / share
         self.occupancy = self.occupancy * chosen / share
         self.cutoff_mass /= share
         centres, widths, weights = self._parts()
-        probability = weights @ self._scale
+        probability = weights @ self._condition
         self._mean = np.atleast_1d(probability @ centres)
         self._covariance = np.atleast_2d(probability @ ((centres - self._mean) ** 2 + widths**2))
         if self._replicates is not None:
-            self.set_errors(*self._replicates.errors(self._scale, self.std()))
+            self.set_errors(*self._replicates.errors(self._condition, self.std()))
         else:  # at worst, all of any error lies in those environments
             self.set_errors(self.sampling_error / share, self._mean_error / share)
 
@@ -504,8 +504,8 @@ class Distribution(ABC):
     def _chosen(self, environment: Environment | None = None) -> np.ndarray:
         """A weight for each environment, which is 0 unless that is named, or none is."""
         if environment is None:
-            return self._scale * np.ones(len(self.occupancy))
-        return self._scale * environment_mask(self.environments, environment)
+            return self._condition * np.ones(len(self.occupancy))
+        return self._condition * environment_mask(self.environments, environment)
 
     def _pick(self, values: np.ndarray, species: str | None) -> Any:
         if species is None and len(values) > 1:

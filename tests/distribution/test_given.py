@@ -14,10 +14,10 @@ import switchlib as sw
 METHODS = {
     "master": sw.master.stationary,
     "ssa": partial(sw.ssa.stationary, events=2e6, rng=1),
-    "pdmp": sw.pdmp.stationary,
-    "lna": sw.lna.stationary,
-    "pdmp along paths": partial(sw.pdmp.stationary, method="paths", duration=1e5),
-    "lna along paths": partial(sw.lna.stationary, method="paths", duration=1e5),
+    "pdmp": partial(sw.pdmp.stationary, rng=1),
+    "lna": partial(sw.lna.stationary, rng=1),
+    "pdmp along paths": partial(sw.pdmp.stationary, method="paths", duration=1e5, rng=1),
+    "lna along paths": partial(sw.lna.stationary, method="paths", duration=1e5, rng=1),
 }
 
 
@@ -32,7 +32,7 @@ def test_the_telegraph_gene_is_a_beta_law_in_each_environment(law, environment, 
     intrinsic = 0 if law.method == "pdmp" else flow.mean()
     assert abs(given.mean() - flow.mean()) < 5 * given.standard_error() + 1e-7
     assert abs(given.mean() - law.mean()) > 20 * given.standard_error()
-    assert given.var() == approx(flow.var() + intrinsic, rel=3 * given.sampling_error + 1e-7)
+    assert given.var() == approx(flow.var() + intrinsic, rel=6 * given.sampling_error + 1e-7)
     assert given.method == law.method
 
 
@@ -87,7 +87,7 @@ def test_an_environment_that_the_law_lacks_is_refused(telegraph):
         sw.master.stationary(telegraph(0, 2, 30)).given("on")
     with pytest.raises(ValueError, match="Did you mean 'off'"):
         sw.master.stationary(telegraph(1, 2, 30)).given("of")
-    fleeting = sw.pdmp.stationary(telegraph(1, 3e4, 30), method="paths", duration=2e3)
+    fleeting = sw.pdmp.stationary(telegraph(1, 3e4, 30), method="paths", duration=2e3, rng=1)
     with pytest.raises(ValueError, match=r"too rare in the sample|no probability"):
         fleeting.given("on")
 

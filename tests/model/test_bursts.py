@@ -55,7 +55,7 @@ def test_a_burst_means_a_line_for_each_size(line):
     x = [0.5, 2]
     assert models[0].drift(x, "on") == approx(models[1].drift(x, "on"))
     assert models[0].noise(x, "on") == approx(models[1].noise(x, "on"))
-    theory = sw.lna.stationary(models[0], method="conditioned", duration=2e4)
+    theory = sw.lna.stationary(models[0], method="conditioned", duration=2e4, rng=1)
     exact = sw.master.stationary(models[1])
     assert (theory.mean(), theory.var()) == approx((exact.mean(), exact.var()), rel=0.03)
 
@@ -69,7 +69,7 @@ def test_the_conditioned_theory_has_the_skewness_of_the_bursts():
     ]
     model = sw.Model(lines, ["off", "on"], omega=4)
     exact = sw.master.stationary(model)
-    conditioned = sw.lna.stationary(model, method="conditioned", duration=2e4)
+    conditioned = sw.lna.stationary(model, method="conditioned", duration=2e4, rng=1)
     assert sw.total_variation(exact, conditioned) < 0.01
 
 

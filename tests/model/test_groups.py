@@ -18,8 +18,8 @@ ALLELES = sw.Model([*SWITCHES, "-> X; s*(a1 + b1)", "X -> ; 1"], GROUPS, {"s": 2
     [
         (sw.master, {}, 130 / 3, 1e-6),
         (sw.ssa, {"events": 1e7, "rng": 1}, 130 / 3, 1),
-        (sw.lna, {"duration": 1e5}, 130 / 3, 1),
-        (sw.pdmp, {"duration": 1e5}, 100 / 3, 1),
+        (sw.lna, {"duration": 1e5, "rng": 1}, 130 / 3, 1),
+        (sw.pdmp, {"duration": 1e5, "rng": 1}, 100 / 3, 1),
     ],
 )
 def test_two_promoters_switch_apart(solver, options, variance, tolerance):
