@@ -52,9 +52,9 @@ def _blaming(line: str) -> Iterator[None]:
 
 
 class Network:
-    """Species, channels and their formulas. Every copy of a model shares one.
+    """Species, channels and their formulas. Copies of a model share one, if their `sizes` agree.
 
-    That is so unless their bursts need other numbers of `sizes`, which are by line.
+    Those say, for each line that has a burst, how many of its sizes get a channel.
 
     Attributes
     ----------
@@ -190,8 +190,9 @@ class Network:
 
     def _read(self, line: str, parts: ParsedLine) -> Iterator[Channel]:
         """What a line means in each environment where it can fire."""
+        burst = None
         if parts.bursting:
-            self.bursts[line] = self._burst(parts)
+            burst = self.bursts[line] = self._burst(parts)
         transitions = self._transitions(parts)
         reactants = self._reactants(parts)
         change = self._change(parts)
@@ -214,10 +215,8 @@ class Network:
                 laws[present] = law
             source = self._combinations[before]
             target = self._combinations[after]
-            burst = self.bursts.get(line)
-            yield Channel(
-                line, reactants, change, source, target, laws[present], mass_action, burst
-            )
+            law = laws[present]
+            yield Channel(line, reactants, change, source, target, law, mass_action, burst)
 
     def _burst(self, parts: ParsedLine) -> Burst:
         if parts.bursting not in self.species:

@@ -26,6 +26,18 @@ REPRESSED = sw.Model(
     {"energy": -0.5},
     definitions={"free": "1/(1 + A/K)", "K": "exp(-energy)"},
 )
+ALLELES = sw.Model(
+    [
+        "a0 -> a1; 1",
+        "a1 -> a0; 2",
+        "b0 -> b1; 1",
+        "b1 -> b0; 2",
+        "-> geometric(m) A; a1*b1",
+        "A -> ; 1",
+    ],
+    [["a0", "a1"], ["b0", "b1"]],
+    {"m": 0.7},
+)
 COUNTS = np.repeat(np.arange(12), [30, 12, 9, 8, 8, 7, 7, 6, 5, 3, 2, 1])
 DIMER = sw.paper.dimer(omega=20)
 TIMES = np.linspace(0, 5, 6)
@@ -64,6 +76,7 @@ def results():
         "time course": with_intervals(sw.fit(induced, course, free=["k"], x0=start)),
         "model with definitions": REPRESSED,
         "its exact law": sw.master.stationary(REPRESSED),
+        "conditional law": sw.ssa.stationary(ALLELES, events=1e4, rng=1).given("a0"),
         "model from SBML": sw.read_sbml(Path(__file__).with_name("dimer-0.3.0.xml")),
     }
 

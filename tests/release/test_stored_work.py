@@ -141,3 +141,8 @@ def test_a_stored_run_is_repeated_only_once_a_file_beside_its_notebook_changes(
 def test_sbml_that_version_0_3_0_wrote_gives_its_model_back():
     found = sw.read_sbml(HERE / "dimer-0.3.0.xml")
     assert found == (sw.paper.dimer(), {"A": 1}, "G1", 150)
+
+
+def test_sbml_with_bursts_and_groups_gives_its_model_back(tmp_path):
+    shutil.unpack_archive(HERE / "alleles-sbml.zip", tmp_path)
+    assert sw.read_sbml(tmp_path / "alleles.xml") == (recipes.ALLELES, {"A": 1}, "a1+b0", 1)

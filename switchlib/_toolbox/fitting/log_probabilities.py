@@ -81,7 +81,8 @@ def stationary_logs(
     """
     process = Process(model)
     process.require_constant("A stationary law")
-    if like is not None:
+    # The jumps differ if a burst now has more sizes, or fewer.
+    if like is not None and np.array_equal(like.space.stoichiometry, process.stoichiometry):
         space = like.space.with_rates_of(process)
         has_same_jumps = np.array_equal(space.rates > 0, like.space.rates > 0)
         if has_same_jumps:
