@@ -101,8 +101,9 @@ def _starts(likelihood: Likelihood, given: np.ndarray) -> Iterator[Point]:
         if likelihood.work >= max_work:
             break
         points.append(likelihood(at, near=first))
-    points.sort(key=lambda point: point.cost)
-    yield from points[: 2 + size**2]
+        points.sort(key=lambda point: point.cost)
+        del points[2 + size**2 :]  # at once, since each holds its states, which may be large
+    yield from points
 
 
 def _slow_start(likelihood: Likelihood, near: Point) -> Point | None:
