@@ -41,9 +41,7 @@ def draw_starts(likelihood: Likelihood, number: int, switches: float = 1) -> np.
     channels = chain.from_iterable(process.network.whole_channels)
     longest_jump = max(1, *(abs(channel.change[0]) for channel in channels))  # bursts apart
     count = max(round(experiment.typical_count), 2 * longest_jump)
-    # A burst shares its rate among about as many sizes as its typical one has molecules.
-    sharing = np.maximum(jump_sizes / longest_jump, 1)
-    natural_rates = np.where(process.switches, switches, count / jump_sizes / sharing)
+    natural_rates = np.where(process.switches, switches, count / jump_sizes)
     times = np.zeros(number)
     if likelihood.evolves and experiment.times is not None:
         times = rng.choice(experiment.times, number)
