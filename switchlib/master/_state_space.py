@@ -17,7 +17,6 @@ from switchlib.distribution import Distribution
 from switchlib.distribution._initial import InitialLaw
 from switchlib.distribution._joint import Joint
 from switchlib.distribution._marginals import Counts
-from switchlib.model._bursts import NEGLECTED
 from switchlib.model._process import Process
 
 TOO_LARGE = "Lower omega, or use sw.lna.stationary or sw.ssa.simulate, which need no states."
@@ -126,8 +125,7 @@ class StateSpace:
             result = Joint.on_counts(model, "master", counts, environment, law[kept])
         else:
             result = Counts(model, "master", self.points[0, 0], self.tabulate(law))
-        if self.process.network.bursts:  # their largest sizes were left out too
-            error_bound = max(error_bound, NEGLECTED)
+        error_bound = max(error_bound, self.process.neglected)
         for part in (result, *map(result.marginal, result.species)):
             part.cutoff_mass = min(error_bound, 1.0)
         return result

@@ -13,7 +13,7 @@ import sympy
 from switchlib.model._functions import multiply, power
 
 #: Sizes are left out once they have less than this probability, all together. They then hold under
-#: 10⁻¹¹ of the noise.
+#: 10⁻¹¹ of the noise. For events so rare that they could still matter, `master` keeps more.
 NEGLECTED = 1e-14
 #: The number of sizes is rounded up to a power of this, so that nearby means share their formulas.
 _ROUNDING_FACTOR = 2 ** (1 / 4)
@@ -41,11 +41,11 @@ class Burst(NamedTuple):
         return sympy.Add(*terms)
 
 
-def sizes_needed(mean: float) -> float:
-    """The size m from which on the probability qᵐ is `NEGLECTED`."""
+def sizes_needed(mean: float, neglected: float) -> float:
+    """The size m from which on the probability qᵐ is below `neglected`."""
     if mean == 0:
         return 1
-    return -math.log(NEGLECTED) / math.log1p(1 / mean)
+    return -math.log(neglected) / math.log1p(1 / mean)
 
 
 def rounded_up(sizes: float) -> int:

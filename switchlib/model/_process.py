@@ -3,6 +3,7 @@
 A `Process` evaluates the rates, and words the error for one that is negative or not finite.
 """
 
+import copy
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from switchlib._limits import require
 from switchlib._numerics.compiling import entry_point
 from switchlib._numerics.constants import ALMOST_ZERO, ROUNDING, TRACE
-from switchlib.model._bursts import rounded_up, sizes_needed
+from switchlib.model._bursts import NEGLECTED, rounded_up, sizes_needed
 from switchlib.model._errors import ModelError, NegativeRateError, reaction_error
 from switchlib.model._formulas import Formulas
 from switchlib.model._network import BUILT_IN, TIME, Network, network_for
@@ -53,14 +54,16 @@ class Process:
         The environment after the jump, by (environment, channel).
     switches
         Whether that is another environment.
+    neglected
+        The probability of those sizes of a burst that have no channel, or 0 if there are no bursts.
     """
 
     def __init__(self, model: "Model") -> None:
         self.model = model
         self.omega = model.omega
         self.species = model.species
-        written = model.reactions, model.environments, tuple(model.definitions.items())
-        self.network: Network = network_for(*written)
+        self._written = model.reactions, model.environments, tuple(model.definitions.items())
+        self.network: Network = network_for(*self._written)
         self.environments = self.network.environments
         self.environment_count = len(self.environments) or 1
         names = list(self.network.parameters)
@@ -69,8 +72,19 @@ class Process:
         self.values = np.array([*parameters, model.omega, 1 / model.omega])  # as in `network.slots`
         self.time_dependent = TIME in names and TIME not in model.parameters
         self.time_slot = names.index(TIME) if self.time_dependent else -1
+        self._set_channels(NEGLECTED)
+
+    def neglecting(self, probability: float) -> "Process":
+        """The same process, in which the sizes left out of a burst have this `probability`."""
+        process = copy.copy(self)
+        process._set_channels(probability)  # noqa: SLF001  (which is our own copy)
+        return process
+
+    def _set_channels(self, neglected: float) -> None:
+        self.neglected = 0.0
         if self.network.bursts:
-            self.network = network_for(*written, self._burst_sizes())
+            self.neglected = neglected
+            self.network = network_for(*self._written, self._burst_sizes())
         self.stoichiometry = self.network.stoichiometry
         self.targets = self.network.targets
         self.switches = self.network.switches
@@ -86,10 +100,14 @@ class Process:
             if not 0 <= mean < np.inf:
                 problem = f"the mean of a burst must be finite and not negative, and is {mean:g}."
                 raise reaction_error(line, problem, NegativeRateError if mean < 0 else ModelError)
-            reactions += sizes_needed(mean)
-            problem = f"With a reaction for each size of a burst of {mean:g}, there are too many"
+            needed = sizes_needed(mean, self.neglected)
+            reactions += needed
+            problem = (
+                f"With a reaction for each size of a burst of {mean:g}, down to the probability "
+                f"{self.neglected:.0e}, there are too many"
+            )
             require("reactions", reactions, problem)
-            sizes.append((line, rounded_up(sizes_needed(mean))))
+            sizes.append((line, rounded_up(needed)))
         return tuple(sizes)
 
     def evaluate(

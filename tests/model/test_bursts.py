@@ -78,6 +78,36 @@ def test_an_epidemic_with_geometric_offspring_dies_out_with_the_chance_1_over_r(
     assert sw.master.passage_probability(chain, x0=1, to=0, before=100) == approx(0.4)
 
 
+def test_the_rarest_bursts_set_the_weights_of_two_modes():
+    b, omega, half = 2, 600, 0.6
+    n = np.arange(4000)
+    rate = omega * (0.02 + 1 / (1 + (half * omega / np.maximum(n, 1e-9)) ** 8))
+    # The fluxes between n and n + 1 balance: (n + 1) P(n + 1) = q (n + rate) P(n).
+    logs = np.cumsum(np.log(b / (1 + b) * (n + rate) / (n + 1)))
+    lines = [f"-> geometric({b}) A; 0.02 + A^8/({half}^8 + A^8)", "A -> ; 1"]
+    law = sw.master.stationary(sw.Model(lines, omega=omega))
+    upper = np.argmax(logs[600:]) + 600
+    assert np.log(law.pmf(upper + 1) / law.pmf(0)) == approx(logs[upper], abs=1e-7)
+
+
+def test_a_very_long_wait_keeps_its_digits():
+    listed = sw.Model([*(f"-> {k} A; (2/3)^{k}" for k in range(1, 400)), "A -> ; 1"])
+    wait = sw.master.passage_time(listed, x0=0, to=200)
+    assert wait > 1e30
+    assert sw.master.passage_time(BURSTY, x0=0, to=200) == approx(wait, rel=1e-8)
+    race = {"x0": 5, "to": 200, "before": 0}
+    chance = sw.master.passage_probability(listed, **race)
+    assert sw.master.passage_probability(BURSTY, **race) == approx(chance, rel=1e-8, abs=0)
+    wait = sw.master.passage_time(listed, x0=0, to=85)
+    assert sw.master.survival(BURSTY, [wait], x0=0, to=85) == approx(np.exp(-1), rel=1e-5)
+
+
+def test_a_wait_that_needs_too_many_sizes_is_refused(monkeypatch):
+    monkeypatch.setattr(sw.limits, "reactions", 100)
+    with pytest.raises(ValueError, match="each size of a burst of 2, down to the probability"):
+        sw.master.passage_time(BURSTY, x0=0, to=200)
+
+
 def test_a_fit_leaves_its_start_far_behind():
     counts = negative_binomial(2, 9).rvs(500, random_state=1)
     found = sw.fit(BURSTY.replace(b=0.3), counts, free=["a", "b"])

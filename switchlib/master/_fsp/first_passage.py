@@ -124,7 +124,8 @@ def _mean_time(
         )
     cut = space.exits(TRUNCATED)
     bounds = times[cut.states] * cut.rates + tail_bounds(space, times / total)
-    solution = TruncatedSolution(total, [BoundaryErrors.through(space, cut, bounds, times)])
+    boundary = BoundaryErrors.through(space, cut, bounds, times)
+    solution = TruncatedSolution(total, [boundary], jumps=float(times @ space.rates.sum(axis=1)))
     if may_escape and drift is None:
         refuse_runaway(problem, solution)
     return solution
@@ -162,15 +163,16 @@ def _winners(
             "compute. Lower omega, or choose nearer thresholds."
         )
     chance = min(float(times[exits.states] @ winning_rates), 1.0)
+    jumps = float(times @ space.rates.sum(axis=1)) / (chance + TINY)
     if not timed or chance == 0:
-        return TruncatedSolution(Winners(chance), [boundary], scale=chance)
+        return TruncatedSolution(Winners(chance), [boundary], scale=chance, jumps=jumps)
     onward_times, onward_boundary = transient_times(space, may_win, times / total, relative=True)
     share = float(onward_times[exits.states] @ winning_rates)
     if min(chance, share) < TINY:
         raise ValueError("The paths that win are too rare for a float. Choose nearer thresholds.")
     onward_boundary = onward_boundary._replace(bounds=onward_boundary.bounds * (chance / share))
     winners = Winners(chance, time=total * (share / chance))
-    return TruncatedSolution(winners, [boundary, onward_boundary], scale=chance)
+    return TruncatedSolution(winners, [boundary, onward_boundary], scale=chance, jumps=jumps)
 
 
 def _never_reach(space: StateSpace, labels: np.ndarray, goal: Thresholds) -> np.ndarray:

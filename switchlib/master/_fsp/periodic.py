@@ -101,11 +101,13 @@ def periodic_law(problem: FSPProblem, period: float, *, confined: bool) -> Distr
     averaged = _AveragedProcess(problem.process, period)
     frozen = problem._replace(process=averaged)
     guess = SteadyStateSolver(frozen, confined=confined, deep_tails=False).solve()
+    if guess.space.process is not averaged:  # its bursts needed more sizes
+        problem = problem.neglecting(guess.space.process.neglected)
     from_guess = problem._replace(initial=guess.space.held(guess.answer))
     projection = replace(guess.projection, problem=from_guess)
     run = TransientSolver(projection, horizon=period, accuracy=lambda _: _PERIODIC_ACCURACY)
     with Progress("periodic law") as progress:
-        period_map = _PeriodMap(run, averaged, period, progress)
+        period_map = _PeriodMap(run, guess.space.process, period, progress)
         if problem.initial is not None and label_classes(guess.space).closed_count > 1:
             period_map.run_until_absorbed(problem.initial)
         period_map.find_fixed_point()

@@ -46,6 +46,8 @@ _TAIL_POWER = 0.75
 _HEADROOM = 0.03
 #: A new box also spreads sideways, by this share of what it would add to the whole width.
 _SIDEWAYS = 0.12
+#: The bound on the mean number of bursts that a path misses, since their sizes were left out.
+_MISSED_BURSTS = 1e-6
 
 
 class FSPProblem(NamedTuple):
@@ -68,6 +70,19 @@ class FSPProblem(NamedTuple):
         """The problem of following the whole process from `initial`, wherever it goes."""
         allowed = count_bounds(process.model)
         return cls(process, process.stoichiometry, allowed, initial.counts[:, 0], initial)
+
+    def neglecting(self, probability: float) -> "FSPProblem":
+        """The same problem, in which the sizes left out of a burst have this `probability`."""
+        process = self.process.neglecting(probability)
+        moves = self.stoichiometry.any(axis=(0, 1))
+        return self._replace(process=process, stoichiometry=process.stoichiometry * moves)
+
+    def lasting(self, jumps: float) -> "FSPProblem":
+        """With enough sizes of any bursts that so many `jumps` would hardly need another."""
+        jumps = min(jumps, 1 / TINY)
+        if self.process.neglected * jumps <= _MISSED_BURSTS:
+            return self
+        return self.neglecting(_HEADROOM * _MISSED_BURSTS / jumps)
 
     def rough_run(
         self, counts: np.ndarray, environment: int, duration: float = FOREVER

@@ -36,7 +36,7 @@ from switchlib.master._fsp.truncation import (
 )
 from switchlib.master._linalg.gth import eliminate_line
 from switchlib.master._linalg.system import TOO_LONG, LinearSystem
-from switchlib.master._state_space import OUTSIDE, TRUNCATED, StateSpace, label_classes
+from switchlib.master._state_space import DEAD_END, OUTSIDE, TRUNCATED, StateSpace, label_classes
 from switchlib.model._process import longest_jumps
 
 #: The error bound allowed where the tails are not wanted.
@@ -106,8 +106,8 @@ class SteadyStateSolver:
         if self._confined and len(space.exits(OUTSIDE).states):
             # The iteration cannot tell apart peaks that outlast any float, and leaves them the
             # weights of its first guess. The law with the exits closed has the right weights.
-            guess = self._law(space.without_exits(), start).answer
-            solution = _quasi_stationary(space, guess)
+            guess = self._law(space.without_exits(), start)
+            solution = _quasi_stationary(space, guess.answer)._replace(jumps=guess.jumps)
         else:
             solution = self._law(space, start)
         self._rounds += 1
@@ -122,7 +122,8 @@ class SteadyStateSolver:
             factors = eliminate_line(space)
             if factors.irreducible:
                 law = factors.law()
-                return checked_solution(space, law, tail_bounds(space, law))
+                jumps = _jumps_to_settle(space, law, labels=np.zeros(len(law), int))
+                return checked_solution(space, law, tail_bounds(space, law))._replace(jumps=jumps)
         labels, classes = label_classes(space)
         source = start
         if source is None:
@@ -139,11 +140,29 @@ class SteadyStateSolver:
         self._likeliest = within.peak
         if start is None and classes > 1 and in_classes.error_bound < _CREDIBLE:
             raise _not_unique(space, labels)
-        solution = TruncatedSolution(in_classes.answer, [within, *on_the_way])
+        jumps = _jumps_to_settle(space, in_classes.answer, labels)
+        solution = TruncatedSolution(in_classes.answer, [within, *on_the_way], jumps=jumps)
         wanders = self._drift is not None and self._drift.endless and len(space) > _MAX_WANDERING
         if wanders and classes == 1 and in_classes.error_bound == 0:
             return solution._replace(acceptable=_REPORTABLE)
         return solution
+
+
+def _jumps_to_settle(space: StateSpace, law: np.ndarray, labels: np.ndarray) -> float:
+    """A bound on the jumps that take any path to the peak of its class, where it forgets its past.
+
+    They are very many if there are two modes, whose weights the rarest of bursts can then change.
+    """
+    if not space.process.neglected:  # only bursts need the number
+        return 0.0
+    _, class_of = np.unique(labels, return_inverse=True)
+    peaks = np.zeros(len(space))
+    np.maximum.at(peaks, class_of, law)
+    is_peak = (law == peaks[class_of]) & (law > 0)
+    stops = is_peak | (labels == DEAD_END)  # where only the truncation holds a path
+    fastest = float(space.rates.sum(axis=1).max())
+    lifetimes = LinearSystem(space).solver(loss=fastest * stops).lifetimes()
+    return fastest * float(lifetimes.max())
 
 
 def require_short(count: float, max_count: float) -> None:
