@@ -23,7 +23,7 @@ from switchlib._limits import TooLargeError
 from switchlib._numerics.constants import HUGE, UNDERFLOW_SIGMAS
 from switchlib._numerics.progress import Progress
 from switchlib.distribution._distribution import NEGLIGIBLE
-from switchlib.master._fsp.closed_classes import checked_solution, class_laws
+from switchlib.master._fsp.closed_classes import checked_solution, class_laws, highest_in_each
 from switchlib.master._fsp.coarse_grid import first_guess
 from switchlib.master._fsp.projection import BoundaryErrors, FSPProblem, Projection
 from switchlib.master._fsp.truncation import (
@@ -156,8 +156,7 @@ def _jumps_to_settle(space: StateSpace, law: np.ndarray, labels: np.ndarray) -> 
     if not space.process.neglected:  # only bursts need the number
         return 0.0
     _, class_of = np.unique(labels, return_inverse=True)
-    peaks = np.zeros(len(space))
-    np.maximum.at(peaks, class_of, law)
+    peaks = highest_in_each(class_of, law)
     is_peak = (law == peaks[class_of]) & (law > 0)
     stops = is_peak | (labels == DEAD_END)  # where only the truncation holds a path
     fastest = float(space.rates.sum(axis=1).max())
