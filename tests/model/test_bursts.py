@@ -102,6 +102,32 @@ def test_a_very_long_wait_keeps_its_digits():
     assert sw.master.survival(BURSTY, [wait], x0=0, to=85) == approx(np.exp(-1), rel=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("lines", "environments"),
+    [
+        (["-> geometric(2) A; step(0.5 - A)"], []),
+        (["G0 -> G1 + geometric(2) A; 1", "G1 -> G0; step(0.5 - A)"], ["G0", "G1"]),
+    ],
+)
+def test_a_wait_that_only_one_huge_burst_can_end_is_finite(lines, environments):
+    model = sw.Model([*lines, "A -> ; 1"], environments)
+    # A cycle is a burst from zero, the decay of its k molecules, and any switch back.
+    sizes = np.arange(1, 100)
+    decay = (2 / 3) ** sizes / 3 @ np.cumsum(1 / sizes)
+    cycle = len(lines) + decay
+    assert sw.master.passage_time(model, x0=0, to=100) == approx(cycle * 1.5**100, rel=1e-6)
+
+    # Another species never appears, so the burst wins a race with it in the end.
+    rivals = sw.Model([*lines, "A -> ; 1", "B -> 2 B; 1"], environments)
+    assert sw.master.passage_probability(rivals, x0=0, to={"A": 100}, before={"B": 5}) == approx(1)
+
+
+def test_a_goal_that_no_burst_can_help_needs_no_more_sizes(monkeypatch):
+    monkeypatch.setattr(sw.limits, "reactions", 100)
+    lines = ["-> geometric(2) A; step(0.5 - A)", "A -> ; 1", "A + B -> 2 B; 1", "B -> ; 2"]
+    assert sw.master.passage_time(sw.Model(lines), x0=[0, 1], to={"B": 3}) == np.inf
+
+
 def test_a_wait_that_needs_too_many_sizes_is_refused(monkeypatch):
     monkeypatch.setattr(sw.limits, "reactions", 100)
     with pytest.raises(ValueError, match="each size of a burst of 2, down to the probability"):

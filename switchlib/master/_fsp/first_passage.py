@@ -104,11 +104,11 @@ def _mean_time(
     if may_escape and drift is not None:
         refuse_escape(space, drift)
     labels = label_classes(space).labels
-    hopeless = _never_reach(space, labels, goal)
+    hopeless, waiting_jumps = _never_reach(space, labels, goal)
     if hopeless.any():
         # A class may be closed only because its way out leads to an impossible rate.
         space.require_valid(hopeless.astype(float))
-        return TruncatedSolution(math.inf, boundaries=[])
+        return TruncatedSolution(math.inf, boundaries=[], jumps=waiting_jumps)
     # A path that is turned back at the boundary goes on gathering time, as it would beyond it. But
     # where the space has no way on to the goal, that would last for ever. There the path is lost
     # instead, and counts in the bound just the same.
@@ -152,9 +152,10 @@ def _winners(
     rates = space.rates.copy()
     rates[exits.states, exits.channels] = winning_rates
     goal_only = replace(space, rates=rates)
-    may_win = ~_never_reach(goal_only, label_classes(goal_only).labels, race.goal)
+    hopeless, waiting_jumps = _never_reach(goal_only, label_classes(goal_only).labels, race.goal)
+    may_win = ~hopeless
     if not start[may_win].any():
-        return TruncatedSolution(Winners(chance=0.0), boundaries=[])
+        return TruncatedSolution(Winners(chance=0.0), boundaries=[], jumps=waiting_jumps)
     times, boundary = transient_times(space, may_win, start, relative=True)
     total = float(times.sum())
     if not total < TOO_LONG:
@@ -163,7 +164,7 @@ def _winners(
             "compute. Lower omega, or choose nearer thresholds."
         )
     chance = min(float(times[exits.states] @ winning_rates), 1.0)
-    jumps = float(times @ space.rates.sum(axis=1)) / (chance + TINY)
+    jumps = waiting_jumps + float(times @ space.rates.sum(axis=1)) / (chance + TINY)
     if not timed or chance == 0:
         return TruncatedSolution(Winners(chance), [boundary], scale=chance, jumps=jumps)
     onward_times, onward_boundary = transient_times(space, may_win, times / total, relative=True)
@@ -175,15 +176,22 @@ def _winners(
     return TruncatedSolution(winners, [boundary, onward_boundary], scale=chance, jumps=jumps)
 
 
-def _never_reach(space: StateSpace, labels: np.ndarray, goal: Thresholds) -> np.ndarray:
+def _never_reach(
+    space: StateSpace, labels: np.ndarray, goal: Thresholds
+) -> tuple[np.ndarray, float]:
     """A mask of the states that provably never reach `goal`, however large the projection.
 
     A closed class that no truncated jump leaves is really closed. Any other may be closed only by
     the truncation, and counts only if it lies in a closed set of the model, short of the goal.
+
+    A class may also be closed only by the sizes left out of a burst, for which a path can wait as
+    long as it takes. The second value counts the jumps of that wait: infinitely many, or else none.
     """
-    truncated = np.unique(labels[space.exits(TRUNCATED).states])
-    never = (labels >= 0) & ~np.isin(labels, truncated)
-    suspects = [np.flatnonzero(labels == label) for label in truncated[truncated >= 0]]
+    truncated = labels[space.exits(TRUNCATED).states]
+    closed = (labels >= 0) & ~np.isin(labels, truncated)
+    doubtful = np.union1d(truncated, labels[_may_burst(space)])
+    never = closed & ~np.isin(labels, doubtful)
+    suspects = [np.flatnonzero(labels == label) for label in doubtful[doubtful >= 0]]
     dead_ends = np.flatnonzero(labels == DEAD_END)
     if len(dead_ends):
         # A dead end is most likely to be a real one where a species has died out. So for each
@@ -199,7 +207,18 @@ def _never_reach(space: StateSpace, labels: np.ndarray, goal: Thresholds) -> np.
             counts = space.counts().T
             in_box = ((low <= counts) & (counts <= high)).all(axis=1)
             never |= in_box & environments[space.environment()]
-    return never
+    awaits_a_burst = closed & ~never
+    waiting_jumps = math.inf if awaits_a_burst.any() else 0.0
+    return never | awaits_a_burst, waiting_jumps
+
+
+def _may_burst(space: StateSpace) -> np.ndarray:
+    """A mask of the states in which a burst can fire."""
+    network = space.process.network
+    is_burst = np.zeros(network.targets.shape, bool)
+    for row, channels in zip(is_burst, network.channels, strict=True):
+        row[: len(channels)] = [channel.line in network.bursts for channel in channels]
+    return (is_burst[space.environment()] & (space.rates > 0)).any(axis=1)
 
 
 def _closed_set(space: StateSpace, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
