@@ -25,7 +25,11 @@ from switchlib.runs._parameters import (
 from switchlib.runs._provenance import SHIPPED, digest
 
 #: A warning as Python prints it: ``FILE:LINE: CATEGORY: MESSAGE``, and perhaps the line of code.
-_PRINTED_WARNING = re.compile(r"^.*?:\d+: (?P<category>\w+): .*\n?(?:  .*\n?)?", re.MULTILINE)
+_PRINTED_WARNING = re.compile(
+    r"^.*?:\d+: (?P<category>\w+): (?P<message>.*\n?)(?:  .*\n?)?", re.MULTILINE
+)
+#: IPython points at the line that raised an error, as in ``----> 3 x = 1 / 0``.
+_MARKED_LINE = re.compile(r"^-*> *\d+ +(?P<code>.*)", re.MULTILINE)
 
 
 class Problem(NamedTuple):
@@ -178,18 +182,14 @@ def find_problems(notebook: NotebookNode, crash: Problem | None) -> list[Problem
     place = "start-up"
     for cell in started:
         if cell.id in numbers:
-            first_line, _, _ = cell.source.strip().partition("\n")
-            place = f"cell {numbers[cell.id]} ({first_line})"
+            place = f"cell {numbers[cell.id]}"
         else:
             place = "parameters"
         problems += _problems_in(cell, place)
     if crash:
         problems.append(Problem(crash.kind, f"{place} did not finish: {crash.summary}"))
     # IPython colours its messages with the codes of a terminal.
-    return [
-        Problem(kind, click.unstyle(summary), click.unstyle(traceback), category)
-        for kind, summary, traceback, category in problems
-    ]
+    return [problem._replace(summary=click.unstyle(problem.summary)) for problem in problems]
 
 
 def _problems_in(cell: NotebookNode, place: str) -> Iterator[Problem]:
@@ -197,11 +197,15 @@ def _problems_in(cell: NotebookNode, place: str) -> Iterator[Problem]:
     stderr = "".join(output.text for output in shown if output.get("name") == "stderr")
     if stderr:
         text = stderr.rstrip()
-        yield Problem("warning", f"{place} gave a warning:\n{text}", category=_sole_category(text))
+        # The file that a warning names is a temporary one, which holds the cell.
+        words = _PRINTED_WARNING.sub(r"\g<category>: \g<message>", text).rstrip()
+        yield Problem("warning", f"{place} gave a warning:\n{words}", category=_sole_category(text))
     error = next((output for output in shown if output.output_type == "error"), None)
     if error and "raises-exception" not in cell.metadata.tags:
-        summary = f"{place} raised {error.ename}: {error.evalue}"
-        yield Problem("failed", summary, "\n".join(error.traceback))
+        traceback = click.unstyle("\n".join(error.traceback))
+        if marked := _MARKED_LINE.search(traceback):
+            place += f" ({marked['code']})"
+        yield Problem("failed", f"{place} raised {error.ename}: {error.evalue}", traceback)
     elif cell.metadata.papermill.exception:
         yield Problem("failed", f"{place} failed, and hid its traceback.")
 

@@ -7,8 +7,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import matplotlib.style
-from matplotlib.axis import Axis
+from matplotlib.axis import XAxis, YAxis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from switchlib.plot import STYLE
 
@@ -17,6 +18,9 @@ _MAX_AXES = 3  # each one repeats the chart of every number
 _LINE_COLOURS = len(STYLE["axes.prop_cycle"])  # how many there are
 _MARKERS = "os"  # circles, and then squares
 _LOG_RATIO = 30  # positive values that span more than this are drawn on a logarithmic axis
+_FEW_DECADES = 1000  # on one that spans less than this, 2 and 5 are marked in each decade too
+_ROUNDING = 1e-6  # the page shows six digits, so a number that varies by less counts as constant
+_SEEDS = ("seed", "--seed")  # these only tell replicates apart
 _MAX_PLOTTED = 1e300  # beyond this, Matplotlib overflows in laying out an axis
 
 _Series = list[tuple[Any, float]]  # the points (x, y) of a line
@@ -36,7 +40,7 @@ def charts(points: Sequence[ChartPoint]) -> Iterator[tuple[str, bytes]]:
     for point in points:
         numbers |= {name: value for name, value in point.results.items() if _real(value)}
     # Names are users' text, in which a $ must not start a formula.
-    style = {**STYLE, "text.parse_math": False, "axes.formatter.use_mathtext": False}
+    style = {**STYLE, "text.parse_math": False}
     with matplotlib.style.context(["default", style]), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # such as a glyph that the font lacks
         for across in _most_varied(points):
@@ -49,7 +53,8 @@ def _most_varied(points: Sequence[ChartPoint]) -> list[str]:
     sizes: Counter[str] = Counter()
     for name in points[0].setting:
         sizes[name] = len({repr(point.setting[name]) for point in points})
-    ranked = [name for name, _ in sizes.most_common(_MAX_AXES)]
+    ranked = [name for name, _ in sizes.most_common()]
+    ranked = [name for name in ranked if name not in _SEEDS][:_MAX_AXES] or ranked
     # A further name with just two values needs no chart: the first shows them as two lines.
     return ranked[:1] + [name for name in ranked[1:] if sizes[name] > 2]
 
@@ -61,6 +66,8 @@ def _chart(points: Sequence[ChartPoint], across: str, number: str) -> bytes:
     lines = _lines(points, across, number, numeric)
     figure = Figure(figsize=(3.8, 2.8))
     ax = figure.subplots()
+    # A line between two names or two seeds would suggest a trend.
+    linestyle = "-" if numeric and across not in _SEEDS else ""
     labelled = len(lines) <= _LINE_COLOURS * len(_MARKERS)
     for index, (name, line) in enumerate(lines.items()):
         look: dict[str, Any]
@@ -69,15 +76,12 @@ def _chart(points: Sequence[ChartPoint], across: str, number: str) -> bytes:
         else:
             look = {"marker": ".", "color": "C0"}
         x, y = zip(*sorted(line), strict=True)
-        ax.plot(x, y, linestyle="-" if numeric else "", markersize=4, **look)
-    if not numeric:
+        ax.plot(x, y, linestyle=linestyle, markersize=4, **look)
+    if numeric:
+        _scale(ax.xaxis, [point.setting[across] for point in points])
+    else:
         figure.autofmt_xdate()  # slants the labels
-    elif _is_wide([point.setting[across] for point in points]):
-        ax.set_xscale("log")
-        _label_plainly(ax.xaxis)
-    if _is_wide([point.results[number] for point in points]):
-        ax.set_yscale("log")
-        _label_plainly(ax.yaxis)
+    _scale(ax.yaxis, [point.results[number] for point in points])
     ax.set(xlabel=across, title=number)
     if labelled and len(lines) > 1:
         ax.legend(fontsize="x-small")
@@ -104,12 +108,19 @@ def _lines(
     return lines
 
 
-def _is_wide(values: list[float]) -> bool:
-    return 0 < _LOG_RATIO * min(values) < max(values)
-
-
-def _label_plainly(axis: Axis) -> None:
-    axis.set_major_formatter("{x:g}")
+def _scale(axis: XAxis | YAxis, values: list[float]) -> None:
+    """Fit the axis to the values, and label each tick with its whole number."""
+    low = min(values)
+    high = max(values)
+    name = axis.axis_name
+    if 0 < _LOG_RATIO * low < high:
+        axis.axes.set(**{f"{name}scale": "log"})
+        if high < _FEW_DECADES * low:
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    elif high - low < _ROUNDING * abs(high):
+        axis.axes.set(**{f"{name}lim": sorted([0.9 * high, 1.1 * high])})
+    # Matplotlib's own labels would leave a common part of the numbers to a note in a corner.
+    axis.set_major_formatter("{x:.8g}")
     axis.set_minor_formatter("")
 
 

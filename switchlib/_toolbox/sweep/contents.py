@@ -106,19 +106,24 @@ def page(entries: Sequence[Entry]) -> bytes:
     varied = _varied(entries)
     entries = _in_order(entries)
     notes = cautions(entries)
+    several_seeds = len({entry["sweep_seed"] for entry in entries}) > 1
     points = []
+    runs = []
     fixed: dict[str, Any] = {}
     for entry in entries:
         setting = {name: entry["parameters"].get(name) for name in varied}
+        if several_seeds:
+            setting["--seed"] = entry["sweep_seed"]
         version = f"{entry['version']} {_inputs_mark(entry)}" if notes else ""
         points.append(ChartPoint(setting, version, entry["results"]))
+        heading = f"{label(setting or entry['given'])} {version}".strip()
+        runs.append(entry | {"heading": heading, "picture": _picture(entry)})
         fixed |= {name: value for name, value in entry["given"].items() if name not in varied}
 
     source = Path(__file__).with_name("index.html").read_text(encoding="utf-8")
     html = Template(source, autoescape=True, trim_blocks=True).render(
         title=", ".join(sorted({Path(entry["notebook"]).stem for entry in entries})),
-        runs=entries,
-        labels=[label(point.setting) for point in points],
+        runs=runs,
         fixed=fixed,
         cautions=notes,
         charts=[(alt, base64.b64encode(png).decode()) for alt, png in charts(points)],
@@ -129,9 +134,19 @@ def page(entries: Sequence[Entry]) -> bytes:
     return html.encode(errors="replace")
 
 
+def _picture(entry: Entry) -> str:
+    """The file that a run's thumbnail is a copy of, or else the thumbnail itself."""
+    saved = entry["files"].keys() - entry["inputs"].keys() - {_THUMBNAIL}
+    return min(filter(_is_png, saved), default=_THUMBNAIL)
+
+
+def _is_png(name: str) -> bool:
+    return name.lower().endswith(".png")
+
+
 def thumbnail(notebook: NotebookNode, files: Mapping[str, bytes]) -> dict[str, bytes]:
     """A small copy of the first picture that a run saved, or else showed, under its file name."""
-    saved = [data for name, data in sorted(files.items()) if name.lower().endswith(".png")]
+    saved = [data for name, data in sorted(files.items()) if _is_png(name)]
     shown = [output.get("data", {}).get("image/png") for output in outputs(notebook)]
     for picture in filter(None, saved + shown):
         with suppress(Exception):  # a run may leave anything under the name of a picture

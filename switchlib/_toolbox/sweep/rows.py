@@ -1,4 +1,8 @@
-"""Read the file of --table, which has a column for each parameter and a row for each run."""
+"""Read the file of --table, which has a column for each parameter and a row for each run.
+
+Letter case counts in a heading only where it tells two parameters apart. A number such as 1.500 is
+refused if the table has semicolons or another decimal mark.
+"""
 
 import re
 from collections.abc import Callable, Collection, Mapping

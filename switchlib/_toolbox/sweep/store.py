@@ -1,4 +1,4 @@
-"""A sweep's folder, in the format that the guide describes. Nothing of the user's is replaced."""
+"""A sweep's folder, in the format that the API page gives. No file of the user's is replaced."""
 
 import json
 from collections import defaultdict

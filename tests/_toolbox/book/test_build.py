@@ -101,7 +101,7 @@ def test_jupyter_book_alone_executes_caches_and_fails(book, write_notebook, tmp_
 
 
 def test_every_error_and_warning_is_reported_and_the_last_book_is_kept(book, write_notebook):
-    write_notebook(book / "book/figures/fails.ipynb", "x = 0", "1 / x")
+    write_notebook(book / "book/figures/fails.ipynb", "x = 0", "y = 1\n1 / x")
     write_notebook(
         book / "book/figures/warns.ipynb",
         "import warnings\nwarnings.warn('drift')",
@@ -118,9 +118,8 @@ def test_every_error_and_warning_is_reported_and_the_last_book_is_kept(book, wri
 
     assert result.exit_code == 1
     assert "fails.ipynb: cell 4 (1 / x) raised ZeroDivisionError" in result.output
-    assert "warns.ipynb: cell 3 (import warnings) gave a warning" in result.output
-    assert "UserWarning: drift" in result.output
-    assert all(f"warns.ipynb: cell {number} (" in result.output for number in (4, 6, 7))
+    assert "warns.ipynb: cell 3 gave a warning:\nUserWarning: drift\n" in result.output
+    assert all(f"warns.ipynb: cell {number} gave" in result.output for number in (4, 6, 7))
     assert "works.ipynb" not in result.output
     assert "\x1b" not in result.output
     shown = (book / "_build/src/book/figures/works.ipynb").read_text()

@@ -50,6 +50,12 @@ def test_a_figure_of_the_book():
     assert 'alt="mean_exact against omega"' in Path("out/index.html").read_text()
 
 
+def test_a_single_run_is_headed_by_its_values(write_notebook):
+    source = write_notebook(Path("a.ipynb"), "x", parameters="x = 1")
+    sweep(source, "--set", "x=50")
+    assert "<h3>x=50</h3>" in Path("out/index.html").read_text()
+
+
 def test_a_users_own_notebook_with_failures_resumption_and_edits(write_notebook):
     source = write_notebook(Path("my work/own.ipynb"), OWN, parameters="x = 1\nname = 'n'")
     Path("my work/helper.py").write_text("FACTOR = 2")
