@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from switchlib._numerics.constants import WHOLE
 from switchlib.distribution import Distribution
 from switchlib.distribution._distribution import UNDRAWN
-from switchlib.plot._style import amount_label, chosen_species, look
+from switchlib.plot._style import amount_label, chosen_species, drawn_before, look
 
 #: More counts than this would only slow the drawing, so they are thinned.
 _MAX_COUNTS = 100_000
@@ -43,8 +43,9 @@ def distribution(
     """Draw a distribution as a density in concentration, Π(x) = Ω P(n).
 
     A simulation is a histogram, an exact law is dots, a PDMP is a dashed line and the
-    theory is a solid line, so several can share one set of axes. A spike at zero that would
-    flatten the rest runs off the top, and its probability is written beside it.
+    theory is a solid line, so several can share one set of axes. Each further law from the same
+    method gets another colour, and a number in the legend. A spike at zero that would flatten the
+    rest runs off the top, and its probability is written beside it.
 
     Two species are drawn as the smallest regions that hold 50%, 80% and 95% of the
     probability. These are filled for an exact law or a simulation, and outlined for the
@@ -86,7 +87,9 @@ def distribution(
     # An unknown name is refused here, before any axes are made.
     marginals = [law.marginal(name) for name in names]
     ax = ax or plt.gca()
-    style = look(law.method) | normalize_kwargs(style, Line2D)
+    kind = f"{law.method} law"
+    defaults = look(law.method, earlier=drawn_before(ax, kind))
+    style = defaults | {"gid": kind} | normalize_kwargs(style, Line2D)
     if len(names) == 1:
         _draw_one_species(marginals[0], ax, style)
         ax.set(xlabel=amount_label(law, names), ylabel="probability density")
@@ -250,7 +253,7 @@ def _spike_ceiling(law: Distribution) -> float | None:
 
 def _name_spike(ax: Axes, note: str) -> None:
     """Write at the top of the spike, below the notes of any laws drawn earlier."""
-    earlier_notes = sum(text.get_gid() == "spike" for text in ax.texts)
+    earlier_notes = drawn_before(ax, "spike")
     ax.annotate(
         note,
         xy=(0, 1),

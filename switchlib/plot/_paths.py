@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 
-from switchlib.plot._style import amount_label, chosen_species, colour, look
+from switchlib.plot._style import amount_label, chosen_species, colour, drawn_before, look
 from switchlib.trajectory import Trajectory
 
 #: More runs than this hide each other.
@@ -66,8 +66,10 @@ def trajectory(
     if shade and is_one_run:
         _shade(ax, path.t, environment_by_run[0], path.environments)
 
+    kind = f"{path.method} path"
+    earlier = drawn_before(ax, kind)
     defaults: dict[str, Any] = {
-        "label": look(path.method)["label"],
+        "label": look(path.method, earlier)["label"],
         "alpha": 1.0 if is_one_run else 0.6,
     }
     if path.method == "pdmp":
@@ -79,11 +81,12 @@ def trajectory(
 
     names = chosen_species(species, default=path.species)
     for index, name in enumerate(names):
-        defaults["color"] = colour(first_colour + index)
+        defaults["color"] = colour(first_colour + earlier + index)
         if len(names) > 1:
             defaults["label"] = name
         runs = np.atleast_2d(path[name])[:_MAX_RUNS]
         lines = ax.plot(path.t, runs.T, **defaults | normalize_kwargs(style, Line2D))
+        lines[0].set_gid(kind)
         for line in lines[1:]:
             line.set_label("_another run")  # the underscore keeps it out of the legend
     if len(names) > 1:

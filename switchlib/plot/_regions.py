@@ -67,7 +67,7 @@ def _fill(grid: Grid, ax: Axes, style: dict[str, Any]) -> None:
     depth = np.digitize(grid.density.T, _levels(grid.density))  # how many regions hold each cell
     ax.pcolorfast(grid.x, grid.y, depth, cmap=ListedColormap(shades), vmin=0, vmax=len(_REGIONS))
     # An image has no entry in a legend, so an empty patch in the middle region's shade stands in.
-    ax.fill([], [], color=shades[2], linewidth=0, label=style["label"])
+    ax.fill([], [], color=shades[2], linewidth=0, label=style["label"], gid=style["gid"])
 
 
 def _outline(grid: Grid, ax: Axes, style: dict[str, Any]) -> None:
@@ -87,7 +87,8 @@ def _outline(grid: Grid, ax: Axes, style: dict[str, Any]) -> None:
         linewidths=[linewidth],
     )
     # Contours have no entry in a legend, so an empty line stands in.
-    ax.plot([], [], label=style["label"], color=color, linestyle=linestyle, linewidth=linewidth)
+    names = {"label": style["label"], "gid": style["gid"]}
+    ax.plot([], [], color=color, linestyle=linestyle, linewidth=linewidth, **names)
 
 
 def _middles(edges: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from types import MappingProxyType
 from typing import Any
 
 import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
 
 from switchlib.distribution import Distribution
 from switchlib.trajectory import Trajectory
@@ -49,11 +50,26 @@ _LOOKS: dict[str, dict[str, Any]] = {
     "pdmp": {"label": "PDMP", "color": _GREEN, "linestyle": "--", "linewidth": 1.3},
     "lna": {"label": "Theory", "color": _VERMILION},
 }
+#: For the second and later laws of one method on the same axes. Those of no method come first.
+_LATER_COLOURS = (_BLUE, _ORANGE, _PURPLE, _GREEN, _SKY, "0.5")
 
 
-def look(method: str) -> dict[str, Any]:
-    """The Matplotlib properties of a method's law. A reader's own solver gets a plain line."""
-    return _LOOKS.get(method, {"label": method, "color": _PURPLE})
+def look(method: str, earlier: int = 0) -> dict[str, Any]:
+    """The Matplotlib properties of a method's law, on axes that hold so many `earlier` ones.
+
+    A reader's own solver gets a plain line.
+    """
+    first = _LOOKS.get(method, {"label": method, "color": _PURPLE})
+    if not earlier:
+        return first
+    others = [each for each in _LATER_COLOURS if each != first["color"]]
+    later = others[(earlier - 1) % len(others)]
+    return first | {"label": f"{first['label']} {earlier + 1}", "color": later}
+
+
+def drawn_before(ax: Axes, kind: str) -> int:
+    """How many things on the axes were drawn with `kind` as their ``gid``."""
+    return sum(artist.get_gid() == kind for artist in ax.get_children())
 
 
 def colour(index: int) -> str:

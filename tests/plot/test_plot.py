@@ -208,3 +208,25 @@ def test_a_small_population_keeps_its_zero_in_view(ax):
     sw.master.stationary(poisson_model(0.5)).plot(ax)
     assert ax.get_ylim()[1] > 0.5 * np.exp(-0.5)
     assert not ax.texts
+
+
+@pytest.mark.parametrize("solver", [sw.master, sw.lna, sw.pdmp])
+def test_laws_from_one_method_can_be_told_apart(solver):
+    ax = Figure().subplots()
+    for rate in (0.5, 2, 5):
+        solver.stationary(sw.paper.linear(lambda_plus=rate)).plot(ax)
+    lines, labels = ax.get_legend_handles_labels()
+    assert len({line.get_color() for line in lines}) == len(set(labels)) == 3
+
+    ax.clear()
+    solver.stationary(sw.paper.linear()).plot(ax)
+    [line], [label] = ax.get_legend_handles_labels()
+    assert (line.get_color(), label) == (lines[0].get_color(), labels[0])
+
+
+def test_so_can_paths():
+    ax = Figure().subplots()
+    for seed in (1, 2):
+        sw.ssa.simulate(sw.paper.linear(), range(9), x0=1, rng=seed).plot(ax, shade=False)
+    lines, labels = ax.get_legend_handles_labels()
+    assert len({line.get_color() for line in lines}) == len(set(labels)) == 2
