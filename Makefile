@@ -1,5 +1,6 @@
 # Each target first sets up .venv with the versions in constraints.txt, if that is still to do.
 # Where a pin has no wheel, `make PINS=` lets pip choose the newest versions that have one.
+# An Intel Mac needs that, since numba supports it only up to 0.62.
 
 NEW_ENOUGH := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11 python; do \
@@ -46,7 +47,7 @@ lint: $(INSTALLED)
 clean:
 	rm -rf _build
 
-$(INSTALLED): pyproject.toml constraints.txt | .venv/bin/pip
+$(INSTALLED): pyproject.toml constraints.txt switchlib/__init__.py | .venv/bin/pip
 	$(INSTALL) '.[dev]' || { \
 		echo "If a pinned version has no wheel for this machine, try: make PINS=" >&2; exit 1; }
 	$(RUN) compileall -q switchlib

@@ -25,16 +25,19 @@ sphinx:
     autodoc_member_order: bysource
     autodoc_typehints: none
     bibtex_reference_style: author_year
+    default_role: py:obj  # so that `Model` in a docstring is a link
+    myst_heading_anchors: 3  # so that a notebook can link to a section in plain Markdown
     napoleon_google_docstring: false
     napoleon_use_ivar: true
     napoleon_use_rtype: false
     nb_code_prompt_hide: Hide the code
     nb_code_prompt_show: Show the code
     nb_merge_streams: true
-    # Types in docstrings ("array_like", "optional") name things outside this book.
-    nitpick_ignore_regex: [["py:class", "(?!switchlib\\.).*"]]
+    # Docstrings also name arguments, and types from outside this book ("array_like", "optional").
+    nitpick_ignore_regex: [["py:(class|obj)", "(?!switchlib\\.).*"]]
     html_static_path: [book/_static]
     html_css_files: [book.css]
+    html_js_files: [[book.js, {defer: defer}]]
     html_favicon: book/_static/favicon.svg
     html_context:
       default_mode: auto  # light or dark, as the reader prefers; unset, the theme logs an error

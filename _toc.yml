@@ -77,5 +77,8 @@ parts:
     chapters:
       - file: book/notation
       - file: book/guide/api
+      - file: book/validation
       - file: book/guide/contributing
+      - file: book/citing
+      - file: book/changelog
       - file: book/bibliography

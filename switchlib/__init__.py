@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from switchlib._toolbox.files.sbml.verbs import read_sbml, write_sbml
     from switchlib._toolbox.fitting.fit import Fit, fit
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Distribution",
     "Fit",

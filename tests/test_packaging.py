@@ -140,22 +140,25 @@ def test_a_folder_named_conda_in_the_environment_is_not_taken_for_the_program(tm
 
 def test_the_citation_agrees_with_the_package_and_the_bibliography():
     citation = yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
-    for key in ("authors", "license", "version"):
+    for key in ("authors", "license"):
         assert citation[key] == PROJECT[key]
+    assert citation["version"] == switchlib.__version__
     paper = citation["preferred-citation"]
     authors = " and ".join(f"{a['family-names']}, {a['given-names']}" for a in paper["authors"])
     bibliography = (ROOT / "book/references.bib").read_text(encoding="utf-8")
     entry = bibliography.partition("{hufton2016,")[2].partition("@")[0]
     for value in (
         authors,
-        *(paper[key] for key in ("title", "journal", "volume", "start", "year")),
+        *(paper[key] for key in ("title", "journal", "volume", "start", "year", "doi")),
     ):
         assert f"{{{value}}}" in entry
 
 
 def test_the_version_is_the_same_everywhere(tmp_path):
-    assert switchlib.__version__ == PROJECT["version"]
-    assert python("-m", "switchlib", "--version", cwd=tmp_path).split()[-1] == PROJECT["version"]
+    version = switchlib.__version__
+    assert python("-m", "switchlib", "--version", cwd=tmp_path).split()[-1] == version
+    releases = re.findall(r"^## (\d\S*)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.M)
+    assert releases[0] == version
 
 
 def test_the_command_is_installed():

@@ -30,14 +30,17 @@ for (const root of document.querySelectorAll("div.sliders")) {
     return Array.from({ length: Math.floor(end / step) + 1 }, (_, i) => +(i * step).toPrecision(6));
   };
   const percent = (share) => `${+(100 * share).toPrecision(2)}%`;
+  // Only a density that diverges may leave the top of the plot. The data give it the height 1e9.
+  const finitePeaks = (ys) =>
+    ys.filter((y, i) => y < 1e9 && y >= (ys[i - 1] ?? 0) && y >= (ys[i + 1] ?? 0));
   const current = () => frames[inputs.reduce((n, { value }, i) => n * values[i].length + +value, 0)];
 
   // One unit is one pixel, so the text keeps its size on a phone.
   function draw() {
     const width = plot.clientWidth, height = plot.clientHeight;
     const left = 46, right = width - 10, bottom = height - 40;
-    const heights = current().flatMap(({ exact, theory }) => [...exact[1], ...theory[1]]);
-    const top = 1.25 * Math.max(...heights);
+    const heights = current().flatMap((mode) => ["exact", ...approximations].map((name) => mode[name][1]));
+    const top = 1.25 * Math.max(...heights.flatMap(finitePeaks));
     const x = (value) => (left + (value / axis) * (right - left)).toFixed(1);
     const y = (value) => (bottom * (1 - Math.min(value / top, 2))).toFixed(1);
     const points = ([xs, ys]) => xs.map((value, i) => [x(value), y(ys[i])]);

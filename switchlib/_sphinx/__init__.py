@@ -7,6 +7,8 @@ Every copy of the book names this package in its _config.yml, so it cannot be re
 - `figures` moves a notebook's figure to the top of its page, and shows it on other pages.
 - `solutions` runs the code in the solutions of exercises.
 - `verdict` judges the paper's claims by recorded numbers, and `sliders` makes plots with sliders.
+- `about` gives pages the version, the book's reference, the changelog and the licence.
+- `titles` turns a chapter's title in a docstring into a link.
 - `site` adds the downloads to the finished pages, among them the source, which `archive` packs.
 """
 

@@ -1,5 +1,6 @@
 """The site's downloads: the executed notebooks, and the archive of the source."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -34,6 +35,9 @@ def finish_site(app: Sphinx, error: Exception | None) -> None:
         download = site / "_sources" / name
         if name.endswith(".ipynb") and download.is_file():
             shutil.copyfile(results / name, download)
+            # A page that is opened from a folder can load a script, but cannot fetch a file.
+            text = json.dumps(download.read_text(encoding="utf-8"))
+            Path(f"{download}.js").write_text(f"saveNotebook({text});", encoding="ascii")
     if linked := app.env.dlfiles.get(f"{RESULTS}/{ARCHIVE}"):
         archive = source_archive(Path(app.srcdir), shown_files(app))
         _, address = linked

@@ -25,6 +25,7 @@ _LINE_POINTS = 240
 _MAX_DOTS = 70  # more would touch
 _DECIMALS = 3  # finer than a pixel
 _UNSEEN = 1e-3  # share of the peak below which a tail is left undrawn
+_DIVERGENT = 1e9  # stands for infinity, which JSON lacks; the script lets only this leave the plot
 
 _Within = tuple[float, float] | None  # the range of concentrations that holds one mode
 _Curves = dict[str, Any]  # [x, y] by the method's name, and the approximations' "distances"
@@ -177,6 +178,10 @@ def _outline(limit: Distribution, visible: np.ndarray) -> list[list[float]]:
     theta = np.linspace(0, np.pi / 2, _LINE_POINTS // 2)
     x = start + (end - start) * np.sin(theta) ** 2
     inside = limit.pdf(x[1:-1])
+    for index, inwards in [(0, end - start), (-1, start - end)]:
+        near, nearer = limit.pdf(x[index] + inwards * np.array([1e-4, 1e-8]))
+        if nearer > 1.1 * near:
+            inside[index] = _DIVERGENT
     return _rounded(x, np.pad(inside, 1))
 
 

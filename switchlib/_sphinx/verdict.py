@@ -2,7 +2,7 @@
 
 A check is an expression in a record's results and parameters, with a threshold. Jinja evaluates
 it, since Sphinx already brings Jinja and its expressions read like Python's. A check may name a
-rival, a simpler or a wrong theory, as a control: a test that the rival passes too shows nothing.
+control, such as a simpler or a wrong theory: a test that the control passes too shows nothing.
 """
 
 import json
@@ -20,22 +20,21 @@ from sphinx.application import Sphinx
 from sphinx.util.docutils import SphinxDirective
 
 _RELATIONS = {"under": operator.lt, "over": operator.gt, "exactly": operator.eq}
+_FAILURES = {"under": "{} or more", "over": "{} or less", "exactly": "anything but {}"}
 _LINE = re.compile(
     rf"""(?P<label>[^;]+) ; (?P<expression>[^;]+) ; [ ]*
-    (?P<test>
-        (?P<relation>{"|".join(_RELATIONS)}) [ ]
-        (?P<limit>-?[\d.]+(?:e-?\d+)?) (?P<percent>%?)
-    ) [ ]*
-    (?: ; [ ]* (?P<rival>[^;]+) ; (?P<rival_expression>[^;]+) )?""",
+    (?P<relation>{"|".join(_RELATIONS)}) [ ]
+    (?P<limit>-?[\d.]+(?:e-?\d+)?) (?P<percent>%?) [ ]*
+    (?: ; [ ]* (?P<control>[^;]+) ; (?P<control_expression>[^;]+) )?""",
     re.VERBOSE,
 )
 _DIGITS = 3  # significant digits shown: more would be sampling noise in the simulated results
 _TIMES_TEN = "\N{NO-BREAK SPACE}×\N{NO-BREAK SPACE}10"
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-_RIVAL_FARED = {"met": " (passes)", "missed": " (fails)", "skipped": ""}
+_HEADINGS = ("The claim", "What we measured", "What counts as failure", "Verdict")
 
-#: A check is "skipped" if its number is lacking, and "inconclusive" if its rival did not fail.
-_Status = Literal["met", "missed", "skipped", "inconclusive"]
+#: A check is "skipped" if its number is lacking, and "inconclusive" if its control did not fail.
+_Status = Literal["passed", "failed", "skipped", "inconclusive"]
 
 
 class _Check(NamedTuple):
@@ -44,8 +43,8 @@ class _Check(NamedTuple):
     label: str
     value: str
     outcome: _Status
-    test: str
-    rival: str = ""  # a sentence on how it fared
+    failure: str  # the values that count as one
+    control: str  # a sentence on how it fared
 
 
 class Verdict(SphinxDirective):
@@ -54,7 +53,7 @@ class Verdict(SphinxDirective):
     A line reads ``what is measured; expression; under 5%``, or ``over``, or ``exactly``. The
     expression sees the record's results and parameters, ``abs``, ``max``, ``min``, and
     ``each("name_*")``, which lists the results that match. The line may go on with
-    ``; a rival; its expression``, and the test then counts as met only if the rival misses it.
+    ``; a control; its expression``, and the test is then passed only if the control fails it.
     """
 
     required_arguments = 1
@@ -76,7 +75,10 @@ class Verdict(SphinxDirective):
 
 
 class VerdictTable(SphinxDirective):
-    """Tabulate the verdicts of this page, each under the title of the section that holds it."""
+    """Tabulate the verdicts of this page, each with the title and the claim of its section.
+
+    The claim is the section's first paragraph, without any words in bold that open it.
+    """
 
     def run(self) -> list[nodes.Node]:
         # The verdicts further down have not been read yet, so `fill_tables` does the work.
@@ -84,11 +86,11 @@ class VerdictTable(SphinxDirective):
 
 
 def fill_tables(app: Sphinx, page: nodes.document) -> None:
-    """Give each verdict a row, which shows its first missed check, or else its first."""
+    """Give each verdict a row, which shows its first failed check, or else its first."""
     boxes = list(page.findall(nodes.container))
     verdicts = [box for box in boxes if box.get("checks")]
     for place in (box for box in boxes if "verdict-table" in box["classes"]):
-        headings = _row(*map(nodes.Text, ["Claim", "Measured", "Verdict"]))
+        headings = _row(*([nodes.Text(heading)] for heading in _HEADINGS))
         group = nodes.tgroup("", *(nodes.colspec(colwidth=1) for _ in headings), cols=len(headings))
         group += [nodes.thead("", headings), nodes.tbody("", *map(_summary, verdicts))]
         place += nodes.table("", group, classes=["colwidths-auto"])
@@ -98,15 +100,23 @@ def _summary(verdict: nodes.container) -> nodes.row:
     section = verdict.parent
     title = section[0]
     link = nodes.reference("", title.astext(), refid=section["ids"][0])
+    opening = section.next_node(nodes.paragraph)
+    claim = [part.deepcopy() for part in opening if not isinstance(part, nodes.strong)]
     checks = verdict["checks"]
-    shown = next((check for check in checks if check.outcome != "met"), checks[0])
-    measured = nodes.inline("", f"{shown.label}: ", nodes.strong(text=shown.value))
-    measured += _rival(shown)
-    return _row(link, measured, _badge(checks))
+    shown = next((check for check in checks if check.outcome != "passed"), checks[0])
+    outcome = [_badge(checks)]
+    if len(checks) > 1:
+        passed = sum(check.outcome == "passed" for check in checks)
+        outcome.append(nodes.inline(text=f" {passed} of {len(checks)} tests passed"))
+    return _row([link, *claim], _measured(shown), [nodes.Text(shown.failure)], outcome)
 
 
-def _row(*cells: nodes.Node) -> nodes.row:
-    return nodes.row("", *(nodes.entry("", nodes.paragraph("", "", cell)) for cell in cells))
+def _row(*cells: list[nodes.Node]) -> nodes.row:
+    return nodes.row("", *(nodes.entry("", nodes.paragraph("", "", *cell)) for cell in cells))
+
+
+def _measured(check: _Check) -> list[nodes.Node]:
+    return [nodes.Text(f"{check.label}: "), nodes.strong(text=check.value)]
 
 
 def _check(line: str, record: Mapping[str, Any]) -> _Check:
@@ -115,13 +125,16 @@ def _check(line: str, record: Mapping[str, Any]) -> _Check:
     if not parts:
         raise ValueError(f"write {line!r} as 'what is measured; expression; under 5%'.")
     value, outcome = _score(parts["expression"], parts, record)
-    rival = ""
-    if parts["rival"]:
-        score, control = _score(parts["rival_expression"], parts, record)
-        rival = f"Rival: {parts['rival']}, {score}{_RIVAL_FARED[control]}."
-        if outcome == "met" and control != "missed":
+    control = ""
+    if parts["control"]:
+        score, its_outcome = _score(parts["control_expression"], parts, record)
+        if outcome == "passed" and its_outcome != "failed":
             outcome = "inconclusive"
-    return _Check(parts["label"], value, outcome, _typeset(parts["test"]), rival)
+        lead = "This test can fail:" if outcome == "passed" else "For comparison,"
+        control = f"{lead} it gives {score} for {parts['control']}."
+    threshold = _typeset(parts["limit"]) + parts["percent"]
+    failure = _FAILURES[parts["relation"]].format(threshold)
+    return _Check(parts["label"], value, outcome, failure, control)
 
 
 def _score(expression: str, test: re.Match[str], record: Mapping[str, Any]) -> tuple[str, _Status]:
@@ -138,8 +151,8 @@ def _score(expression: str, test: re.Match[str], record: Mapping[str, Any]) -> t
     text = _typeset(f"{shown:,g}") + test["percent"]
     holds = _RELATIONS[test["relation"]]
     if holds(shown, float(test["limit"])):
-        return text, "met"
-    return text, "missed"
+        return text, "passed"
+    return text, "failed"
 
 
 def _evaluate(expression: str, record: Mapping[str, Any]) -> float:
@@ -169,17 +182,10 @@ def _typeset(text: str) -> str:
 
 
 def _item(check: _Check) -> nodes.list_item:
-    line = nodes.paragraph(text=f"{check.label}: ")
-    line += nodes.strong(text=check.value)
-    line += nodes.inline(text=f" (test {check.outcome}: {check.test})")
-    line += _rival(check)
+    remark = f" {check.outcome.capitalize()}, where {check.failure} counts as failure."
+    small_print = nodes.inline(text=f"{remark} {check.control}")
+    line = nodes.paragraph("", "", *_measured(check), small_print)
     return nodes.list_item("", line, classes=[check.outcome])
-
-
-def _rival(check: _Check) -> list[nodes.inline]:
-    if not check.rival:
-        return []
-    return [nodes.inline(text=f" {check.rival}", classes=["rival"])]
 
 
 def _badge(checks: list[_Check]) -> nodes.strong:
@@ -190,8 +196,8 @@ def _badge(checks: list[_Check]) -> nodes.strong:
 def _verdict(outcomes: list[_Status]) -> str:
     if not outcomes or "skipped" in outcomes or "inconclusive" in outcomes:
         return "Undecided"
-    if "missed" not in outcomes:
+    if "failed" not in outcomes:
         return "Confirmed"
-    if "met" in outcomes:
+    if "passed" in outcomes:
         return "Partly confirmed"
     return "Not confirmed"

@@ -36,7 +36,7 @@ class Run:
 
     Make it in a cell above the parameters, call `check_parameters` in the cell below them, and
     call `record` at the end. A misspelt or impossible parameter then stops the notebook before it
-    computes, and a sweep finds its results. The guide's page on rerunning lists the record's keys.
+    computes, and a sweep finds its results.
 
     Parameters
     ----------
@@ -99,6 +99,10 @@ class Run:
         where the interval is optional. A parameter named ``*_file`` is an input file. The
         notebook's variables are replaced by the converted values, so ``"1/3"`` becomes a number.
         An error in a later cell names the values that were passed.
+
+        The types are ``float``, ``int``, ``str``, ``bool``, and lists of the first three, for which
+        one value is a list of one. Where a default is an array, a tuple or a ``Path``, the value
+        takes that type.
 
         Raises
         ------
@@ -173,7 +177,21 @@ class Run:
     def record(self, results: Mapping[str, Any]) -> None:
         """Save the headline numbers, with the parameters, the seed and the package versions.
 
-        The record goes to ``NAME.json`` in ``output_dir``, and unseen into this cell's output.
+        The record goes to ``NAME.json`` in ``output_dir``. It is also kept in the metadata of this
+        cell's output, under ``switchlib``. Its keys are these:
+
+        ``notebook``
+            The notebook's name.
+        ``results``
+            The numbers by name. Those that JSON lacks are ``"inf"``, ``"-inf"`` and ``"nan"``.
+        ``parameters``, ``seed``
+            The values used, defaults included.
+        ``reassigned``
+            Only if the notebook gave a parameter a new value, as in ``omega *= 2``: that value.
+        ``inputs``
+            The SHA-256 of each input file.
+        ``versions``
+            Those of Python, the main packages and switchlib, and a fingerprint of its source.
 
         Parameters
         ----------
@@ -184,7 +202,8 @@ class Run:
         ------
         ValueError
             If a result is neither, or if the record would not be true: a parameter or an input
-            file was changed, and the cells that depend on it have not all been run again.
+            file was changed, and the cells that depend on it have not all been run again. This
+            check follows the names of variables, so it misses an object that is changed in place.
         """
         from IPython.display import publish_display_data
 

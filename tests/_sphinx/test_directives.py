@@ -30,10 +30,10 @@ RECORD = {"parameters": {"d": 2}, "results": {"tv_1": 0.01, "tv_2": 0.08, "kl_1"
         (["a; tv_1; under 5%", "b; tv_3; under 5%"], "Undecided"),
         (['a; max(each("kl_*")); under 1'], "Undecided"),
         ([], "Undecided"),
-        (["a; tv_1; under 5%; a rival; tv_2"], "Confirmed"),
-        (["a; tv_1; under 10%; a rival that passes too; tv_2"], "Undecided"),
-        (["a; tv_1; under 5%; a rival that was not measured; tv_3"], "Undecided"),
-        (["a; tv_2; under 5%; a rival that does better; tv_1"], "Not confirmed"),
+        (["a; tv_1; under 5%; a control; tv_2"], "Confirmed"),
+        (["a; tv_1; under 10%; a control that passes too; tv_2"], "Undecided"),
+        (["a; tv_1; under 5%; a control that was not measured; tv_3"], "Undecided"),
+        (["a; tv_2; under 5%; a control that does better; tv_1"], "Not confirmed"),
     ],
 )
 def test_the_verdict_follows_from_the_numbers(lines, verdict):
@@ -45,7 +45,7 @@ def test_the_number_shown_never_contradicts_its_test(value):
     check = _check("a; x; under 5%", {"parameters": {}, "results": {"x": value}})
     shown = unicodedata.normalize("NFKC", check.value)  # superscripts become digits
     shown = shown.rstrip("%").replace(" × 10", "e").replace("−", "-")
-    assert (float(shown) < 5) == (check.outcome == "met")
+    assert (float(shown) < 5) == (check.outcome == "passed")
 
 
 def test_slider_curves_are_the_closed_forms():
@@ -96,19 +96,34 @@ def test_a_solution_that_fails_or_warns_is_reported(tmp_path):
     assert "divide by zero" in log
 
 
-def test_the_table_of_verdicts_shows_the_check_that_was_missed(tmp_path):
-    checks = "Near; tv_1; under 5%\nFar; tv_2; under 5%"
-    text = f"# All\n```{{verdict-table}}\n```\n## A claim\n```{{verdict}} run.json\n{checks}\n```\n"
-    page, _ = built(tmp_path, text)
+def summary(folder, checks):
+    """A page with a table of verdicts, and the words in the table's one row."""
+    section = f"## Title\n\n**The claim.** It is near.\n\n```{{verdict}} run.json\n{checks}\n```\n"
+    page, _ = built(folder, "# All\n```{verdict-table}\n```\n" + section)
     _, row = page.findall(nodes.row)
-    assert [cell.astext() for cell in row] == ["A claim", "Far: 8%", "Partly confirmed"]
+    return page, [cell.astext() for cell in row]
 
 
-def test_a_rivals_score_stands_beside_the_check_and_in_the_table(tmp_path):
-    check = "Near; tv_1; under 5%; the old way; tv_2"
-    text = f"# All\n```{{verdict-table}}\n```\n## A claim\n```{{verdict}} run.json\n{check}\n```\n"
-    page, _ = built(tmp_path, text)
-    assert page.astext().count("Rival: the old way, 8% (fails).") == 2
+def test_a_row_has_the_claim_the_test_that_failed_and_its_threshold(tmp_path):
+    _, row = summary(tmp_path, "Near; tv_1; under 5%\nFar; tv_2; over 10%")
+    verdict = "Partly confirmed 1 of 2 tests passed"
+    assert row == ["Title It is near.", "Far: 8%", "10% or less", verdict]
+
+
+def test_a_control_is_shown_beside_its_check_and_not_in_the_table(tmp_path):
+    page, row = summary(tmp_path, "Near; tv_1; under 5%; the old way; tv_2")
+    assert row[1:] == ["Near: 1%", "5% or more", "Confirmed"]
+    assert page.astext().count("This test can fail: it gives 8% for the old way.") == 1
+
+
+@pytest.mark.parametrize(
+    ("rates", "diverges"),
+    [((0.9, 3), [True, False]), ((1, 1), [False, False]), ((1.1, 0.03), [False, True])],
+)
+def test_sliders_mark_an_end_as_divergent_only_if_its_exponent_is_below_one(rates, diverges):
+    model = sw.paper.linear(lambda_plus=rates[0], lambda_minus=rates[1], omega=10)
+    _, density = _curves(model, None, axis=4)["pdmp"]
+    assert [density[1] == 1e9, density[-2] == 1e9] == diverges
 
 
 def test_sliders_take_their_curves_from_a_table(tmp_path):

@@ -58,7 +58,8 @@ TOO_WIDE = """() => {
   const parts = "article :is(p, li, img, table, pre, code, dt, svg, mjx-math)";
   return [...document.querySelectorAll(parts)]
     .filter((part) => part.getBoundingClientRect().right > innerWidth + 1)
-    .filter((part) => !scrolls(part.parentElement))
+    // A formula within a sentence has no such box: a paragraph that overflows only cuts it off.
+    .filter((part) => part.closest("p:not(table p) > span.math") || !scrolls(part.parentElement))
     .map((part) => `too wide for a phone: ${part.outerHTML.slice(0, 80)}`);
 }"""
 
@@ -135,6 +136,7 @@ def test_the_checks_catch_a_broken_page(phone_page, serve, html, tmp_path):
         ("object's address", "<pre>&lt;Legend at 0x7f00&gt;</pre>"),
         ("raw markup", "<p>See {eq}`flow`.</p>"),
         ("too wide for a phone", '<p style="width: 600px">Wide</p>'),
+        ("too wide for a phone: <mjx", rf'<p><span class="math">\({"x" * 80}\)</span></p>'),
         ("too large", f"<!-- {'x' * MAX_PAGE} -->"),
     ]
     root, name = shutil.copytree(html, tmp_path / "html"), "book/theory/expansion.html"

@@ -12,6 +12,8 @@ import pytest
 from matplotlib.image import imread
 from playwright.sync_api import expect
 
+import switchlib as sw
+
 ROOT = Path(__file__).parents[2]
 NOTEBOOKS = sorted(ROOT.glob("book/*/*.ipynb"))
 
@@ -69,6 +71,83 @@ def test_search_leads_to_the_page(page, site, words, title):
     assert "/book/" in page.url
 
 
+@pytest.mark.parametrize(
+    ("words", "title"),
+    [
+        ("Figure 7", "Figure 7: "),
+        ("fig07", "Figure 7: "),
+        ("Fig. 1", "Figure 1: "),
+        ("fig10_multistable_modes.ipynb", "Figure 10: "),
+        ("your_model", "Your model"),
+    ],
+)
+def test_a_page_that_is_sought_by_its_name_comes_first(page, site, words, title):
+    page.goto(f"{site}search.html?q={words}")
+    first = page.locator("#search-results li > a").first
+    expect(first).to_contain_text(title)
+    assert "gallery" not in first.get_attribute("href")
+
+
+def test_on_a_phone_the_contents_close_and_a_figure_enlarges(page, site, phone):
+    page.set_viewport_size(phone)
+    page.goto(site + "book/theory/noise.html")
+    page.locator(".secondary-toggle:visible").click()
+    entry = page.get_by_role("link", name="The result")
+    entry.click()
+    expect(entry).not_to_be_in_viewport()
+    expect(page.get_by_role("heading", name="The result")).to_be_in_viewport()
+
+    page.locator("article img").first.click()
+    enlarged = page.locator("dialog[open] img")
+    assert enlarged.bounding_box()["width"] > 1.9 * phone["width"]
+    page.get_by_role("button", name="Close").click()
+    expect(enlarged).to_have_count(0)
+
+
+@pytest.mark.parametrize("served", [True, False])
+def test_a_notebook_downloads_from_a_server_and_from_a_folder(page, site, html, served):
+    top = site if served else html.as_uri() + "/"
+    page.goto(top + "book/figures/fig07_dimer.html")
+    page.get_by_role("button", name="Download this page").click()
+    with page.expect_download() as started:
+        page.locator(".btn-download-source-button").click()
+    assert started.value.suggested_filename == "fig07_dimer.ipynb"
+    executed = html / "_sources/book/figures/fig07_dimer.ipynb"
+    assert started.value.path().read_bytes() == executed.read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("name", "link", "target"),
+    [
+        ("figures/fig07_dimer", "total variation distances", "#equation-total-variation"),
+        ("figures/fig07_dimer", "the chapter", ".sliders .plot"),
+        ("figures/fig09_multistable_flow", "in place of the cubic", "h3:has-text('The drift')"),
+        ("gallery", "than a single Gaussian", "h3:has-text('The upper mode')"),
+    ],
+)
+def test_a_link_lands_on_what_it_names(page, site, name, link, target):
+    page.goto(f"{site}book/{name}.html")
+    page.locator("article").get_by_role("link", name=link).click()
+    page.wait_for_load_state()
+    page.evaluate("window.MathJax.startup.promise")  # typesetting moves what lies below it
+    expect(page.locator(target)).to_be_in_viewport()
+
+
+def test_the_opening_page_leads_to_the_references_and_the_changelog(page, site):
+    page.goto(site + "book/index.html")
+    article = page.locator("article")
+    expect(article).to_contain_text(f"version {sw.__version__}")
+    article.get_by_role("link", name="cite it").click()
+    expect(article).to_contain_text("Permission is hereby granted")
+    paper, book = article.locator(".highlight-bibtex pre").all_inner_texts()
+    assert paper.count("@") == 1
+    assert paper.strip() in (ROOT / "book/references.bib").read_text(encoding="utf-8")
+    assert f"{{Version {sw.__version__}}}" in book and book.count("{") == book.count("}")
+    expect(article.locator("a[href^='https://doi.org/']")).to_have_count(1)
+    article.get_by_role("link", name="changelog").click()
+    expect(article.locator("h2").first).to_contain_text(sw.__version__)
+
+
 def test_the_summary_judges_every_figure_by_this_build(page, site, html):
     page.goto(site + "book/gallery.html")
     expect(page.locator("section section:has(img.thumbnail):has(.verdict li)")).to_have_count(11)
@@ -78,21 +157,26 @@ def test_the_summary_judges_every_figure_by_this_build(page, site, html):
     expect(rows).to_have_count(page.locator(".verdict").count())
     expect(rows.filter(has_text="Figure 10")).to_contain_text("upper mode")
     expect(rows.filter(has_text="Any speed, with feedback")).to_contain_text("Not confirmed")
+    for row in rows.all():
+        claim, measured, failure, _ = row.locator("td").all_inner_texts()
+        assert len(claim.splitlines()[-1].split()) > 6
+        assert re.search(r": \S*\d", measured) and "fail" not in measured
+        assert re.fullmatch(r".*\d.* or (more|less)|anything but \d+", failure)
 
     cells = json.loads((html / "_sources/book/figures/fig07_dimer.ipynb").read_bytes())["cells"]
     notes = [output.get("metadata", {}) for cell in cells for output in cell.get("outputs", [])]
     (results,) = [note["switchlib"]["results"] for note in notes if "switchlib" in note]
     shown = page.locator(".verdict").nth(6).locator("li").inner_text()
-    theory, _, rival = (float(number) / 100 for number in re.findall(r"([\d.]+)%", shown))
+    theory, _, control = (float(number) / 100 for number in re.findall(r"([\d.]+)%", shown))
     expected = results["tv_theory_exact"], results["tv_pdmp_exact"]
-    assert (theory, rival) == pytest.approx(expected, rel=0.005)
+    assert (theory, control) == pytest.approx(expected, rel=0.005)
 
 
-def test_every_test_that_is_met_has_a_rival_that_fails_it(page, site):
+def test_every_test_that_is_passed_has_a_control_that_fails_it(page, site):
     page.goto(site + "book/gallery.html")
-    met = page.locator(".verdict li.met").all_inner_texts()
-    assert len(met) > 15
-    assert [check for check in met if not re.search(r"Rival: .* \(fails\)\.$", check)] == []
+    passed = page.locator(".verdict li.passed").all_inner_texts()
+    assert len(passed) > 15
+    assert [check for check in passed if "This test can fail: it gives" not in check] == []
     expect(page.locator(".verdict li.inconclusive")).to_have_count(0)
 
 

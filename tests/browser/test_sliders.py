@@ -27,7 +27,7 @@ def assert_distances(page, model, modes):
         for mode in modes
         for solve in (sw.lna.stationary, sw.pdmp.stationary)
     ]
-    shown = re.findall(r"([\d.]+)%", page.locator(".sliders [role=status]").inner_text())
+    shown = re.findall(r"([\d.]+)%", page.locator(".sliders [role=status]").first.inner_text())
     assert [float(number) / 100 for number in shown] == pytest.approx(
         expected, rel=0.06
     )  # 2 digits
@@ -37,8 +37,9 @@ def assert_distances(page, model, modes):
 def test_the_keyboard_changes_the_plot(page, site, name):
     make, paper, modes = PAGES[name]
     page.goto(f"{site}book/theory/{name}.html")
-    values = page.locator(".sliders label b")
-    expect(page.locator(".sliders .plot")).to_have_count(1)
+    sliders = page.locator(".sliders").first
+    values = sliders.locator("label b")
+    expect(sliders.locator(".plot")).to_have_count(1)
     expect(values).to_have_text(paper)
     assert_distances(page, make(), modes)
 
@@ -50,7 +51,9 @@ def test_the_keyboard_changes_the_plot(page, site, name):
         page.keyboard.press("Tab")
     assert len(set(plots)) == len(plots)
     *rates, omega = map(float, values.all_inner_texts())
-    expect(page.get_by_role("slider", name="Ω")).to_have_attribute("aria-valuetext", f"{omega:g}")
+    expect(sliders.get_by_role("slider", name="Ω")).to_have_attribute(
+        "aria-valuetext", f"{omega:g}"
+    )
     prefix = "beta" if name == "feedback" else "lambda"
     moved = make(omega=omega, **{f"{prefix}_plus": rates[0], f"{prefix}_minus": rates[-1]})
     assert_distances(page, moved, modes)
@@ -70,6 +73,24 @@ def test_the_conditioned_theory_shows_the_distances_of_its_notebook(page, site, 
         shown = re.findall(r"([\d.]+)%", page.locator(".sliders [role=status]").inner_text())
         assert np.array(shown, float) / 100 == pytest.approx(errors.loc[k, 20].values, rel=0.06)
         page.keyboard.press("ArrowLeft")
+
+
+def test_the_sliders_under_the_failure_of_the_theory_show_it(page, site):
+    page.goto(site + "book/theory/feedback.html")
+    status = page.locator("#where-the-theory-fails .sliders [role=status]").inner_text()
+    assert float(re.search(r"theory ([\d.]+)%", status)[1]) > 5
+
+
+@pytest.mark.parametrize(("rate", "diverges"), [(0.5, True), (1, False), (30, False)])
+def test_a_curve_leaves_the_top_only_if_it_diverges(page, site, rate, diverges):
+    page.goto(site + "book/theory/linear_noise.html")
+    values = page.locator(".sliders script").evaluate("data => JSON.parse(data.text).values[0]")
+    switching, size = page.get_by_role("slider").all()
+    switching.fill(str(values.index(rate)))
+    size.fill("0")
+    path = page.locator(".plot .pdmp").get_attribute("d")
+    from_top = np.array(re.findall(r"-?[\d.]+", path), float)[1::2]
+    assert (from_top.min() < 0) == diverges
 
 
 def test_the_curves_agree_with_the_axes(page, site):

@@ -1,0 +1,31 @@
+"""Link the title of a page wherever the API reference quotes it.
+
+A docstring says 'See the chapter "Nonlinear loss"', which also reads well in ``help``. Sphinx's own
+kind of link would fail the build of a copy of the book that lacks the chapter.
+"""
+
+import re
+
+from docutils import nodes  # type: ignore[import-untyped, unused-ignore]
+from sphinx.application import Sphinx
+from sphinx.util.nodes import make_refnode
+
+_QUOTED = re.compile("“(.+?)”", re.DOTALL)  # Sphinx has curled the quotation marks by now
+
+
+def link_titles(app: Sphinx, page: nodes.document, name: str) -> None:
+    """Replace each quoted title by a link, on a page that documents modules."""
+    if name not in {module.docname for module in app.env.domaindata["py"]["modules"].values()}:
+        return
+    pages = {title.astext(): other for other, title in app.env.titles.items()}
+    for text in list(page.findall(nodes.Text)):
+        pieces: list[nodes.Node] = []
+        done = 0
+        for quoted in _QUOTED.finditer(text):
+            title = " ".join(quoted[1].split())
+            if title in pages:
+                link = make_refnode(app.builder, name, pages[title], None, nodes.Text(title))
+                pieces += [nodes.Text(text[done : quoted.start()]), link]
+                done = quoted.end()
+        if pieces:
+            text.parent.replace(text, [*pieces, nodes.Text(text[done:])])
