@@ -122,7 +122,7 @@ def test_a_notebook_downloads_from_a_server_and_from_a_folder(page, site, html, 
         ("figures/fig07_dimer", "total variation distances", "#equation-total-variation"),
         ("figures/fig07_dimer", "the chapter", ".sliders .plot"),
         ("figures/fig09_multistable_flow", "in place of the cubic", "h3:has-text('The drift')"),
-        ("gallery", "than a single Gaussian", "h3:has-text('The upper mode')"),
+        ("gallery", "than a single Gaussian", "h3:has-text('of Figure 10')"),
     ],
 )
 def test_a_link_lands_on_what_it_names(page, site, name, link, target):

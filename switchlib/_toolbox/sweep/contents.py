@@ -136,7 +136,7 @@ def page(entries: Sequence[Entry]) -> bytes:
 
 def _picture(entry: Entry) -> str:
     """The file that a run's thumbnail is a copy of, or else the thumbnail itself."""
-    saved = entry["files"].keys() - entry["inputs"].keys() - {_THUMBNAIL}
+    saved = [name for name in entry["files"] if not name.startswith(("inputs/", _THUMBNAIL))]
     return min(filter(_is_png, saved), default=_THUMBNAIL)
 
 
