@@ -469,9 +469,9 @@ class Distribution(ABC):
         self.occupancy = self.occupancy * chosen / share
         self.cutoff_mass /= share
         centres, widths, weights = self._parts()
-        probability = weights @ self._condition
-        self._mean = np.atleast_1d(probability @ centres)
-        self._covariance = np.atleast_2d(probability @ ((centres - self._mean) ** 2 + widths**2))
+        _, mean, variance = moments_of(centres, widths, weights * self._condition)
+        self._mean = np.atleast_1d(mean)
+        self._covariance = np.atleast_2d(variance)
         if self._replicates is not None:
             self.set_errors(*self._replicates.errors(self._condition, self.std()))
         else:  # at worst, all of any error lies in those environments
@@ -511,6 +511,18 @@ class Distribution(ABC):
         if species is None and len(values) > 1:
             return values.copy()
         return float(values[species_index(self.species, species or 0)])
+
+
+def moments_of(
+    centres: np.ndarray, widths: np.ndarray | float, weights: np.ndarray
+) -> tuple[np.ndarray, float, float]:
+    """The occupancy, the mean and the variance of a law that is a sum of `_parts`."""
+    # A fit makes thousands of laws, and NumPy's own sums are slow along a short axis.
+    occupancy = np.array([column.sum() for column in weights.T])
+    probability = weights @ np.ones(len(occupancy))
+    mean = np.einsum("i,i", probability, centres)
+    variance = np.einsum("i,i", probability, (centres - mean) ** 2 + widths**2)
+    return occupancy, mean, variance
 
 
 def record_sampling(law: Distribution, replicates: Replicates) -> None:

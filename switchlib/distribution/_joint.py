@@ -14,7 +14,7 @@ import numpy as np
 from switchlib._checks import species_index
 from switchlib._numerics.constants import RANK_TOLERANCE, RESOLUTION, ROUNDING
 from switchlib.distribution._distribution import Distribution
-from switchlib.distribution._marginals import Counts
+from switchlib.distribution._marginals import Counts, row_labels
 from switchlib.distribution._sampling import require_sampled
 from switchlib.model import Model
 from switchlib.model._environments import Environment
@@ -96,7 +96,7 @@ class Joint(Distribution):
 
     def likely_counts(self) -> np.ndarray:
         counts = self._counts()
-        _, distinct = np.unique(_labels(counts), return_index=True)
+        _, distinct = np.unique(row_labels(counts), return_index=True)
         return counts[distinct].astype(np.int64)
 
     def _weights(self, chosen: np.ndarray) -> np.ndarray:
@@ -113,7 +113,7 @@ class Joint(Distribution):
 
     def _pmf(self, n: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         own = self._counts()
-        labels = _labels(np.vstack([own, n]))
+        labels = row_labels(np.vstack([own, n]))
         held, asked = np.split(labels, [len(own)])
         by_label = np.bincount(held, weights=self._weights(chosen), minlength=len(labels))
         return by_label[asked]
@@ -154,7 +154,7 @@ class Histogram(Joint):
     def sampling_error(self) -> float:  # type: ignore[override]
         first, second = np.array_split(self.cloud.weights, 2)
         signed = np.append(first / first.sum(), -second / second.sum())
-        difference = np.bincount(_labels(self._counts()), weights=signed)
+        difference = np.bincount(row_labels(self._counts()), weights=signed)
         between_halves = abs(difference).sum() / 2  # their total variation
         # The halves differ from each other by twice what their mean differs from the truth.
         # One difference can be small by chance, but no marginal is further off than the whole.
@@ -196,13 +196,3 @@ def _gaussian_density(
         z = np.einsum("kij,kj->ki", whiten, point - centres)
         density[index] = heights @ np.exp(-np.einsum("ki,ki->k", z, z) / 2)
     return density
-
-
-def _labels(rows: np.ndarray) -> np.ndarray:
-    """Equal integers for equal rows, far faster than `np.unique` finds them."""
-    labels = np.zeros(len(rows), np.int64)
-    for column in rows.T:
-        values, ranks = np.unique(column, return_inverse=True)
-        # Number the distinct pairs of a label and a rank afresh, so that labels never overflow.
-        _, labels = np.unique(labels * len(values) + ranks, return_inverse=True)
-    return labels

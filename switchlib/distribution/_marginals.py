@@ -13,7 +13,7 @@ import numpy as np
 
 from switchlib._numerics.compiling import entry_point
 from switchlib._numerics.constants import HUGE, RESOLUTION, ROUNDING, TINY, UNDERFLOW_SIGMAS
-from switchlib.distribution._distribution import Distribution
+from switchlib.distribution._distribution import Distribution, moments_of
 from switchlib.model import Model
 
 #: The centres and widths of Gaussians, and their weights by (Gaussian, environment).
@@ -63,11 +63,7 @@ class Mixture(Distribution):
     ) -> None:
         self._components = components
         self._refine = refine
-        centres, widths, weights = components
-        total = weights.sum(axis=1)
-        mean = total @ centres
-        variance = total @ ((centres - mean) ** 2 + widths**2)
-        super().__init__(model, "lna", weights.sum(axis=0), mean, variance, species)
+        super().__init__(model, "lna", *moments_of(*components), species=species)
 
     def _pdf(self, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         return self._sum(_PDF, x, x, chosen)
@@ -94,10 +90,8 @@ class Mixture(Distribution):
         order = np.argsort(high)
         if self._refine is None:
             centres, widths, weights = self._components
-        elif kind == _MASS:
-            centres, widths, weights = self._refine(np.union1d(low, high))
         else:
-            centres, widths, weights = self._refine(high[order])
+            centres, widths, weights = self._refine(np.union1d(low, high))
         widths = np.maximum(widths, _MIN_WIDTH)
         weights = weights @ chosen
         values = np.empty(len(order))
@@ -229,14 +223,16 @@ def _groups(centres: np.ndarray, variances: np.ndarray, environment: np.ndarray)
     level = np.round(np.log(np.maximum(variances, least)) / _LOG_VARIANCE_STEP)
     width = np.exp(level * _LOG_VARIANCE_STEP / 2)
     place = np.round(centres / (_CENTRE_STEP * width))
-    # Sort by level, then environment, then place. A group begins where any of them changes.
-    level_and_environment = level * (environment.max() + 1) + environment
-    order = np.lexsort((place, level_and_environment))
-    keys = np.array([place, level, environment])
-    begins = np.diff(keys[:, order]).any(axis=0)
-    group = np.empty(len(order), int)
-    group[order] = np.append(0, np.cumsum(begins))
-    return group
+    return row_labels(np.column_stack([level, environment, place]))
+
+
+def row_labels(rows: np.ndarray) -> np.ndarray:
+    """Equal integers for equal rows, in their sorted order. `np.unique` is far slower at this."""
+    order = np.lexsort(rows.T[::-1])
+    begins = np.diff(rows[order], axis=0).any(axis=1)
+    labels = np.empty(len(rows), int)
+    labels[order] = np.append(0, np.cumsum(begins))
+    return labels
 
 
 class Points(Distribution):
@@ -249,10 +245,7 @@ class Points(Distribution):
         self._points = points[order]
         # Row i has the weight of the i lowest points, in each environment.
         self._below = np.vstack([np.zeros(weights.shape[1]), np.cumsum(weights[order], axis=0)])
-        total = weights.sum(axis=1)
-        mean = total @ points
-        variance = total @ (points - mean) ** 2
-        super().__init__(model, "pdmp", weights.sum(axis=0), mean, variance, species)
+        super().__init__(model, "pdmp", *moments_of(points, 0, weights), species=species)
 
     def _cdf(self, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         return self._below[np.searchsorted(self._points, x, side="right")] @ chosen
@@ -284,13 +277,9 @@ class Counts(Distribution):
     ) -> None:
         self._first = first
         self._table = table
-        # A fit makes thousands of these, and NumPy's own sums are slow along a short axis.
-        total = table @ np.ones(table.shape[1])
-        occupancy = np.array([column.sum() for column in table.T])
-        rows = np.arange(len(table), dtype=float)
-        mean_row = np.einsum("i,i", total, rows)
+        occupancy, mean_row, row_variance = moments_of(np.arange(len(table), dtype=float), 0, table)
         mean = (first + mean_row) / model.omega
-        variance = np.einsum("i,i", total, (rows - mean_row) ** 2) / model.omega**2
+        variance = row_variance / model.omega**2
         super().__init__(model, method, occupancy, mean, variance, species)
 
     def all_counts(self) -> np.ndarray:

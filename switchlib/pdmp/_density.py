@@ -33,6 +33,7 @@ from numpy.polynomial import legendre
 
 from switchlib._numerics.constants import MAX_BISECTIONS
 from switchlib.distribution import Distribution
+from switchlib.distribution._distribution import moments_of
 from switchlib.model import Model
 from switchlib.model._network import DRIFT, SLOPE
 from switchlib.model._process import Process
@@ -318,11 +319,7 @@ class Density(Distribution):
         self._below = np.cumsum(np.vstack([weights[0], by_panel.sum(axis=1)]), axis=0)
         self._mass_series = (_TO_INTEGRAL / _WEIGHTS) @ by_panel  # by (panel, term, environment)
 
-        occupancy = weights.sum(axis=0)
-        probability = weights.sum(axis=1)
-        mean = probability @ self.nodes.phi
-        variance = probability @ (self.nodes.phi - mean) ** 2
-        super().__init__(axis.model, "pdmp", occupancy, mean, variance)
+        super().__init__(axis.model, "pdmp", *moments_of(*self._parts()))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
