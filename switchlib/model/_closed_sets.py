@@ -82,6 +82,13 @@ def closed_set_from(
     return find_closed_sets(process, lowest, highest, chosen, switching=False)
 
 
+def can_be_present(
+    process: Process, x: np.ndarray, environments: list[int] | None = None
+) -> np.ndarray:
+    """A mask of the species that are present at `x`, or that can be made from those."""
+    return closed_set_from(process, x, environments).high[0] > 0
+
+
 @lru_cache(maxsize=CACHED_MODELS)
 def _firing_tests(network: Network, time_dependent: bool) -> tuple[Program, np.ndarray, np.ndarray]:
     """The code, the `_FIRING_TEST` of each channel, and the moves of them all."""

@@ -14,7 +14,7 @@ from switchlib._numerics.threads import run_jobs
 from switchlib.model import Model
 from switchlib.model import _arguments as arguments
 from switchlib.model._arguments import Environment0, Start
-from switchlib.model._closed_sets import closed_set_from
+from switchlib.model._closed_sets import can_be_present
 from switchlib.model._process import Process
 from switchlib.pdmp._average.diagnostics import growth_rate
 from switchlib.pdmp._paths.equations import flow_equations
@@ -115,10 +115,7 @@ def simulate(
 def _underflowed(process: Process, x0: np.ndarray, phi: np.ndarray) -> np.ndarray:
     """By (run, species), those that were there, could be made, and have fallen below the floats."""
     is_made = (process.stoichiometry > 0).any(axis=(0, 1))
-    lost = is_made & (phi[:, -1] < _UNDERFLOW)
-    if lost.any():
-        lost &= closed_set_from(process, x0).high[0] > 0
-    return lost
+    return is_made & can_be_present(process, x0) & (phi[:, -1] < _UNDERFLOW)
 
 
 def _require_no_return(

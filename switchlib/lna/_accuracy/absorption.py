@@ -25,7 +25,7 @@ from switchlib.distribution import Distribution
 from switchlib.lna._accuracy.approach import Approach, rough_run, stopped_at
 from switchlib.lna._accuracy.other_modes import wkb_slopes
 from switchlib.model._arguments import Request
-from switchlib.model._closed_sets import closed_set_from, find_closed_sets
+from switchlib.model._closed_sets import can_be_present, find_closed_sets
 from switchlib.model._process import Process
 from switchlib.pdmp._modes import fixed_points
 from switchlib.pdmp._paths.integrator import describe_points
@@ -65,8 +65,7 @@ def absorbed(place: str, remedy: str = "") -> ValueError:
 def has_traps(process: Process) -> bool:
     """Whether some species is made, but not from nothing. If none is, no trap can matter."""
     nothing = np.zeros(len(process.species))
-    (highest,) = closed_set_from(process, nothing).high
-    needs_others = highest == 0
+    needs_others = ~can_be_present(process, nothing)
     return bool((process.stoichiometry[..., needs_others] > 0).any())
 
 

@@ -14,7 +14,7 @@ from switchlib.lna._accuracy.absorption import MAX_CHANCE, absorbed
 from switchlib.lna._accuracy.approach import phases_of
 from switchlib.lna._accuracy.galerkin import MAX_DISTANCE
 from switchlib.model._arguments import Request
-from switchlib.model._closed_sets import closed_set_from
+from switchlib.model._closed_sets import can_be_present
 
 
 def extinction(request: Request, law: Distribution) -> str:
@@ -49,8 +49,7 @@ def _doomed(request: Request, law: Distribution) -> np.ndarray:
     comes_back = _can_jump(request, process.stoichiometry > 0, own_count=0, others=enough_to_react)
     if len(mean) > 1:  # several may make each other, and die out together
         is_held = basis(process.stoichiometry).laws.any(axis=0) | (lowest > 0)
-        (highest,) = closed_set_from(process, is_held & is_present).high
-        comes_back = comes_back & (highest > 0)
+        comes_back &= can_be_present(process, is_held & is_present)
     doomed = ~comes_back & (lowest == 0) & (mean > MAX_DISTANCE)
     if not doomed.any():
         return doomed

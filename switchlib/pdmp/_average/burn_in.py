@@ -13,7 +13,7 @@ from switchlib._numerics.constants import ROUNDING
 from switchlib._numerics.mixing import SNAPSHOTS, NotMixedError, Stage, burn_in
 from switchlib._numerics.progress import Progress
 from switchlib.model._arguments import Request
-from switchlib.model._closed_sets import closed_set_from
+from switchlib.model._closed_sets import can_be_present
 from switchlib.pdmp._average.diagnostics import invasion, slow_drift, slow_relaxation, slow_spiral
 from switchlib.pdmp._modes import CHOOSE, WHAT_WORKS
 from switchlib.pdmp._paths.ensemble import CHAINS, Effort, PathEnsemble, Starts
@@ -33,8 +33,7 @@ class MixingEnsemble(PathEnsemble):
         super().__init__(request, starts, theory, effort)
         self._peak = starts.x.max()
         self._is_guessed = starts.is_guessed
-        closed = closed_set_from(self.process, starts.x.max(axis=0), starts.reachable)
-        self._can_be_present = closed.high[0] > 0  # by species
+        self._can_be_present = can_be_present(self.process, starts.x.max(axis=0), starts.reachable)
 
     def burn_in(self) -> tuple[float, float]:
         """Run until the chains have mixed, and give the last stage's length and steps."""

@@ -24,7 +24,7 @@ from switchlib.distribution._distribution import record_sampling
 from switchlib.distribution._joint import Cloud
 from switchlib.distribution._sampling import Replicates
 from switchlib.model._arguments import Request
-from switchlib.model._closed_sets import closed_set_from, find_closed_sets
+from switchlib.model._closed_sets import can_be_present, find_closed_sets
 from switchlib.model._process import Process
 from switchlib.pdmp._modes import Mode
 from switchlib.pdmp._paths.equations import Theory
@@ -101,7 +101,7 @@ def _guessed_starts(request: Request) -> np.ndarray:
             process, origin * omega, request.allowed * omega, spread=True, large=True
         )
     except UnboundedError:
-        if (closed_set_from(process, np.zeros(size)).high > 0).all():
+        if can_be_present(process, np.zeros(size)).all():
             raise
         # Predators may starve to nothing while a trace of prey grows, and never come back.
         raise ValueError(

@@ -22,6 +22,7 @@ import numpy as np
 from switchlib._analysis.conservation import basis, ceilings
 from switchlib._analysis.rate_equations import RUNAWAY_FACTOR, lsoda_steps, unbounded
 from switchlib._numerics.constants import ALMOST_ZERO, LAST_DIGITS, TRACE
+from switchlib.model._closed_sets import can_be_present
 from switchlib.model._process import Process
 from switchlib.pdmp._paths.ensemble import FLOW_TOLERANCE
 from switchlib.pdmp._steady.newton import (
@@ -102,7 +103,9 @@ class Flow:
         # For each species, the channels that change it, and by how much.
         self._terms = [(np.flatnonzero(row), row[row != 0]) for row in self.stoichiometry]
         self._peak = start
-        is_self_made = self._self_made()
+        # Species that are made, but not from the empty state, may regrow from a trace.
+        is_made = np.any(self.stoichiometry > 0, axis=1)
+        is_self_made = is_made & ~can_be_present(process, 0 * start, [environment])
         largest_flux = (abs(self.stoichiometry) @ self.rates(start)).max()
         self._inflow = np.where(is_self_made, _IMMIGRATION * largest_flux, 0)
         self._atol = (start.max() or 1) * np.where(is_self_made, _IMMIGRATION, _ABSOLUTE_ERROR)
@@ -241,13 +244,6 @@ class Flow:
         # The first half turn lets faster modes die away. The others give a diameter, and the next.
         _, before, _, after = np.linalg.norm(np.diff(crossings, axis=0) / unit, axis=1)
         return bool(after < (1 - _SHRINKING) * before)
-
-    def _self_made(self) -> np.ndarray:
-        """The species that are made, but not from the empty state. They may regrow from a trace."""
-        empty = np.zeros_like(self.start)
-        [from_nothing] = active_channels(self.process, empty, [self.environment])
-        makes = self.stoichiometry > 0
-        return np.any(makes, axis=1) & ~np.any(makes[:, from_nothing], axis=1)
 
     def _is_near_root(self, x: np.ndarray) -> bool:
         step = self.linearised(x).newton_step()
