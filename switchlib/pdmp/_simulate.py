@@ -16,7 +16,7 @@ from switchlib.model import _arguments as arguments
 from switchlib.model._arguments import Environment0, Start
 from switchlib.model._closed_sets import can_be_present
 from switchlib.model._process import Process
-from switchlib.pdmp._average.diagnostics import growth_rate
+from switchlib.pdmp._average.diagnostics import Visits, growth_rate
 from switchlib.pdmp._paths.equations import flow_equations
 from switchlib.pdmp._paths.integrator import MAX_SWITCHES, PathIntegrator
 from switchlib.pdmp._paths.state import Outputs
@@ -148,8 +148,8 @@ def _require_no_return(
     for leg in np.split(np.arange(count), _LEGS):
         below = leg[is_below[leg]]
         if len(below):
-            rate = growth_rate(process, states[below], environments[below], times[below], lost)
-            logarithm += rate * len(below) * end / count
+            visits = Visits(states[below].T, environments[below], times[below])
+            logarithm += growth_rate(process, visits, lost) * len(below) * end / count
         if logarithm > math.log(TRACE):
             raise ValueError(
                 f"{process.species[np.argmax(lost)]} falls below {_UNDERFLOW:g}, where the path "

@@ -19,7 +19,12 @@ from switchlib.pdmp._average.diagnostics import RELAXATIONS
 from switchlib.pdmp._modes import WHAT_WORKS
 from switchlib.pdmp._paths.ensemble import FLOW_TOLERANCE, same_reactions
 from switchlib.pdmp._steady.flow import MAX_STIFF_STEPS, Flow
-from switchlib.pdmp._steady.newton import MAX_MOMENTS, Linearisation, gradients_at
+from switchlib.pdmp._steady.newton import (
+    MAX_MOMENTS,
+    Linearisation,
+    gradients_at,
+    lyapunov_operator,
+)
 from switchlib.pdmp._steady.steady_state import SteadyState
 
 #: Σ has converged if doubling the time changes it by less than this share of its largest entry.
@@ -41,27 +46,21 @@ def _stationary(process: Process, steady: SteadyState) -> np.ndarray:
     """Σ about an isolated point: one for all environments, or one for each if they differ."""
     members = steady.environments
     if same_reactions(process, members):
-        local = Linearisation(process, steady.x, members[:1])
-        sigma = _lyapunov(local)
-    else:
-        local = Linearisation(process, steady.x, members)
+        members = members[:1]
+    local = Linearisation(process, steady.x, members)
+    if len(members) == 1 and local.jacobian.size > MAX_MOMENTS / 4:
+        sigma = _large_lyapunov(local.jacobian[0], local.noise[0])
+    else:  # all the entries are solved for together, which keeps each row at its own scale
         occupancy = steady.occupancy[members, None, None]
         generator = switching_generator(process, steady.x, members)
         sigma = local.second_moments(generator, occupancy * local.noise) / occupancy
-    to_x = local.coordinates.to_x
-    return to_x @ sigma @ to_x.T
+    return local.to_x @ sigma @ local.to_x.T
 
 
-def _lyapunov(local: Linearisation) -> np.ndarray:
-    """The solution of JΣ + ΣJᵀ + W = 0, in the one environment of `local`."""
+def _large_lyapunov(jacobian: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The solution of JΣ + ΣJᵀ + W = 0, for many species."""
     from scipy.linalg import solve_continuous_lyapunov  # slow to import
 
-    (jacobian,) = local.jacobian
-    (noise,) = local.noise
-    if jacobian.size <= MAX_MOMENTS / 4:
-        # A system this small is solved as a whole, which keeps each row at its own scale.
-        no_switching = np.zeros((1, 1))
-        return local.second_moments(no_switching, local.noise)
     sigma = np.zeros_like(noise)
     for _ in range(3):  # each pass corrects the rounding of the last
         residual = jacobian @ sigma + sigma @ jacobian.T + noise
@@ -81,11 +80,11 @@ def _gathered(process: Process, steady: SteadyState) -> np.ndarray:
     local = flow.linearised(steady.x)
     size = len(steady.x)
     moves = local.moves[0]
-    to_x = local.coordinates.to_x
-    identity = np.eye(len(moves))
+    to_x = local.to_x
+    no_noise = np.zeros_like(local.noise[0])
 
     def unpack(state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return state[:size], state[size:].reshape(identity.shape)
+        return state[:size], state[size:].reshape(no_noise.shape)
 
     def jacobian_at(x: np.ndarray) -> np.ndarray:
         return moves @ gradients_at(process, x, flow.environment) @ to_x
@@ -99,11 +98,9 @@ def _gathered(process: Process, steady: SteadyState) -> np.ndarray:
     def stiff_part(state: np.ndarray, _time: float) -> np.ndarray:
         """The Jacobian of `velocity`, without the effect of x on Σ, which adds no stiffness."""
         x, _ = unpack(state)
-        jacobian = jacobian_at(x)
-        on_sigma = np.kron(jacobian, identity) + np.kron(identity, jacobian)
-        return block_diag(flow.jacobian(x), on_sigma)
+        return block_diag(flow.jacobian(x), lyapunov_operator(jacobian_at(x)))
 
-    slowest_rate = abs(local.eigenvalues.real).min(initial=np.inf)
+    slowest_rate = abs(local.spectrum.eigenvalues.real).min(initial=np.inf)
     end = steady.time + RELAXATIONS / slowest_rate
     if end == 0:  # the flow starts at rest and has no time scale, so any time will do
         end = 1.0
@@ -111,7 +108,7 @@ def _gathered(process: Process, steady: SteadyState) -> np.ndarray:
     with warnings.catch_warnings(action="ignore"):  # the report tells of any failure
         (_, at_end, at_twice), report = odeint(
             velocity,
-            np.append(steady.start, np.zeros_like(identity)),
+            np.append(steady.start, no_noise),
             [0, end, 2 * end],
             Dfun=stiff_part,
             rtol=FLOW_TOLERANCE,

@@ -14,7 +14,13 @@ from switchlib._numerics.mixing import SNAPSHOTS, NotMixedError, Stage, burn_in
 from switchlib._numerics.progress import Progress
 from switchlib.model._arguments import Request
 from switchlib.model._closed_sets import can_be_present
-from switchlib.pdmp._average.diagnostics import invasion, slow_drift, slow_relaxation, slow_spiral
+from switchlib.pdmp._average.diagnostics import (
+    Visits,
+    invasion,
+    slow_drift,
+    slow_relaxation,
+    slow_spiral,
+)
 from switchlib.pdmp._modes import CHOOSE, WHAT_WORKS
 from switchlib.pdmp._paths.ensemble import CHAINS, Effort, PathEnsemble, Starts
 from switchlib.pdmp._paths.equations import Theory
@@ -75,7 +81,7 @@ class MixingEnsemble(PathEnsemble):
         switches_before = self.integrator.switches
         states, environments, _ = self.run(times, self.strict_tolerance, progress, max_steps)
         work = 0 if is_free else self.integrator.steps - steps_before
-        switches = self.integrator.switches - switches_before
+        switches = (self.integrator.switches - switches_before) / CHAINS
         length = times.max()  # a period may have made it longer
 
         x = states[..., : self.species]
@@ -83,9 +89,10 @@ class MixingEnsemble(PathEnsemble):
         resolution = _RESOLUTION * abs(states).max(axis=(0, 1)) + ROUNDING * self._peak
         resolution_of_x = resolution[: self.species]
         faint = self._can_be_present & (x.max(axis=(0, 1)) <= resolution_of_x)
+        visits = Visits(x.reshape(-1, self.species).T, environments.ravel(), times.ravel())
         objection = (
-            invasion(self.process, x, environments, times, faint)
-            or slow_relaxation(self.process, x, environments, times, length, switches)
+            invasion(self.process, visits, faint)
+            or slow_relaxation(self.process, visits, length, switches)
             or slow_drift(self.process, x, resolution_of_x)
         )
         is_driven = self.is_random or self.process.time_dependent

@@ -6,8 +6,7 @@ slowest relaxation time (the inverse spectral gap) of the flow's Jacobian and of
 chain, both averaged along the paths. These tests are our own.
 
 Each diagnostic says in words what a stage has missed, or returns "" if it has missed nothing. It
-takes the concentrations `x` by (chain, snapshot, species), and any `environments` and `times` by
-(chain, snapshot).
+takes the `Visits` of the stage, or its concentrations `x` by (chain, snapshot, species).
 """
 
 from typing import NamedTuple
@@ -39,7 +38,7 @@ _STEADY_PACE = 0.7
 _CLEARLY = 1e-6
 
 
-class _Visits(NamedTuple):
+class Visits(NamedTuple):
     """The snapshots of all the chains, in one row."""
 
     points: np.ndarray  # by (species, snapshot)
@@ -47,24 +46,15 @@ class _Visits(NamedTuple):
     times: np.ndarray
 
 
-def _pooled(x: np.ndarray, environments: np.ndarray, times: np.ndarray) -> _Visits:
-    return _Visits(x.reshape(-1, x.shape[-1]).T, environments.ravel(), times.ravel())
+def slow_relaxation(process: Process, visits: Visits, length: float, switches: float) -> str:
+    """Objects if the environment or a reaction needs more than a stage of this `length`.
 
-
-def slow_relaxation(
-    process: Process,
-    x: np.ndarray,
-    environments: np.ndarray,
-    times: np.ndarray,
-    length: float,
-    switches: int,
-) -> str:
-    """Objects if the environment or a reaction needs more than a stage of this `length`."""
-    visits = _pooled(x, environments, times)
-    visited = np.unique(environments)
+    `switches` is the mean number that a chain has made in it.
+    """
+    visited = np.unique(visits.environments)
     switching = _mean_switching_rates(process, visits)
     may_switch = switching[visited].max() * length > _NEVER
-    if may_switch and switches < _MIN_SWITCHES * len(x):
+    if may_switch and switches < _MIN_SWITCHES:
         return "the environment has hardly switched"
     too_slow = "{} relaxes at the rate {:.2g}, far slower than the fastest process"
     rate = _slowest_switching(switching, visited)
@@ -90,23 +80,19 @@ def slow_drift(process: Process, x: np.ndarray, resolution: np.ndarray) -> str:
     return ""
 
 
-def invasion(
-    process: Process, x: np.ndarray, environments: np.ndarray, times: np.ndarray, faint: np.ndarray
-) -> str:
+def invasion(process: Process, visits: Visits, faint: np.ndarray) -> str:
     """Objects if the `faint` species grow on average, as an epidemic does in its trough."""
-    if not faint.any() or growth_rate(process, x, environments, times, faint) <= 0:
+    if not faint.any() or growth_rate(process, visits, faint) <= 0:
         return ""
     return f"{process.species[np.argmax(faint)]} has all but died out, and would grow again"
 
 
-def growth_rate(
-    process: Process, x: np.ndarray, environments: np.ndarray, times: np.ndarray, faint: np.ndarray
-) -> float:
+def growth_rate(process: Process, visits: Visits, faint: np.ndarray) -> float:
     """The mean rate at which a trace of the `faint` species would grow. It may be negative.
 
     It is the largest real part of an eigenvalue of their block of the mean Jacobian.
     """
-    stoichiometry, gradients = _mean_jacobian_factors(process, _pooled(x, environments, times))
+    stoichiometry, gradients = _mean_jacobian_factors(process, visits)
     jacobian = stoichiometry[faint] @ gradients[:, faint]
     gross = abs(stoichiometry[faint]) @ abs(gradients[:, faint])
     rate = np.linalg.eigvals(jacobian).real.max()
@@ -120,7 +106,7 @@ def slow_spiral(process: Process, x: np.ndarray, environment: int, length: float
     root = flow.root_near(centre)
     if root is None:
         return ""
-    eigenvalues = flow.linearised(root).eigenvalues
+    eigenvalues = flow.linearised(root).spectrum.eigenvalues
     damping = abs(eigenvalues.real)
     rate = damping[damping > DAMPED * abs(eigenvalues)].min(initial=np.inf)
     if rate * length < RELAXATIONS:
@@ -128,7 +114,7 @@ def slow_spiral(process: Process, x: np.ndarray, environment: int, length: float
     return ""
 
 
-def _mean_switching_rates(process: Process, visits: _Visits) -> np.ndarray:
+def _mean_switching_rates(process: Process, visits: Visits) -> np.ndarray:
     """The rates out of each environment, averaged over its visits, or over all if it has none."""
     switching = switching_rates(process, visits.points, visits.times)
     weights = visits.environments[:, None] == np.arange(process.environment_count)
@@ -148,17 +134,15 @@ def _slowest_switching(switching: np.ndarray, visited: np.ndarray) -> float:
     return rates[zeros:].min(initial=np.inf)
 
 
-def _slowest_reaction(process: Process, visits: _Visits) -> float:
+def _slowest_reaction(process: Process, visits: Visits) -> float:
     """The smallest eigenvalue of the mean Jacobian, in size, that is not zero."""
     stoichiometry, gradients = _mean_jacobian_factors(process, visits)
     coordinates = Coordinates(stoichiometry, speeds=abs(gradients).max(axis=1))
-    moves = coordinates.moves(stoichiometry)
-    jacobian = moves @ gradients @ coordinates.to_x
-    gross = abs(moves) @ abs(gradients) @ abs(coordinates.to_x)
-    return abs(Spectrum(jacobian, gross).eigenvalues).min(initial=np.inf)
+    spectrum = Spectrum(coordinates.moves(stoichiometry), gradients, coordinates.to_x)
+    return abs(spectrum.eigenvalues).min(initial=np.inf)
 
 
-def _mean_jacobian_factors(process: Process, visits: _Visits) -> tuple[np.ndarray, np.ndarray]:
+def _mean_jacobian_factors(process: Process, visits: Visits) -> tuple[np.ndarray, np.ndarray]:
     """S by (species, channel) and ∂r/∂x by (channel, species), whose product is the mean Jacobian.
 
     The channels of all the visited environments lie side by side, each weighted by its visits.

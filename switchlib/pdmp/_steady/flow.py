@@ -142,9 +142,9 @@ class Flow:
             if not self._is_near_root(x):
                 continue
             root = self._polish(x)
-            local = self.linearised(root)
-            if local.is_stable:
-                return Arrival(root, time, local.is_isolated)
+            spectrum = self.linearised(root).spectrum
+            if spectrum.is_stable:
+                return Arrival(root, time, spectrum.is_isolated)
             if ((root > 0) == (x > 0)).all():  # an unstable point, and no species waits to invade
                 return None
 
@@ -208,9 +208,9 @@ class Flow:
         root = self.root_near(points.mean(axis=0))
         if root is None:
             return None
-        local = self.linearised(root)
-        turning = local.eigenvalues[local.eigenvalues.imag > 0]
-        if not (local.is_stable and local.is_isolated and len(turning)):
+        spectrum = self.linearised(root).spectrum
+        turning = spectrum.eigenvalues[spectrum.eigenvalues.imag > 0]
+        if not (spectrum.is_stable and spectrum.is_isolated and len(turning)):
             return None
         least_damped = turning[np.argmax(turning.real)]
         longest = _SMALL_TURNS * 2 * np.pi / least_damped.imag

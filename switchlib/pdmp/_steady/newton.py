@@ -124,12 +124,12 @@ class Linearisation:
 
     Attributes
     ----------
-    coordinates
-        In which the rest are given, each with a leading axis over the `environments`.
-    moves
-        S, by (coordinate, channel).
-    drift, jacobian, noise
-        v, J and W.
+    to_x
+        The matrix that takes a change of y to one of x.
+    moves, jacobian, noise
+        S by (coordinate, channel), J and W, each with a leading axis over the `environments`.
+    spectrum
+        That of the first environment's Jacobian.
     """
 
     def __init__(
@@ -146,50 +146,29 @@ class Linearisation:
         rates = np.array([process.rates(np.maximum(x, ALMOST_ZERO), e) for e in environments])
         rates = np.where(active & np.isfinite(rates), rates, 0)[..., None]  # as columns
         gradients = np.array([gradients_at(process, x, e) for e in environments])
-        self.coordinates = Coordinates(np.hstack(list(stoichiometry)), speeds=rates.ravel())
-        to_x = self.coordinates.to_x
-        moves = self.coordinates.moves(stoichiometry)
+        coordinates = Coordinates(np.hstack(list(stoichiometry)), speeds=rates.ravel())
+        moves = coordinates.moves(stoichiometry)
+        self.to_x = coordinates.to_x
         self.moves = moves
-        self.drift = (moves @ rates)[..., 0]
-        self.jacobian = moves @ gradients @ to_x
+        self.jacobian = moves @ gradients @ self.to_x
         self.noise = moves @ (rates * moves.mT)
-        # The same sums without their signs tell how large their rounding may be.
-        self._gross_drift = (abs(moves) @ abs(rates))[..., 0]
-        self._gross_jacobian = abs(moves) @ abs(gradients) @ abs(to_x)
-
-    @cached_property
-    def _spectrum(self) -> "Spectrum":
-        """That of the first environment."""
-        return Spectrum(self.jacobian[0], self._gross_jacobian[0])
-
-    @property
-    def eigenvalues(self) -> np.ndarray:
-        """Those of the first environment's Jacobian, but for its neutral directions."""
-        return self._spectrum.eigenvalues
-
-    @property
-    def is_stable(self) -> bool:
-        """Whether all those eigenvalues damp."""
-        return bool((self.eigenvalues.real < -DAMPED * abs(self.eigenvalues)).all())
-
-    @property
-    def is_isolated(self) -> bool:
-        """Whether the first environment has no neutral direction, as a line of fixed points has."""
-        return self._spectrum.rank == self.drift.shape[1]
+        self.spectrum = Spectrum(moves[0], gradients[0], self.to_x)
+        self._rates = rates[0, :, 0]
 
     def newton_step(self) -> np.ndarray | None:
         """The change of x that would stop the first environment's flow, or None if none would.
 
         It solves J δy = −v. A drift along a neutral direction leaves that without a solution.
         """
-        drift = self.drift[0]
+        moves = self.moves[0]
         jacobian = self.jacobian[0]
-        step = self._spectrum.solve(-drift)
+        drift = moves @ self._rates
+        step = self.spectrum.solve(-drift)
         residual = abs(drift + jacobian @ step)
         allowed = _UNEXPLAINED * (abs(drift) + abs(jacobian) @ abs(step))
-        rounding = LAST_DIGITS * self._gross_drift[0]
+        rounding = LAST_DIGITS * (abs(moves) @ abs(self._rates))
         if (residual - allowed - rounding <= TRACE).all():
-            return self.coordinates.to_x @ step
+            return self.to_x @ step
         return None
 
     def second_moments(self, generator: np.ndarray, sources: np.ndarray) -> np.ndarray:
@@ -201,12 +180,10 @@ class Linearisation:
         """
         from scipy.linalg import block_diag  # which is slow to import
 
-        # The unknowns are the entries of each M_σ in turn, so J M + M Jᵀ is (J ⊗ 1 + 1 ⊗ J) M.
-        count, size = self.drift.shape
+        # The unknowns are the entries of each M_σ in turn.
+        count, size, _ = self.jacobian.shape
         entries = size**2
-        identity = np.eye(size)
-        blocks = [np.kron(j, identity) + np.kron(identity, j) for j in self.jacobian]
-        flow = block_diag(*blocks)
+        flow = block_diag(*map(lyapunov_operator, self.jacobian))
         operator = flow + np.kron(generator.T, np.eye(entries))
         # Fast switching would drown a slow flow too. It cancels in the sum over the environments,
         # so that sum replaces the equations of the first.
@@ -217,29 +194,44 @@ class Linearisation:
         return moments.reshape(sources.shape)
 
 
-class Spectrum:
-    """A Jacobian whose rows may differ hugely in size. `gross` sums its terms without signs.
+def lyapunov_operator(jacobian: np.ndarray) -> np.ndarray:
+    """J ⊗ 1 + 1 ⊗ J, which takes the entries of M to those of J M + M Jᵀ."""
+    identity = np.eye(len(jacobian))
+    return np.kron(jacobian, identity) + np.kron(identity, jacobian)
 
-    Its rows and then its columns are scaled by their largest `gross` entries. Only then does a
-    small singular value mean a neutral direction, rather than a slow one.
+
+class Spectrum:
+    """The Jacobian S (∂r/∂x) (∂x/∂y), given as those factors. Its rows may differ hugely in size.
+
+    The *gross* Jacobian sums the same terms without their signs. The rows and then the columns are
+    scaled by their largest gross entries. Only then does a small singular value mean a neutral
+    direction, rather than a slow one.
     """
 
-    def __init__(self, jacobian: np.ndarray, gross: np.ndarray) -> None:
+    def __init__(self, moves: np.ndarray, gradients: np.ndarray, to_x: np.ndarray) -> None:
+        gross = abs(moves) @ abs(gradients) @ abs(to_x)
         # Where a species has died out, what remains of its reactions is no restoring force.
         gross = np.where(gross > TRACE, gross, 0)
-        self._jacobian = jacobian * (gross > 0)
+        self._jacobian = (moves @ gradients @ to_x) * (gross > 0)
         self._row_scales = _positive(gross.max(axis=1, initial=0))
         gross = gross / self._row_scales[:, None]
         self._column_scales = _positive(gross.max(axis=0, initial=0))
         scaled = self._jacobian / np.outer(self._row_scales, self._column_scales)
         self._svd = np.linalg.svd(scaled)
         self.rank = int((self._svd.S > RANK_TOLERANCE).sum())
+        #: Whether there is no neutral direction, as a line of fixed points has.
+        self.is_isolated = self.rank == len(moves)
 
     @cached_property
     def eigenvalues(self) -> np.ndarray:
         """Those that are not zero, from the largest in size to the smallest."""
         values = np.linalg.eigvals(self._jacobian)
         return values[np.argsort(-abs(values))][: self.rank]
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether all those eigenvalues damp."""
+        return bool((self.eigenvalues.real < -DAMPED * abs(self.eigenvalues)).all())
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """The least-squares solution that has no part along a neutral direction."""

@@ -140,11 +140,10 @@ def _holds_under_switching(process: Process, steady: SteadyState) -> bool:
     members = steady.environments
     active = active_channels(process, steady.start, members)
     local = Linearisation(process, steady.x, members, active)
-    count, size = local.drift.shape
-    if count * size**2 > MAX_MOMENTS:
+    if local.jacobian.size > MAX_MOMENTS:
         return False
     generator = switching_generator(process, steady.x, members)
-    kicks = np.tile(np.eye(size), (count, 1, 1))
+    kicks = np.broadcast_to(np.eye(local.to_x.shape[1]), local.jacobian.shape)
     try:
         np.linalg.cholesky(local.second_moments(generator, kicks))
     except np.linalg.LinAlgError:
