@@ -7,7 +7,7 @@ each solver checks its own result.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from switchlib._numerics.constants import LAST_DIGITS, MAX_COUNT, ROUNDING, TINY
 from switchlib._numerics.markov import generator_matrix, stationary_laws
 from switchlib.model._network import DRIFT, NOISE, SLOPE
-from switchlib.model._process import Process, usable
+from switchlib.model._process import Process
 
 #: Concentrations over 36 decades, with a hundred points in each.
 GRID = np.append(0, np.geomspace(1e-18, 1e18, 3600))
@@ -59,22 +59,21 @@ def between_environments(process: Process, rates: np.ndarray) -> np.ndarray:
     return sums
 
 
-def switching_out_of(process: Process, x: ArrayLike, source: int) -> np.ndarray:
-    """The rate from one environment to each, at one point."""
-    point = np.ravel(x).astype(float)
-    rates = usable(process.rates(point, source)) * process.switches[source]
-    return np.bincount(process.targets[source], rates, minlength=process.environment_count)
-
-
 def switching_rates_at(process: Process, x: ArrayLike) -> np.ndarray:
     """Rates between environments by (source, target), at one point."""
-    return np.array([switching_out_of(process, x, e) for e in range(process.environment_count)])
+    (rates,) = switching_rates(process, np.reshape(x, (-1, 1)))
+    return between_environments(process, rates)
 
 
 def switching_generator(process: Process, x: ArrayLike, members: list[int]) -> np.ndarray:
     """The generator of the switching within a closed class of environments, at one point."""
     rates = switching_rates_at(process, x)
     return generator_matrix(rates[np.ix_(members, members)])
+
+
+def coefficients_in(process: Process, members: Sequence[int], x: ArrayLike) -> np.ndarray:
+    """The coefficients in some environments, by (coefficient, member, ...)."""
+    return np.stack([process.coefficients(x, e) for e in members], axis=1)
 
 
 def averaged_coefficients(

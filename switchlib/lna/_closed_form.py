@@ -27,7 +27,7 @@ from typing import Any
 
 import numpy as np
 
-from switchlib._analysis.drift import switching_generator
+from switchlib._analysis.drift import coefficients_in, switching_generator
 from switchlib._numerics.constants import ROUNDING
 from switchlib.distribution._marginals import SHORT_REACH, Components, Mixture
 from switchlib.model._network import DRIFT, NOISE, SLOPE
@@ -155,7 +155,7 @@ def variances_at_point(process: Process, mode: Mode, *, exact: bool) -> np.ndarr
     """
     members = list(mode.environments)
     occupancy = occupancy_at_point(process, mode)[members]
-    _, slope, noise, _ = np.transpose([process.coefficients(mode.low, e) for e in members])
+    _, slope, noise, _ = coefficients_in(process, members, mode.low)
     if mode.low == 0 and not noise.any():  # the species has died out, and nothing more happens
         return np.zeros(len(members))
 

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from switchlib._analysis.drift import (
     averaged_coefficients,
+    between_environments,
+    coefficients_in,
     roots,
     switching_generator,
-    switching_out_of,
     switching_rates,
     switching_rates_at,
 )
@@ -132,7 +133,7 @@ def _averaged_noise(process: Process, mode: Mode, phi: float, occupancy: np.ndar
     members = list(mode.environments)
     weights = occupancy[members]
     generator = switching_generator(process, phi, members)
-    drift, _, noise, _ = np.transpose([process.coefficients(phi, e) for e in members])
+    drift, _, noise, _ = coefficients_in(process, members, phi)
     # Q is singular. Adding a multiple of P to each row makes it regular, and gives g the mean 0.
     to_come = np.linalg.solve(generator.max() * weights - generator, drift)
     return weights @ noise / process.omega + 2 * weights @ (drift * to_come)
@@ -176,11 +177,12 @@ def slow_switching(model: Model, *, within: Within | None = None) -> Distributio
     size = process.environment_count
     centres = np.zeros(size)
     widths = np.zeros(size)
-    switching = np.zeros((size, size))
     points = fixed_points(model)
     for e in mode.environments:
         centres[e], widths[e] = _resting_gaussian(process, mode, e, points[e])
-        switching[e] = switching_out_of(process, centres[e], e)
+    # Each environment is left at the rates of its own centre.
+    at_own_centre = np.einsum("eec->ec", switching_rates(process, centres[None]))
+    switching = between_environments(process, at_own_centre)
 
     classes = [members for members in closed_classes(switching) if members[0] in mode.environments]
     if len(classes) != 1:

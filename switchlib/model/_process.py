@@ -171,11 +171,10 @@ class Process:
         environments = range(self.environment_count)
         return usable(np.array([self.evaluate(formulas, x, e, time) for e in environments]))
 
-    def coefficients(self, x: ArrayLike, environment: int, time: ArrayLike = 0.0) -> np.ndarray:
+    def coefficients(self, x: ArrayLike, environment: int) -> np.ndarray:
         """For one species, the rows v, v′, w and the rate of leaving the environment."""
-        self.require_one_species("A function of one concentration")
         points = np.asarray(x, float)[None]
-        return self.evaluate(self.network.coefficients, points, environment, time)
+        return self.evaluate(self.network.coefficients, points, environment)
 
     def require_one_species(self, what: str) -> None:
         if len(self.species) > 1:

@@ -31,6 +31,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
+from switchlib._analysis.drift import coefficients_in
 from switchlib._numerics.constants import MAX_BISECTIONS
 from switchlib.distribution import Distribution
 from switchlib.distribution._distribution import moments_of
@@ -133,8 +134,7 @@ class Axis:
 
     def coefficients(self, phi: np.ndarray) -> np.ndarray:
         """v, v′, w and λ, by (coefficient, environment of the pair, ...)."""
-        process = Process(self.model)
-        return np.stack([process.coefficients(phi, e) for e in self.mode.environments], axis=1)
+        return coefficients_in(Process(self.model), self.mode.environments, phi)
 
     def position(self, u: np.ndarray) -> Position:
         """The point φ at u."""

@@ -31,7 +31,6 @@ from switchlib._analysis.drift import (
     between_environments,
     roots,
     signs_at,
-    switching_out_of,
     switching_rates,
     switching_rates_at,
 )
@@ -311,8 +310,8 @@ class _PhaseLine:
 
     def _find_modes(self) -> list[Mode]:
         sinks = []
-        for cut in range(len(self.cuts)):
-            sinks += self._sinks_at(cut)
+        for cut, rates in enumerate(switching_rates(self.process, np.array([self.cuts]))):
+            sinks += self._sinks_at(cut, between_environments(self.process, rates))
         found = []
         for sink in sinks:
             phi = self.cuts[sink.cut]
@@ -324,15 +323,10 @@ class _PhaseLine:
             found += self._intervals(members, own_sinks)
         return sorted(found, key=lambda mode: mode.low)
 
-    def _sinks_at(self, cut: int) -> list[_Sink]:
+    def _sinks_at(self, cut: int, switching: np.ndarray) -> list[_Sink]:
         """Environments that can stay at a cut for ever, with each side from which they attract."""
         phi = self.cuts[cut]
         resting = self.resting[cut]
-        # Most cuts are ruled out by the switches of the few environments that rest there.
-        leads_to = [np.flatnonzero(switching_out_of(self.process, phi, e)) for e in resting]
-        if not any(map(resting.issuperset, leads_to)):
-            return []
-        switching = switching_rates_at(self.process, phi)
         neighbours = [(_ABOVE, self.middles[cut])]
         if cut > 0:
             neighbours.append((_BELOW, self.middles[cut - 1]))
