@@ -95,8 +95,6 @@ class _Blur:
         edges = self.density.edges
         while (too_wide := self._too_wide(edges, points)).any():
             edges = bisect(edges, too_wide)
-        if edges is self.density.edges:
-            return self.coarse
         nodes, weights = self.density.quadrature(edges)
         return self._gaussians(nodes, weights)
 

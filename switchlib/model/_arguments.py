@@ -213,8 +213,6 @@ def _checked_range(pair: Any) -> Range:
 
 def count_bounds(model: Model, within: Within | None = None) -> np.ndarray:
     """The lowest and highest whole counts within the range, ends included."""
-    if within is None:
-        return np.array([[0], [int(MAX_COUNT)]]).repeat(len(model.species), axis=1)
     low, high = bounds(model, within) * model.omega
     # An end that is a whole count but for rounding is included.
     lowest = np.minimum(np.ceil(low * (1 - RESOLUTION)), MAX_COUNT)

@@ -47,15 +47,11 @@ def write_out(text: str, resolved: Mapping[str, str]) -> str:
 
     def meaning(token: re.Match[str]) -> str:
         name = token.group()
-        is_function = text[token.end() :].lstrip().startswith("(")
-        if name in resolved and not is_function:
+        if name in resolved and not text[token.end() :].lstrip().startswith("("):  # no function
             return f"({resolved[name]})"
         return name
 
-    used = names_in(text) if resolved else []
-    length = len(text) + sum(len(resolved.get(name, "")) for name in used)
+    length = len(text) + sum(len(resolved.get(name, "")) for name in names_in(text))
     problem = f"written out, it has too many characters for each of {LINES_WRITTEN_OUT} lines"
     require("expression", length / LINES_WRITTEN_OUT, problem)
-    if not used:
-        return text
     return TOKEN.sub(meaning, text)

@@ -249,8 +249,8 @@ def _generator(
             l_psi[source] -= flux
         if not step.any():
             continue
-        # Only the sigmoids that the jump moves are worked on. A slice saves copying them all.
-        moved = slice(None) if step.all() else np.flatnonzero(step)
+        # Only the sigmoids that the jump moves are worked on.
+        moved = np.flatnonzero(step)
         if abs(step).max() < _LONG_JUMP:
             # In this form of tanh(u + h) − tanh u, nothing cancels however small h is.
             tanh_step = np.tanh(step[moved])

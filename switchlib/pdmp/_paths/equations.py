@@ -181,14 +181,9 @@ def compile_field(
 def _sides(step_arguments: list[sympy.Expr]) -> np.ndarray:
     """Which step functions share a threshold; see `VectorField`."""
     arguments = [tidied(argument, thresholds_too=True) for argument in step_arguments]
-    sides = np.zeros((len(arguments), len(arguments)))
-    for i, own in enumerate(arguments):
-        for j, other in enumerate(arguments):
-            if other == own:
-                sides[i, j] += 1
-            if other == -own:
-                sides[i, j] -= 1
-    return sides
+    same = [[other == own for other in arguments] for own in arguments]
+    opposite = [[other == -own for other in arguments] for own in arguments]
+    return np.subtract(same, opposite, dtype=float)
 
 
 def _impossible_rates(channels: list[Channel]) -> sympy.Expr:

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from switchlib._limits import require
-from switchlib._numerics.constants import ALMOST_ZERO, HUGE, RESOLUTION
+from switchlib._numerics.constants import ALMOST_ZERO, HUGE, MAX_SAFE
 from switchlib.model._closed_sets import find_closed_sets
 from switchlib.model._process import Process
-from switchlib.model._time import time_slices
+from switchlib.model._time import inside, time_slices
 from switchlib.pdmp._modes import WHAT_WORKS
 from switchlib.pdmp._paths.equations import Theory, compile_field, event_functions_of
 from switchlib.pdmp._paths.kernel import DOUBTFUL_RATE, FINISHED, STUCK, advance
@@ -67,9 +67,9 @@ class PathIntegrator:
         if process.time_dependent and span:
             edges = time_slices(process, span).edges
         # An edge is known only to within rounding, so rates are evaluated a little inside it.
-        rounding = 4 * RESOLUTION * np.minimum(edges[1:], span)
-        margins = np.minimum(rounding, np.diff(edges) / 2)
-        earliest = edges[:-1] + margins
+        starts = edges[:-1]
+        stops = np.minimum(edges[1:], MAX_SAFE)
+        earliest = inside(starts, starts, stops)
         earliest[0] = ALMOST_ZERO
 
         slack = np.full(self.size, _COVARIANCE_SLACK)
@@ -87,7 +87,7 @@ class PathIntegrator:
             time_slot=process.time_slot,
             edges=edges,
             earliest=earliest,
-            latest=edges[1:] - margins,
+            latest=inside(stops, starts, stops),
         )
 
     def run(
