@@ -29,6 +29,7 @@ from switchlib._analysis.drift import (
     GRID,
     averaged_coefficients,
     between_environments,
+    coefficients_in,
     roots,
     signs_at,
     switching_rates,
@@ -57,6 +58,8 @@ CHOOSE = "Give a start with x0=, or choose a mode with within=."
 SAME_ROOT = 1e-11
 #: Whether a point attracts is judged this share of the way to the middle of the next stretch.
 _BESIDE = 1e-5
+#: A flow arrives in a finite time if it keeps this share of its speed that much nearer again.
+_ARRIVES = 10 * _BESIDE
 #: Where to look for a switch that is possible at all: a dozen points in each decade.
 _COARSE_GRID = GRID[None, ::8]
 #: The lower side of a point, as the sign of a displacement from it.
@@ -325,22 +328,49 @@ class _PhaseLine:
 
     def _sinks_at(self, cut: int, switching: np.ndarray) -> list[_Sink]:
         """Environments that can stay at a cut for ever, with each side from which they attract."""
-        phi = self.cuts[cut]
-        resting = self.resting[cut]
         neighbours = [(_ABOVE, self.middles[cut])]
         if cut > 0:
             neighbours.append((_BELOW, self.middles[cut - 1]))
         sinks = []
-        for members in closed_classes(switching):
-            if not resting.issuperset(members):
-                continue
-            occupancy = class_occupancy(switching, members)
+        for members in filter(self.resting[cut].issuperset, closed_classes(switching)):
             for side, middle in neighbours:
-                beside = phi + _BESIDE * (middle - phi)
-                drift = averaged_coefficients(self.process, members, occupancy, beside)[DRIFT]
-                if side * drift < 0:
+                if self._attracts(cut, members, middle):
                     sinks.append(_Sink(cut, members, side))
         return sinks
+
+    def _attracts(self, cut: int, members: tuple[int, ...], middle: float) -> bool:
+        """Whether a class that rests at a cut draws φ in from the side of `middle`, on average."""
+        phi = self.cuts[cut]
+        offset = _BESIDE * (middle - phi)
+        beside = phi + offset
+        near = phi + _BESIDE * offset
+        switching = self._switching_on_approach(members, phi, near, beside)
+        is_reached = reachable(switching, members)
+        for final in closed_classes(switching):
+            if is_reached[final[0]] and self.resting[cut].issuperset(final):
+                occupancy = class_occupancy(switching, final)
+                if (
+                    offset * averaged_coefficients(self.process, final, occupancy, beside)[DRIFT]
+                    < 0
+                ):
+                    return True
+        return False
+
+    def _switching_on_approach(
+        self, members: tuple[int, ...], phi: float, near: float, beside: float
+    ) -> np.ndarray:
+        """The rates of switching in the long run, as the flow closes in on a cut at `phi`.
+
+        A rate may jump there, as ``step(A)`` does at zero. A drift that falls in proportion to the
+        distance never arrives, so the rate keeps the value that it has `near` the cut.
+        """
+        points = np.array([phi, near, beside])
+        at_cut, at_near, at_beside = (switching_rates_at(self.process, x) for x in points)
+        _, speed_near, speed_beside = abs(coefficients_in(self.process, members, points)[DRIFT].T)
+        if (speed_near > _ARRIVES * speed_beside).any():
+            return at_cut
+        jumps = abs(at_near - at_cut) > abs(at_beside - at_near)
+        return np.where(jumps, at_near, at_cut)
 
     def _directions(self, members: Sequence[int]) -> _Directions:
         signs = self.signs[list(members)]

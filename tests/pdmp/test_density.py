@@ -39,6 +39,23 @@ def test_a_shared_fixed_point_at_zero():
     assert sw.pdmp.modes(model.replace(a=0.4)) == [(0, 0)]
 
 
+def logistic(turning_on, growth):
+    lines = [f"G0 -> G1; {turning_on}", "G1 -> G0; 1", f"A -> 2 A; {growth}*G1", "A -> ; 2*G0"]
+    return sw.Model([*lines, "2 A -> A; 2"], ["G0", "G1"])
+
+
+@pytest.mark.parametrize("stepped", ["10*step(A)", "1 + 9*step(A)"])
+def test_a_step_at_zero_does_not_act_on_a_flow_that_never_gets_there(stepped):
+    law = sw.pdmp.stationary(logistic(stepped, growth=1), x0=0.5)
+    assert law.mean() == approx(8 / 11)  # the mean rate of growth, as ⟨d ln A/dt⟩ = 0
+    assert sw.pdmp.modes(logistic(stepped, growth=0.1)) == [(0, 0)]
+
+
+def test_a_step_at_zero_acts_on_a_flow_that_gets_there():
+    lines = ["G0 -> G1; step(A)", "G1 -> G0; 1", "-> A; 2*G1", "A -> ; step(A)*(1 + A)"]
+    assert sw.pdmp.modes(sw.Model(lines, ["G0", "G1"])) == [(0, 0)]
+
+
 def test_a_double_root_at_zero():
     law = sw.pdmp.stationary(sw.paper.dimer(b0=0, b1=3, lambda_plus=2))
     assert 2 * (law.var() + law.mean() ** 2) == approx(3 * 2 / 3, rel=1e-9)  # deaths balance births
