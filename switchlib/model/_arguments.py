@@ -25,7 +25,7 @@ from switchlib._limits import require
 from switchlib._numerics.constants import MAX_COUNT, RESOLUTION
 from switchlib.model._bursts import BurstsAs
 from switchlib.model._closed_sets import find_closed_sets
-from switchlib.model._environments import Environment, environment_index
+from switchlib.model._environments import Environment, environment_index, is_list
 from switchlib.model._model import Model
 from switchlib.model._period import require_periodic
 from switchlib.model._process import Process
@@ -51,7 +51,7 @@ def by_species(model: Model, what: str, given: Any) -> dict[str, Any] | None:
         # Looking each key up gives all the entries of a repeated label, which are later refused.
         names = model.species
         return {names[species_index(names, str(key))]: given[key] for key, _ in given.items()}
-    if not _is_list(given):
+    if not is_list(given):
         return None
     if len(given) != len(model.species):
         raise ValueError(
@@ -67,10 +67,6 @@ def _has_names(given: Any) -> bool:
     if isinstance(given, Mapping):
         return True
     return hasattr(given, "items") and any(isinstance(key, str) for key, _ in given.items())
-
-
-def _is_list(given: Any) -> bool:
-    return isinstance(given, list | tuple | range) or getattr(given, "ndim", 0) > 0
 
 
 def _entries(given: Any) -> Any:
@@ -162,7 +158,7 @@ def names_environments(model: Model, what: str, given: Target) -> bool:
     """Whether an argument such as `to` is a name, or a list of them, and so no threshold."""
     if isinstance(given, str) and given in model.species:
         raise ValueError(f"{given} is a species, so give a threshold: {what}={{{given!r}: ...}}.")
-    entries = _entries(given) if _is_list(given) else [given]
+    entries = _entries(given) if is_list(given) else [given]
     return any(isinstance(entry, str) for entry in entries)
 
 
@@ -192,7 +188,7 @@ def bounds(model: Model, within: Within | None) -> np.ndarray:
 def _ranges(model: Model, within: Any) -> dict[str, Any]:
     if within is None:
         return {}
-    holds_ranges = _is_list(within) and any(map(_is_list, within))
+    holds_ranges = is_list(within) and any(map(is_list, within))
     if isinstance(within, Mapping) or holds_ranges:
         return by_species(model, "within", within) or {}
     if len(model.species) > 1:

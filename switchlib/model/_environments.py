@@ -28,7 +28,7 @@ def checked_environments(environments: Iterable[Any] | None) -> tuple[str, ...] 
     if environments is None:
         return ()
     checked: tuple[str, ...] | Groups
-    if isinstance(environments, list | tuple) and any(map(_is_list, environments)):
+    if isinstance(environments, list | tuple) and any(map(is_list, environments)):
         checked = tuple(strings("Each group of environments", group) for group in environments)
         if not all(checked):
             raise ValueError("A group of environments is empty; give it names, or delete it.")
@@ -43,8 +43,9 @@ def checked_environments(environments: Iterable[Any] | None) -> tuple[str, ...] 
     return checked
 
 
-def _is_list(value: object) -> bool:
-    return isinstance(value, list | tuple | np.ndarray) and np.iterable(value)
+def is_list(value: object) -> bool:
+    """Whether it is a list, a tuple, an array or a Series, and so no single value."""
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
 
 
 def groups_of(environments: Any) -> Groups:
@@ -65,7 +66,7 @@ def environment_mask(environments: tuple[str, ...], wanted: Any) -> np.ndarray:
     """Which of the combinations called `environments` have all the names that are `wanted`."""
     if isinstance(wanted, str):
         wanted = [name.strip() for name in re.split("[+,]", wanted)]
-    if not _is_list(wanted) or len(wanted) == 0:
+    if not is_list(wanted) or len(wanted) == 0:
         indices = np.arange(len(environments) or 1)
         return indices == index_of("environment", environments, wanted)
     present = [environment.split("+") for environment in environments]
