@@ -101,12 +101,15 @@ def line_of(law: Distribution, knot_count: int) -> Line:
 
 
 def _in_counts(law: Distribution) -> Components:
-    """The Gaussians of a law that have any weight, in counts, and merged where they are alike."""
+    """The Gaussians of a law that have any weight, in counts, and merged if they are many."""
     centres, widths, weights = components_of(law)
+    is_worth_merging = len(centres) > len(_SCORES)
     held = weights.sum(axis=1) > LAST_DIGITS
     centres = centres[held] * law.omega
     widths = widths[held] * law.omega
-    return merge(centres, widths**2, weights[held])
+    if is_worth_merging:
+        return merge(centres, widths**2, weights[held])
+    return centres, widths, weights[held]
 
 
 def _spacing(gaussians: Components) -> tuple[np.ndarray, np.ndarray]:
