@@ -58,7 +58,7 @@ CHOOSE = "Give a start with x0=, or choose a mode with within=."
 SAME_ROOT = 1e-11
 #: Whether a point attracts is judged this share of the way to the middle of the next stretch.
 _BESIDE = 1e-5
-#: A flow arrives in a finite time if it keeps this share of its speed that much nearer again.
+#: Nearer by that share again, a flow that keeps this share of its speed arrives in a finite time.
 _ARRIVES = 10 * _BESIDE
 #: Where to look for a switch that is possible at all: a dozen points in each decade.
 _COARSE_GRID = GRID[None, ::8]
@@ -349,10 +349,8 @@ class _PhaseLine:
         for final in closed_classes(switching):
             if is_reached[final[0]] and self.resting[cut].issuperset(final):
                 occupancy = class_occupancy(switching, final)
-                if (
-                    offset * averaged_coefficients(self.process, final, occupancy, beside)[DRIFT]
-                    < 0
-                ):
+                drift = averaged_coefficients(self.process, final, occupancy, beside)[DRIFT]
+                if offset * drift < 0:
                     return True
         return False
 
