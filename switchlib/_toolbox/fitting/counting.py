@@ -21,6 +21,7 @@ _DEPTH = math.ceil(-math.log(ROUNDING))
 _BYTES_PER_ENTRY = 16.0
 
 
+@np.errstate(divide="ignore")  # an impossible count has ln P = −∞
 def counted(logs: np.ndarray, largest: int, capture: float, copies: int) -> np.ndarray:
     """ln P of a cell's count up to `largest`, from that of one copy up to `molecules_needed`."""
     if capture < 1:
@@ -53,8 +54,7 @@ def require_room_for_capture(largest: int, capture: float) -> None:
 def _captured(logs: np.ndarray, largest: int, capture: float) -> np.ndarray:
     """ln Σₙ P(n) chance(m, n), for each number m of molecules seen, up to `largest`."""
     log_chances, chances = _binomial(largest, len(logs) - 1, capture)
-    with np.errstate(divide="ignore"):
-        seen = np.log(chances @ np.exp(logs))
+    seen = np.log(chances @ np.exp(logs))
     faint = seen < _LOG_UNDERFLOW
     if faint.any():
         from scipy.special import logsumexp  # slow to load
@@ -95,8 +95,7 @@ def _summed(logs: np.ndarray, copies: int) -> np.ndarray:
 def _convolve(log_p: np.ndarray, log_q: np.ndarray) -> np.ndarray:
     """ln Σₖ p(k) q(n − k), for the same counts n as p has."""
     sums = np.convolve(np.exp(log_p), np.exp(log_q))
-    with np.errstate(divide="ignore"):
-        logs = np.log(sums[: len(log_p)])
+    logs = np.log(sums[: len(log_p)])
     for n in np.flatnonzero(logs < _LOG_UNDERFLOW):
         logs[n] = np.logaddexp.reduce(log_p[: n + 1] + log_q[n::-1])
     return logs

@@ -104,17 +104,6 @@ _X_LABEL = "molecules in a cell"
 _Y_LABEL = "probability"
 
 
-def draw_one(ax: "Axes", experiment: Experiment, model: Model, data: bool, style: dict) -> "Axes":
-    """Draw a stationary fit."""
-    [histogram] = experiment.histograms
-    edges = _edges(histogram)
-    [law] = np.exp(experiment.predict(model, largest=edges[-1]).logs)
-    _draw(ax, histogram, edges, law, data, style)
-    ax.set(xlabel=_X_LABEL, ylabel=_Y_LABEL)
-    ax.legend()
-    return ax
-
-
 def new_panels(figure: "Figure", number: int) -> np.ndarray:
     """Size an empty figure for so many panels, and add them."""
     columns = number
@@ -131,27 +120,29 @@ def new_panels(figure: "Figure", number: int) -> np.ndarray:
     return np.array([figure.add_subplot(rows, columns, index + 1) for index in range(number)])
 
 
-def draw_course(axes: Any, experiment: Experiment, model: Model, data: bool, style: dict) -> Any:
-    """Draw each time of a course in one of the `axes`."""
-    assert experiment.times is not None
+def draw(axes: Any, experiment: Experiment, model: Model, data: bool, style: dict) -> None:
+    """Draw a stationary fit in one pair of axes, or each time of a course in one of an array."""
     panels = np.ravel(axes)
-    if len(panels) < len(experiment.times):
-        raise ValueError(
-            f"A time course needs axes for each of its {len(experiment.times)} times. "
-            "Give an array of them, or leave out ax."
-        )
     # Each panel ends at the largest count of its own time.
     histograms = [np.trim_zeros(histogram, trim="b") for histogram in experiment.histograms]
+    if len(panels) < len(histograms):
+        raise ValueError(
+            f"A time course needs axes for each of its {len(histograms)} times. "
+            "Give an array of them, or leave out ax."
+        )
     edges = [_edges(histogram) for histogram in histograms]
     largest = max(own[-1] for own in edges)
     laws = np.exp(experiment.predict(model, largest).logs)
-    for row, time in enumerate(experiment.times):
-        ax = panels[row]
-        _draw(ax, histograms[row], edges[row], laws[row], data, style)
+    for row, law in enumerate(laws):
+        _draw_panel(panels[row], histograms[row], edges[row], law, data, style)
+    if experiment.times is None:
+        axes.set(xlabel=_X_LABEL, ylabel=_Y_LABEL)
+        axes.legend()
+        return
+    for ax, time in zip(panels, experiment.times, strict=False):
         ax.set_title(f"t = {time:g}", fontsize="medium")
         ax.locator_params(axis="x", integer=True, nbins=4)
     panels[0].legend(fontsize="small")
-    return axes
 
 
 def _edges(histogram: np.ndarray) -> np.ndarray:
@@ -161,7 +152,7 @@ def _edges(histogram: np.ndarray) -> np.ndarray:
     return np.arange(0, len(histogram) + width, width)
 
 
-def _draw(
+def _draw_panel(
     ax: "Axes", histogram: np.ndarray, edges: np.ndarray, law: np.ndarray, data: bool, style: dict
 ) -> None:
     width = edges[1] - edges[0]

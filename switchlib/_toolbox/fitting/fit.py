@@ -248,12 +248,13 @@ class Fit:
         """
         import matplotlib.pyplot as plt  # slow to load, and most fits are never drawn
 
-        experiment = self._experiment
-        if experiment.times is None:
-            return display.draw_one(ax or plt.gca(), experiment, self.model, data, style)
-        if ax is None:
-            ax = display.new_panels(plt.figure(), len(experiment.times))
-        return display.draw_course(ax, experiment, self.model, data, style)
+        times = self._experiment.times
+        if times is None:
+            ax = ax or plt.gca()
+        elif ax is None:
+            ax = display.new_panels(plt.figure(), len(times))
+        display.draw(ax, self._experiment, self.model, data, style)
+        return ax
 
     def __repr__(self) -> str:
         if self._try_intervals():

@@ -16,8 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchlib._numerics.constants import ROUNDING
-from switchlib._toolbox.fitting.likelihood import Likelihood, Point
+from switchlib._toolbox.fitting.likelihood import Likelihood, Point, covariance_from
 
 #: A bin must expect this many cells, for their number to be about normal.
 _MIN_EXPECTED = 5
@@ -55,11 +54,7 @@ def goodness_of_fit(likelihood: Likelihood, best: Point) -> Goodness:
         binned_information += (slopes / expected) @ slopes.T
         freedom += len(expected) - 1
 
-    # An open direction would make the information singular, so a little is added to its diagonal.
-    # The second term keeps that little from being lost to rounding beside a large entry.
-    information = likelihood.information(best, scores)
-    information += np.diag(_NO_INFORMATION + ROUNDING * information.diagonal())
-    covariance = np.linalg.inv(information)
+    covariance = covariance_from(likelihood.information(best, scores), added=_NO_INFORMATION)
     freedom -= np.trace(covariance @ binned_information)
     # With less than one degree left, the χ² law would make much of a trifling misfit.
     p_value = chdtrc(max(freedom, 1), statistic)

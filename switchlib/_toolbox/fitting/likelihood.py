@@ -22,6 +22,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from switchlib._numerics.constants import ROUNDING
 from switchlib._numerics.progress import Progress
 from switchlib._numerics.threads import run_jobs
 from switchlib._toolbox.fitting.counting import molecules_needed
@@ -62,6 +63,13 @@ class Derivatives(NamedTuple):
     information: np.ndarray
 
 
+def covariance_from(information: np.ndarray, added: float) -> np.ndarray:
+    """Its inverse, with a little `added` to the diagonal, lest an open direction be singular."""
+    # The second term keeps that little from being lost to rounding beside a large entry.
+    diagonal = added + ROUNDING * information.diagonal()
+    return np.linalg.inv(information + np.diag(diagonal))
+
+
 class OutOfWorkError(Exception):
     """A `Likelihood` has passed its `max_work`."""
 
@@ -91,7 +99,7 @@ class Likelihood:
         #: The best point so far, for the progress line and for Ctrl-C.
         self._lowest: Point | None = None
 
-    def values_at(self, at: np.ndarray) -> dict[str, float]:
+    def values_at(self, at: np.ndarray | float) -> dict[str, float]:
         """The parameters themselves: e^θ, or |given| sinh θ for one that may take either sign."""
         with np.errstate(all="ignore"):
             values = np.where(self.signed, -self.given * np.sinh(at), np.exp(at))

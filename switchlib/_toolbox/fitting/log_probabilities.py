@@ -81,7 +81,6 @@ def stationary_logs(
     which is several times quicker, but would miss a new mode beyond them.
     """
     process = Process(model, BurstsAs.STEPS)
-    process.require_constant("A stationary law")
     if like is not None:
         space = like.space.with_rates_of(process)
         has_same_jumps = np.array_equal(space.rates > 0, like.space.rates > 0)
@@ -207,10 +206,9 @@ def course(
             require_short(_highest_count(solver.space) + 1, max_count)
         legs.append(solver.steps[steps_before:])
         rows.append(_marginal_logs(solver.space, solver.law, largest))
+    logs = np.array(rows)
     if pieces > 1:
         logs = _repeated(solver.projection, initial, legs, largest, pieces)
-    else:
-        logs = np.array(rows)
     return Course(logs, solver.projection, legs, knots, start, pieces * _work(solver))
 
 

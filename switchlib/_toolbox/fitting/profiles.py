@@ -21,8 +21,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchlib._numerics.constants import MAX_SAFE, ROUNDING
-from switchlib._toolbox.fitting.likelihood import Likelihood, Point, lowest_of
+from switchlib._numerics.constants import MAX_SAFE
+from switchlib._toolbox.fitting.likelihood import Likelihood, Point, covariance_from, lowest_of
 from switchlib._toolbox.fitting.search import RISE, ROUGH, TIE
 from switchlib._toolbox.fitting.trust_region import descend
 from switchlib.model._errors import NegativeRateError
@@ -83,8 +83,7 @@ class Profiles:
         self._tried: set[tuple[Direction, tuple[float, ...]]] = set()
         # The covariance only aims the first steps. The added diagonal keeps them short on a ridge.
         information = likelihood.derivatives(best, np.eye(len(best.at))).information
-        information += np.diag(1 + ROUNDING * information.diagonal())
-        self._covariance = np.linalg.inv(information)
+        self._covariance = covariance_from(information, added=1)
 
     def explore(self, quantities: Iterable[np.ndarray]) -> None:
         """Find both ends of each quantity, given by its powers."""
@@ -105,9 +104,8 @@ class Profiles:
     def parameter_interval(self, name: str, axis: np.ndarray) -> Interval:
         """The interval of one parameter, whose `axis` has been explored. It may be negative."""
         low, high = self._log_interval(axis)
-        low_values = self.likelihood.values_at(np.full(len(axis), low))
-        high_values = self.likelihood.values_at(np.full(len(axis), high))
-        return low_values[name], high_values[name]
+        values_at = self.likelihood.values_at
+        return values_at(low)[name], values_at(high)[name]
 
     def _log_interval(self, powers: np.ndarray) -> Interval:
         """The lowest and highest ``powers @ at`` in the region."""

@@ -6,9 +6,11 @@ budget is spent. The starts are seeded and the budget counts work, not seconds, 
 same every time.
 """
 
+import heapq
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -96,14 +98,11 @@ def _starts(likelihood: Likelihood, given: np.ndarray) -> Iterator[Point]:
     if not size:
         return
     max_work = likelihood.work + _SHARE_FOR_STARTS * _SEARCH_BUDGET
-    points = []
-    for at in draw_starts(likelihood, _STARTS_PER_PARAMETER * size):
-        if likelihood.work >= max_work:
-            break
-        points.append(likelihood(at, near=first))
-        points.sort(key=lambda point: point.cost)
-        del points[2 + size**2 :]  # at once, since each holds its states, which may be large
-    yield from points
+    drawn = draw_starts(likelihood, _STARTS_PER_PARAMETER * size)
+    affordable = takewhile(lambda _: likelihood.work < max_work, drawn)
+    # A generator, so that only the best are held: each has its states, which may be large.
+    points = (likelihood(at, near=first) for at in affordable)
+    yield from heapq.nsmallest(2 + size**2, points, key=lambda point: point.cost)
 
 
 def _slow_start(likelihood: Likelihood, near: Point) -> Point | None:

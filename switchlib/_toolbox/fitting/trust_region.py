@@ -97,8 +97,6 @@ def descend(
     """
     if axes is None:
         axes = np.eye(len(point.at))
-    if not len(axes):
-        return likelihood.checked(point)
     end = _go_down(likelihood, point, tolerance, goal, axes, borrow=True)
     checked = likelihood.checked(end)
     if checked.cost <= end.cost + _SAME_COST:
