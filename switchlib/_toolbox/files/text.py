@@ -77,7 +77,7 @@ def lines_in(blocks: Iterable[str]) -> Iterator[str]:
 
 @contextmanager
 def naming(source: object) -> Iterator[None]:
-    """Start the message of any refusal with the name of the file."""
+    """Start the message of any refusal with the name of the file, or of a place in it."""
     try:
         yield
     except ValueError as error:

@@ -3,14 +3,13 @@
 import os
 import re
 from collections.abc import Collection, Iterator
-from pathlib import Path
+from contextlib import AbstractContextManager
 from typing import Any
 
 import libsbml
 
-from switchlib._limits import require
 from switchlib._toolbox.files.sbml.outline import Outline
-from switchlib._toolbox.files.text import decode
+from switchlib._toolbox.files.text import checked_file, decode, naming
 
 #: What stands for the function delay in a formula.
 _DELAY = "http://www.sbml.org/sbml/symbols/delay"
@@ -30,7 +29,7 @@ def open_document(path: str | os.PathLike[str]) -> Any:
     model = document.getModel()
     if document.getLevel() < 2 or model is None:
         raise ValueError("it holds no model of SBML Level 2 or 3.")
-    if found := list(_unsupported(model, text)):
+    if found := list(_unsupported(model)):
         raise ValueError(
             f"it has {listed(found)}. Here an amount changes only when a reaction fires, at a "
             "rate that the present amounts and the time decide. Rewrite each in those terms."
@@ -45,12 +44,7 @@ def open_document(path: str | os.PathLike[str]) -> Any:
 
 def _xml_of(path: str | os.PathLike[str]) -> str:
     """A file's text, without the XML declaration, whose encoding does not hold once decoded."""
-    try:
-        file = Path(path).expanduser()
-        require("file", file.stat().st_size, "it has too many bytes")
-        data = file.read_bytes()
-    except OSError as error:
-        raise ValueError(f"cannot read it: {error.strerror}. Check the file's name.") from None
+    data = checked_file(path, "file").read_bytes()
     # Ids and numbers are ASCII, so a wrong guess at the encoding can spoil only names and notes.
     text = decode(data).lstrip()
     return re.sub(r"\A<\?xml.*?\?>", "", text, flags=re.DOTALL)
@@ -101,6 +95,11 @@ def describe(kind: str, element: Any) -> str:
     return text
 
 
+def within(kind: str, element: Any) -> AbstractContextManager[None]:
+    """Say in which element a fault lies."""
+    return naming(describe(kind, element))
+
+
 def listed(items: Collection[str]) -> str:
     text = ", ".join(list(items)[:_MAX_IDS])
     if len(items) > _MAX_IDS:
@@ -122,8 +121,8 @@ def operands(node: Any) -> list[Any]:
     return found
 
 
-def _unsupported(model: Any, text: str) -> Iterator[str]:
-    """In words, each part of the model that a jump process cannot hold. `text` is its XML."""
+def _unsupported(model: Any) -> Iterator[str]:
+    """In words, each part of the model that a jump process cannot hold."""
     for event in model.getListOfEvents():
         yield describe("the event", event)
     for rule in model.getListOfRules():
@@ -134,17 +133,16 @@ def _unsupported(model: Any, text: str) -> Iterator[str]:
             if label := rule.getIdAttribute() or rule.getMetaId():
                 equation = f"{label!r}, {equation}"
             yield f"the algebraic rule {equation}"
-    if _DELAY in text:  # only then is it worth writing out each element to look for it
-        with_formulas = {
-            "the reaction": model.getListOfReactions(),
-            "the rule for": model.getListOfRules(),
-            "the function": model.getListOfFunctionDefinitions(),
-            "the initial assignment to": model.getListOfInitialAssignments(),
-        }
-        for kind, elements in with_formulas.items():
-            for element in elements:
-                if _DELAY in element.toSBML():
-                    yield describe(f"a delay in {kind}", element)
+    with_formulas = {
+        "the reaction": model.getListOfReactions(),
+        "the rule for": model.getListOfRules(),
+        "the function": model.getListOfFunctionDefinitions(),
+        "the initial assignment to": model.getListOfInitialAssignments(),
+    }
+    for kind, elements in with_formulas.items():
+        for element in elements:
+            if _DELAY in element.toSBML():
+                yield describe(f"a delay in {kind}", element)
     for reaction in model.getListOfReactions():
         if reaction.getFast():
             yield describe("the fast reaction", reaction)

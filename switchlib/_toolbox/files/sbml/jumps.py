@@ -13,8 +13,8 @@ import sympy
 
 from switchlib._numerics.constants import ALMOST_ZERO, TRACE, WHOLE
 from switchlib._toolbox.files.sbml.directions import Directions
-from switchlib._toolbox.files.sbml.document import describe, listed
-from switchlib._toolbox.files.sbml.symbols import Symbols, exactly, within
+from switchlib._toolbox.files.sbml.document import describe, listed, within
+from switchlib._toolbox.files.sbml.symbols import Symbols, exactly
 from switchlib._toolbox.files.sbml.trials import Trials
 from switchlib._toolbox.files.sbml.units import molecules_in
 from switchlib.model._functions import step

@@ -5,10 +5,11 @@ import math
 import sympy
 
 from switchlib._limits import limits
+from switchlib._toolbox.files.sbml.document import within
 from switchlib._toolbox.files.sbml.jumps import Jump
 from switchlib._toolbox.files.sbml.mathml import CLOCK
 from switchlib._toolbox.files.sbml.printing import TextPrinter, unused_name
-from switchlib._toolbox.files.sbml.symbols import Symbols, within
+from switchlib._toolbox.files.sbml.symbols import Symbols
 from switchlib.model import Model
 from switchlib.model._errors import ModelError
 from switchlib.model._network import TIME

@@ -58,11 +58,11 @@ def _greater(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
 
 def _at_least(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
     """The truth of a ≥ b. That is "not b > a", unless one is NaN, which makes both false."""
+    not_less = _not(_greater(b, a))
     if _may_not_be_finite(a - b):
-        not_less = _not(_greater(b, a))
         is_defined = step(1 + absolute(a - b))
         return _all(not_less, is_defined)
-    return _not(_greater(b, a))
+    return not_less
 
 
 def _equal(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
@@ -143,11 +143,11 @@ def _root(degree: sympy.Expr, x: sympy.Expr) -> sympy.Expr:
     return power(x, 1 / degree)
 
 
+#: The functions that MathML and a rate call by the same name.
+_SHARED = "exp", "ln", "sin", "cos", "tanh", "abs", "floor", "min", "max"
 #: Each of MathML's operations and constants that is supported, by libSBML's name for it.
 _OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{name: FUNCTIONS[name] for name in ("exp", "ln", "sin", "cos", "tanh", "abs", "floor")},
-    "min": FUNCTIONS["min"],
-    "max": FUNCTIONS["max"],
+    **{name: FUNCTIONS[name] for name in _SHARED},
     "plus": sympy.Add,
     "times": sympy.Mul,
     "minus": lambda a, b=None: -a if b is None else a - b,

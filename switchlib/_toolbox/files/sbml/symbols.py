@@ -17,21 +17,12 @@ import numpy as np
 import sympy
 
 from switchlib._checks import number, suggest
-from switchlib._toolbox.files.sbml.document import describe
+from switchlib._toolbox.files.sbml.document import within
 from switchlib._toolbox.files.sbml.mathml import CLOCK, MathReader
 from switchlib._toolbox.files.sbml.printing import unused_name
 from switchlib.model._formulas import Formulas
 from switchlib.model._functions import sqrt
 from switchlib.model._parsing import NAME, symbol
-
-
-@contextmanager
-def within(kind: str, element: Any) -> Iterator[None]:
-    """Say in which element a fault lies."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{describe(kind, element)}: {error}") from None
 
 
 def exactly(value: float) -> sympy.Expr:
@@ -211,8 +202,6 @@ class Symbols:
             return float(expression)
         free = list(expression.free_symbols)
         values = np.array([0.0 if each == CLOCK else self.value(each.name) for each in free])
-        if expression.is_Symbol:
-            return values.item()
         formula = Formulas([[expression]], variables=[], parameters=free)
         return formula(np.empty(0), 0, values).item()
 
