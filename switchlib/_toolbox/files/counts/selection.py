@@ -30,8 +30,6 @@ from switchlib._toolbox.files.text import checked_file
 
 #: The counts of one gene: an array, or with `by` an array for each value of that column.
 GeneCounts = np.ndarray | dict[Any, np.ndarray]
-#: Columns by their positions.
-_Columns = dict[int, pd.Series]
 
 
 class Selection:
@@ -112,13 +110,9 @@ class Selection:
         table = self.table
         beside = conditions_beside(table.names, indices)
         unnamed = [index for index in beside if index not in self._named]
-        columns = table.read(list({*indices, *self._named, *unnamed}))
+        self._columns = columns = table.read(list({*indices, *self._named, *unnamed}))
         conditions.refuse_summaries(table.head, table.tail)
         varied = [index for index in unnamed if len(distinct(columns[index])) > 1]
-        if not self._named and not varied:
-            self._columns = columns
-            return
-
         labels = {
             index: conditions.labels_in(columns[index], table.decimal_mark)
             for index in self._named + varied
@@ -126,10 +120,9 @@ class Selection:
         # A row with no count, such as a footnote, needs no labels.
         absent = [apply(is_absent, columns[index]) for index in indices]
         counted = ~np.all(absent, axis=0)
-        chosen, unlabelled = self._match(columns, labels, height=len(counted))
-        kept = chosen & counted
+        self._chosen, unlabelled = self._match(labels, height=len(counted))
+        kept = self._chosen & counted
         refuse(columns[indices[0]][unlabelled & kept], conditions.UNLABELLED)
-        self._columns = {index: columns[index][chosen] for index in indices}
 
         if self._by is not None:
             self._keys = conditions.keys_of(labels[self._by][kept])
@@ -137,16 +130,14 @@ class Selection:
             for group in self._grouped(labels[index][kept]).values():
                 conditions.refuse_pooling(group, table.names[index])
 
-    def _match(
-        self, columns: _Columns, labels: _Columns, height: int
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _match(self, labels: dict[int, pd.Series], height: int) -> tuple[np.ndarray, np.ndarray]:
         """Masks of the rows that `where` does not rule out, and of those that lack a label."""
         chosen = np.ones(height, bool)
         unlabelled = np.zeros(height, bool)
         for name, values in self._where.items():
             index = self.find(name)
             if isinstance(name, NameOrPosition) and isinstance(values, list):
-                conditions.refuse_split_number(columns[index], values)
+                conditions.refuse_split_number(self._columns[index], values)
             matches = conditions.matching(labels[index], name, values)
             empty = labels[index].eq("").to_numpy() & ~matches
             chosen &= matches | empty
@@ -155,13 +146,13 @@ class Selection:
 
     def counts(self, source: object, index: int, weights: int | None = None) -> GeneCounts:
         """The counts in a loaded column. In a histogram, `weights` holds the numbers of cells."""
-        column = self._columns[index]
+        column = self._columns[index][self._chosen]
         counts = counts_in(column, self.table.decimal_mark)
         if weights is None:
             given = counts
             found = {key: np.array(group) for key, group in self._grouped(given).items()}
         else:
-            given = counts_in(self._columns[weights], self.table.decimal_mark)
+            given = counts_in(self._columns[weights][self._chosen], self.table.decimal_mark)
             found = {key: expand(group, counts) for key, group in self._grouped(given).items()}
         found = {key: group for key, group in found.items() if group.size}
         if not found:
