@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from switchlib._toolbox.commands.fit import fit
-from switchlib._toolbox.commands.shared import jobs_option, plain_messages
+from switchlib._toolbox.commands.shared import PATH, jobs_option, plain_messages
 
 _KEPT = "What had finished is kept, and the same command goes on."
 
@@ -25,7 +25,7 @@ main.add_command(fit)
 
 
 @main.command()
-@click.argument("folder", type=click.Path(path_type=Path))
+@click.argument("folder", type=PATH)
 def init(folder: Path) -> None:
     """Make an editable copy of the book in FOLDER."""
     from switchlib._toolbox.book.build import init_book
@@ -63,13 +63,11 @@ def build(quick: bool, force: bool, jobs: int | None) -> None:
 @click.option("--set", "fix", multiple=True, metavar="NAME=VALUE", help="A value for every run.")
 @click.option(
     "--table",
-    type=click.Path(path_type=Path),
+    type=PATH,
     metavar="FILE",
     help="A CSV file with a column for each parameter and a row for each run.",
 )
-@click.option(
-    "--out", type=click.Path(path_type=Path), required=True, metavar="DIR", help="Where to save."
-)
+@click.option("--out", type=PATH, required=True, metavar="DIR", help="Where to save.")
 @click.option("--seed", default=1, show_default=True, help="Each run's seed follows from this.")
 @click.option(
     "--timeout",

@@ -10,7 +10,7 @@ import click
 
 import switchlib as sw
 from switchlib._saving import write_whole
-from switchlib._toolbox.commands.shared import jobs_option, plain_messages
+from switchlib._toolbox.commands.shared import PATH, jobs_option, plain_messages
 from switchlib.model._parsing import parse_number
 from switchlib.model._process import Process
 from switchlib.runs._values import split_assignment
@@ -22,7 +22,7 @@ _PICTURES = (".png", ".pdf", ".svg")
 
 
 @click.command()
-@click.argument("file", type=click.Path(path_type=Path))
+@click.argument("file", type=PATH)
 @click.option(
     "--column", metavar="NAME", help="The column of counts: a name, or a position from 0."
 )
@@ -48,7 +48,7 @@ _PICTURES = (".png", ".pdf", ".svg")
 @click.option(
     "--model",
     "model_file",
-    type=click.Path(path_type=Path),
+    type=PATH,
     metavar="FILE",
     help="A model of one species, as YAML or SBML.  [default: the telegraph gene]",
 )
@@ -71,14 +71,14 @@ _PICTURES = (".png", ".pdf", ".svg")
 )
 @click.option(
     "--plot",
-    type=click.Path(path_type=Path),
+    type=PATH,
     metavar="FILE",
     help="Save the fit, drawn over the data, as .png, .pdf or .svg.",
 )
 @click.option("--all", "every_gene", is_flag=True, help="Fit every gene, and write a row for each.")
 @click.option(
     "--out",
-    type=click.Path(path_type=Path),
+    type=PATH,
     metavar="FILE",
     help="The table of --all. An unfinished one is resumed.  [default: fits.csv]",
 )

@@ -25,7 +25,7 @@ import numpy as np
 
 from switchlib._numerics.progress import task_counter
 from switchlib._numerics.threads import thread_count
-from switchlib._saving import publish
+from switchlib._saving import write_whole
 from switchlib._toolbox.files.counts.read import GeneCounts, NotAGeneError
 from switchlib._toolbox.files.lock import only_one
 from switchlib._toolbox.files.table.writing import csv_encoding, defuse_formulas
@@ -115,16 +115,15 @@ class FitSettings:
                 digest.update(numbers.astype("<i8").tobytes())
         return "f" + digest.hexdigest()[:12]  # a letter first, so that it is never a number
 
-    def row(self, counts: GeneCounts | ValueError) -> FitRow:
+    def row(self, gene: str, counts: GeneCounts | ValueError) -> FitRow:
         """The outcome for one gene, whatever goes wrong with it."""
-        if isinstance(counts, NotAGeneError):
-            return {"status": "skipped", "note": str(counts)}
         if isinstance(counts, ValueError):
-            return {"status": "unreadable", "note": str(counts)}
+            status = "skipped" if isinstance(counts, NotAGeneError) else "unreadable"
+            return {"gene": gene, "status": status, "note": str(counts)}
         pooled = np.concatenate(list(counts.values())) if isinstance(counts, dict) else counts
-        row: FitRow = {"cells": len(pooled), "mean": float(pooled.mean())}
+        row: FitRow = {"gene": gene, "cells": len(pooled), "mean": float(pooled.mean())}
         if not pooled.any():
-            return row | {"status": "all zeros"}
+            return row | {"status": "all zeros", "note": ""}
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
             try:
                 result = fit(
@@ -168,16 +167,16 @@ def fit_table(
     genes = {as_text(name): counts for name, counts in genes.items()}
     fingerprints = {name: settings.fingerprint(counts) for name, counts in genes.items()}
     columns = settings.columns
-    table = out.resolve()  # a link stays a link
-    header = _lines(columns, [{name: name for name in columns}])
+    header = ",".join(columns)
 
     def rewrite() -> None:
         """Put the rows in the order of the genes, and those of other genes last."""
         in_order = [rows[name] for name in genes | rows if name in rows]
-        text = header + _lines(columns, in_order)
+        text = f"{header}\r\n{_lines(columns, in_order)}"
         encoding = csv_encoding("".join([text, *genes]))
-        publish(table, text.encode(encoding), table.with_name(f".{table.name}.partial"))
+        write_whole(out, text.encode(encoding))
 
+    table = out.resolve()  # every link to it has the same lock
     with only_one("fit", out, table.with_name(f".{table.name}.lock")):
         rows = _saved_rows(out, columns, fingerprints)
         finished = {name for name, row in rows.items() if row["status"] == "ok"}
@@ -188,10 +187,11 @@ def fit_table(
             closing(_fit_each(waiting, settings, jobs)) as results,
             task_counter("genes", len(waiting)) as counter,
         ):
-            for name, row in results:
+            for row in results:
+                name = row["gene"]
                 earlier = rows.get(name, {})
-                note = _joined_notes(as_text(row.get("note", "")), earlier.get("note", ""))
-                row |= {"gene": name, "note": note, "fingerprint": fingerprints[name]}
+                row["note"] = _joined_notes(as_text(row["note"]), earlier.get("note", ""))
+                row["fingerprint"] = fingerprints[name]
                 rows[name] = earlier | row
                 line = _lines(columns, [rows[name]])
                 if line != _lines(columns, [earlier]):
@@ -245,13 +245,10 @@ def _lines(columns: list[str], rows: Iterable[FitRow]) -> str:
 
 def _saved_rows(out: Path, columns: list[str], fingerprints: dict[str, str]) -> dict[str, FitRow]:
     """The rows that `out` holds. It is refused if it holds anything that this run would lose."""
-    if not out.exists():
-        return {}
-    text = out.read_text("utf-8-sig", "replace")
-    if not text:
+    if not out.exists() or not out.stat().st_size:
         return {}
     advice = "Choose another --out, or delete that file."
-    header, *lines = text.split("\n")
+    header, *lines = out.read_text("utf-8-sig", "replace").split("\n")
     if header != ",".join(columns):
         raise ValueError(f"{out} exists, and is not a table of fits with these settings. {advice}")
     rows: dict[str, FitRow] = {}
@@ -286,23 +283,17 @@ def _saved_rows(out: Path, columns: list[str], fingerprints: dict[str, str]) -> 
 
 def _fit_each(
     genes: Mapping[str, GeneCounts | ValueError], settings: FitSettings, jobs: int | None
-) -> Generator[tuple[str, FitRow], None, None]:
+) -> Generator[FitRow, None, None]:
     """Each gene's row, as it finishes. Short solves hold Python's lock, so this takes processes."""
     workers = min(thread_count(jobs), len(genes)) or 1
     pool = joblib.Parallel(
         workers, return_as="generator_unordered", batch_size=1, initializer=_start_worker
     )
-    calls = (joblib.delayed(_named_row)(settings, *gene) for gene in genes.items())
+    calls = (joblib.delayed(settings.row)(name, counts) for name, counts in genes.items())
     try:
         yield from pool(calls)
     except BrokenExecutor:
         raise OSError("A fitting process died, perhaps for want of memory") from None
-
-
-def _named_row(
-    settings: FitSettings, name: str, counts: GeneCounts | ValueError
-) -> tuple[str, FitRow]:
-    return name, settings.row(counts)
 
 
 def _start_worker() -> None:

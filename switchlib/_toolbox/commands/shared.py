@@ -1,12 +1,15 @@
-"""What the commands share: the option ``--jobs``, and errors without a traceback."""
+"""What the commands share: paths, the option ``--jobs``, and errors without a traceback."""
 
 import signal
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 import click
 
+#: The type of an argument or an option that names a file or a folder.
+PATH = click.Path(path_type=Path)
 jobs_option = click.option(
     "--jobs", type=click.IntRange(min=1), metavar="N", help="Use N cores.  [default: all]"
 )
