@@ -28,7 +28,7 @@ sphinx:
     default_role: py:obj  # so that `Model` in a docstring is a link
     myst_heading_anchors: 3  # so that a notebook can link to a section in plain Markdown
     napoleon_google_docstring: false
-    napoleon_use_ivar: true
+    napoleon_preprocess_types: true  # so that a type is a link too
     napoleon_use_rtype: false
     nb_code_prompt_hide: Hide the code
     nb_code_prompt_show: Show the code

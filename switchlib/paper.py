@@ -41,6 +41,11 @@ def linear(**changes: float) -> Model:
 
     Defaults: ``b0=1/3, b1=5/3, d=1, lambda_plus=1, lambda_minus=1, omega=150``.
 
+    Parameters
+    ----------
+    **changes
+        Other values for ``omega``, or for any of the parameters named above.
+
     Examples
     --------
     >>> import switchlib as sw
@@ -58,6 +63,11 @@ def dimer(**changes: float) -> Model:
     .. math:: v_\sigma = b_\sigma - d x^2, \qquad w_\sigma = b_\sigma + 2 d x^2
 
     Defaults: ``b0=0.667, b1=4.048, d=2, lambda_plus=1, lambda_minus=1, omega=150``.
+
+    Parameters
+    ----------
+    **changes
+        Other values for ``omega``, or for any of the parameters named above.
 
     Examples
     --------
@@ -77,6 +87,11 @@ def feedback(**changes: float) -> Model:
 
     Defaults: ``b0=1/3, b1=5/3, d=1, alpha_plus=0, alpha_minus=0, beta_plus=1, beta_minus=1,
     omega=150``.
+
+    Parameters
+    ----------
+    **changes
+        Other values for ``omega``, or for any of the parameters named above.
 
     Examples
     --------
@@ -98,6 +113,11 @@ def multistable(**changes: float) -> Model:
 
     Defaults: ``c1_0`` to ``c4_0`` are 0.11, 0.76, 2.14, 2.4 and ``c1_1`` to ``c4_1`` are 0.31,
     1.24, 2.6, 2.4, as the paper prints them; ``lambda_plus=0.2, lambda_minus=0.2, omega=1000``.
+
+    Parameters
+    ----------
+    **changes
+        Other values for ``omega``, or for any of the parameters named above.
 
     Examples
     --------

@@ -86,6 +86,11 @@ class Trajectory:
     def counts(self, species: str) -> np.ndarray:
         """The number of molecules n = Ωx of one species.
 
+        Parameters
+        ----------
+        species
+            The name of the species.
+
         Returns
         -------
         numpy.ndarray
@@ -146,6 +151,13 @@ class Trajectory:
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the path with `switchlib.plot.trajectory`, and return the axes.
+
+        Parameters
+        ----------
+        ax
+            The Matplotlib axes to draw in. The default is the current axes.
+        **style
+            Keywords for `switchlib.plot.trajectory`, such as ``species``, ``color`` or ``label``.
 
         Examples
         --------

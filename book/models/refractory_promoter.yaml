@@ -1,4 +1,4 @@
-# A promoter that must rest after each burst before it can fire again.
+# A promoter that must rest after each active spell before it can turn on again.
 # Time is in mRNA lifetimes. With omega left at 1, amounts are numbers of molecules.
 environments: [off, on, refractory]
 reactions:

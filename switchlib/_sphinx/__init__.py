@@ -8,7 +8,7 @@ Every copy of the book names this package in its _config.yml, so it cannot be re
 - `solutions` runs the code in the solutions of exercises.
 - `verdict` judges the paper's claims by recorded numbers, and `sliders` makes plots with sliders.
 - `about` gives pages the version, the book's reference, the changelog and the licence.
-- `titles` turns a chapter's title in a docstring into a link.
+- `api_links` turns the names and the chapters' titles in docstrings into links.
 - `site` adds the downloads to the finished pages, among them the source, which `archive` packs.
 """
 

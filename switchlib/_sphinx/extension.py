@@ -6,11 +6,11 @@ from docutils import nodes  # type: ignore[import-untyped, unused-ignore]
 from sphinx.application import Sphinx
 
 from switchlib._sphinx.about import add_facts
+from switchlib._sphinx.api_links import link_name, link_titles
 from switchlib._sphinx.figures import FigureFrom, lift_figure
 from switchlib._sphinx.notebooks import show_notebooks
 from switchlib._sphinx.sliders import Sliders
 from switchlib._sphinx.solutions import run_solutions
-from switchlib._sphinx.titles import link_titles
 from switchlib._sphinx.verdict import Verdict, VerdictTable, fill_tables
 
 _BEFORE_COLLECTORS = 400  # Sphinx gathers a page's contents and downloads at priority 500
@@ -26,6 +26,7 @@ def setup(app: Sphinx) -> dict[str, bool]:
     for finish_page in (lift_figure, run_solutions, fill_tables):
         app.connect("doctree-read", finish_page, priority=_BEFORE_COLLECTORS)
     app.connect("config-inited", add_facts)
+    app.connect("missing-reference", link_name)
     app.connect("doctree-resolved", link_titles)
     app.connect("html-page-context", _add_scripts)
     app.connect("html-page-context", _drop_repeated_scripts)

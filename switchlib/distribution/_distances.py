@@ -10,8 +10,15 @@ def total_variation(p: Distribution, q: Distribution) -> float:
 
     .. math:: \tfrac{1}{2} \sum_n |p(n) - q(n)|
 
-    Here p(n) and q(n) are each law's `pmf`, summed over the environments. See the chapter "How
-    accurate is the theory?".
+    Here p(n) and q(n) are each law's `Distribution.pmf`, summed over the environments. See the
+    chapter "A gene that switches".
+
+    Parameters
+    ----------
+    p
+        One of the two laws, as a `Distribution`.
+    q
+        The `Distribution` to compare with `p`. The order does not matter.
 
     Returns
     -------
@@ -45,8 +52,15 @@ def kl_divergence(p: Distribution, q: Distribution) -> float:
 
     .. math:: \sum_n p(n) \ln \frac{p(n)}{q(n)}
 
-    Here p(n) and q(n) are each law's `pmf`, summed over the environments. See the chapter "How
-    accurate is the theory?".
+    Here p(n) and q(n) are each law's `Distribution.pmf`, summed over the environments. See the
+    chapter "How accurate is the theory?".
+
+    Parameters
+    ----------
+    p
+        The true law, as a `Distribution`.
+    q
+        The `Distribution` that approximates it.
 
     Returns
     -------

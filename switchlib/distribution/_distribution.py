@@ -113,6 +113,11 @@ class Distribution(ABC):
     def mean(self, species: str | None = None) -> Any:
         """The mean concentration ⟨x⟩ = ⟨n⟩/Ω, over all environments.
 
+        Parameters
+        ----------
+        species
+            The name of one species. It may be left out if there is only one, or to get them all.
+
         Returns
         -------
         float or numpy.ndarray
@@ -136,6 +141,11 @@ class Distribution(ABC):
 
         It takes, returns and raises as `mean` does.
 
+        Parameters
+        ----------
+        species
+            The name of one species. It may be left out if there is only one, or to get them all.
+
         Examples
         --------
         >>> import switchlib as sw
@@ -148,6 +158,11 @@ class Distribution(ABC):
         """The standard deviation of the concentration, which is the square root of `var`.
 
         It takes, returns and raises as `mean` does.
+
+        Parameters
+        ----------
+        species
+            The name of one species. It may be left out if there is only one, or to get them all.
 
         Examples
         --------
@@ -181,6 +196,11 @@ class Distribution(ABC):
 
         It is 0 where nothing was sampled. It takes, returns and raises as `mean` does.
 
+        Parameters
+        ----------
+        species
+            The name of one species. It may be left out if there is only one, or to get them all.
+
         Examples
         --------
         >>> import switchlib as sw
@@ -195,6 +215,15 @@ class Distribution(ABC):
 
         On whole counts it is Ω P(n) for the count n nearest to Ωx, with a factor Ω for each
         species, so that laws of all four methods can be drawn on the same axes.
+
+        Parameters
+        ----------
+        x
+            The concentration, or an array of them. With several species, the last axis runs over
+            them.
+        environment
+            An environment, by name or index, for the law jointly with it. The default is the sum
+            over all of them.
 
         Returns
         -------
@@ -218,6 +247,15 @@ class Distribution(ABC):
 
     def cdf(self, x: ArrayLike, environment: Environment | None = None) -> Any:
         """The probability of a concentration of at most `x`, in every species at once.
+
+        Parameters
+        ----------
+        x
+            The concentration, or an array of them. With several species, the last axis runs over
+            them.
+        environment
+            An environment, by name or index, for the law jointly with it. The default is the sum
+            over all of them.
 
         Returns
         -------
@@ -246,6 +284,14 @@ class Distribution(ABC):
         For a density this is the mass between (n − ½)/Ω and (n + ½)/Ω, and n = 0 takes all that
         lies below. The chapter "How accurate is the theory?" compares laws in this form.
 
+        Parameters
+        ----------
+        n
+            The count, or an array of them. With several species, the last axis runs over them.
+        environment
+            An environment, by name or index, for the law jointly with it. The default is the sum
+            over all of them.
+
         Returns
         -------
         float or numpy.ndarray
@@ -270,6 +316,11 @@ class Distribution(ABC):
 
     def quantile(self, q: ArrayLike) -> Any:
         """The least concentration at which `cdf` reaches `q`.
+
+        Parameters
+        ----------
+        q
+            A probability from 0 to 1, or an array of them.
 
         Returns
         -------
@@ -316,7 +367,8 @@ class Distribution(ABC):
         Raises
         ------
         ValueError
-            If they are more than ``sw.limits.states``, and for the theory of several species.
+            If they are more states than `switchlib.limits` allows, and for the theory of several
+            species.
 
         Examples
         --------
@@ -332,6 +384,11 @@ class Distribution(ABC):
 
     def marginal(self, species: str) -> "Distribution":
         """The law of one species, summed over the others but still joint with the environment.
+
+        Parameters
+        ----------
+        species
+            The name of the species to keep.
 
         Returns
         -------
@@ -357,6 +414,11 @@ class Distribution(ABC):
 
         With groups, a name selects every combination that has it, and a list of names those that
         have them all. The errors are those of the conditional law.
+
+        Parameters
+        ----------
+        environment
+            An environment, by name or index. With groups, also a list of names.
 
         Returns
         -------
@@ -413,6 +475,13 @@ class Distribution(ABC):
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the distribution with `switchlib.plot.distribution`, and return the axes.
 
+        Parameters
+        ----------
+        ax
+            The Matplotlib axes to draw in. The default is the current axes.
+        **style
+            Keywords for `switchlib.plot.distribution`, such as ``species``, ``color`` or ``label``.
+
         Examples
         --------
         >>> import switchlib as sw
@@ -427,6 +496,13 @@ class Distribution(ABC):
 
     def set_errors(self, sampling_error: float, standard_error: ArrayLike) -> None:
         """For a solver that samples: state the law's `sampling_error` and `standard_error`.
+
+        Parameters
+        ----------
+        sampling_error
+            The expected total variation distance from the true law.
+        standard_error
+            The standard error of the mean of each species.
 
         Examples
         --------

@@ -2,19 +2,19 @@
 
 The concentration is x = φ + ξ/√Ω, where φ follows the PDMP and the noise ξ is Gaussian. So every
 law here is a weighted sum of Gaussians, and costs the same for any Ω.
-
-For the theory of the paper's Fig. 7, read these in order:
-
-1. `_stationary` chooses the formula or the method that suits a model.
-2. `_closed_form` is the paper's formula, for one species in two environments.
-3. `_accuracy` estimates how far each answer is from the true law, and warns or refuses.
-
-The rest can be read in any order:
-
-- `_general` takes any number of species and environments.
-- `_variance` gives the variance s² in the paper's formula, and two ways to test it.
-- `_fast_and_slow` has the two older approximations, for fast and for slow switching.
 """
+
+# For the theory of the paper's Fig. 7, read these in order:
+#
+# 1. `_stationary` chooses the formula or the method that suits a model.
+# 2. `_closed_form` is the paper's formula, for one species in two environments.
+# 3. `_accuracy` estimates how far each answer is from the true law, and warns or refuses.
+#
+# The rest can be read in any order:
+#
+# - `_general` takes any number of species and environments.
+# - `_variance` gives the variance s² in the paper's formula, and two ways to test it.
+# - `_fast_and_slow` has the two older approximations, for fast and for slow switching.
 
 from functools import partial
 

@@ -54,6 +54,14 @@ def fast_switching(model: Model, *, within: Within | None = None) -> Distributio
     variance is ``(w̄/Ω + 2D) / (2|v̄′|)``, where D is the leading contribution of switching: the
     time integral of the drift's autocovariance. See the chapter "Fast and slow switching".
 
+    Parameters
+    ----------
+    model
+        A `Model` of one species, with constant rates.
+    within
+        A range of concentrations ``(low, high)`` that holds exactly one mode, which is then the one
+        described. It is needed only if there are several.
+
     Returns
     -------
     Distribution
@@ -145,6 +153,14 @@ def slow_switching(model: Model, *, within: Within | None = None) -> Distributio
     Each is centred on that environment's stable fixed point, with the variance ``w/(2Ω|v′|)``.
     Their weights are the environment's stationary law when each switching rate is taken at the
     fixed point that it leaves. See the chapter "Fast and slow switching".
+
+    Parameters
+    ----------
+    model
+        A `Model` of one species, with constant rates.
+    within
+        A range of concentrations ``(low, high)`` that holds exactly one mode, which is then the one
+        described. It is needed only if there are several.
 
     Returns
     -------

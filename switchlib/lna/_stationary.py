@@ -41,17 +41,34 @@ def stationary(
 
     For any other model it is the time average of N(φ, Σ/Ω) along simulated paths, with
     dΣ/dt = JΣ + ΣJᵀ + W for the Jacobian J of the drift and the noise matrix W. That needs no
-    closure, and carries a `sampling_error`. If the flow settles on one point, that point and its
-    covariance are solved for directly.
+    closure, and carries a `Distribution.sampling_error`. If the flow settles on one point, that
+    point and its covariance are solved for directly.
 
     Parameters
     ----------
+    model
+        The `Model` to solve.
+    within
+        A range of concentrations ``(low, high)`` that holds exactly one mode, which is then the one
+        described. It is needed only if there are several. With several species, a mapping of such
+        ranges.
+    rng
+        A seed, or a NumPy Generator, for the random numbers.
+    x0
+        The concentrations to start from. They are needed only if the long-run law depends on the
+        start, as it does when a total is conserved.
+    environment0
+        The environment in which `x0` starts, by name or index. The default is the first.
     method
         ``"paths"`` averages along paths even where there is a closed form. ``"conditioned"`` also
         lets the noise act on the switching, which the paper's theory does not; see the chapter
         "Fast feedback". It follows every switch, so fast switching makes it slow, or imprecise.
-    within, rng, x0, environment0, duration, period
-        As in `switchlib.pdmp.stationary`.
+    duration
+        The total time to simulate along paths. The default is about 100,000 correlation times or a
+        few seconds' work, whichever is less.
+    period
+        The time after which rates that use ``t`` repeat. The result is then the long-run law
+        averaged over one period.
 
     Returns
     -------

@@ -58,6 +58,19 @@ def variance(
     With one, it is the exact conditional variance s²_σ(φ), from the second moments of the
     linear-noise equations.
 
+    Parameters
+    ----------
+    model
+        A `Model` of one species in two environments, with constant rates.
+    phi
+        The concentration φ, or an array of them, inside the mode.
+    environment
+        An environment, by name or index, for the exact variance in it. The default is the paper's
+        closure.
+    within
+        A range of concentrations ``(low, high)`` that holds exactly one mode, which is then the one
+        described. It is needed only if there are several.
+
     Returns
     -------
     float or ndarray
@@ -169,6 +182,22 @@ def measure_variance(
     Each run draws a path of the PDMP, then a finite population in that same path of the
     environment, and records ξ = √Ω (x − φ) for a time `duration` after a burn-in. See the chapter
     "Noise about the PDMP".
+
+    Parameters
+    ----------
+    model
+        A `Model` of one species in two environments, with constant rates.
+    duration
+        The time for which each run is recorded.
+    bins
+        The number of equal parts into which the mode is divided.
+    runs
+        The number of independent runs, whose spread gives the errors.
+    within
+        A range of concentrations ``(low, high)`` that holds exactly one mode, which is then the one
+        described. It is needed only if there are several.
+    rng
+        A seed, or a NumPy Generator, for the random numbers.
 
     Returns
     -------

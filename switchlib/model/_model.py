@@ -43,6 +43,7 @@ class Model:
         constant k, with propensity Ω k ∏ C(n, s) / Ω^s. A rate that names one is the whole rate
         f(x), with propensity Ω f(n/Ω). A switch of environment has no leading Ω. A rate may use
         ``pi``, the time ``t`` since the start, and ``step(u)``, which is 1 for u > 0 and else 0.
+        A rate has the value that Python would compute from it, to the last bit at a threshold.
         A model that declares its own ``t`` or ``pi`` keeps that meaning. The term
         ``geometric(b) A`` on the right makes a burst of A, whose size is geometric with the mean b.
     environments
@@ -116,6 +117,11 @@ class Model:
 
         Nothing is compiled again, unless a simulation needs more sizes of a burst, or fewer.
 
+        Parameters
+        ----------
+        **changes
+            New values, by the name of a parameter or as ``omega``.
+
         Returns
         -------
         Model
@@ -151,6 +157,11 @@ class Model:
     def at(self, time: float) -> "Model":
         """A copy whose rates are frozen at `time`, for whatever needs constant rates.
 
+        Parameters
+        ----------
+        time
+            The time at which to evaluate the rates.
+
         Returns
         -------
         Model
@@ -181,6 +192,13 @@ class Model:
         Reaction m changes the count by Sₘ, and has the propensity Ω r. See the chapter "From
         reactions to drift and noise".
 
+        Parameters
+        ----------
+        x
+            The concentration, or an array of them.
+        environment
+            An environment, by name or index.
+
         Returns
         -------
         numpy.ndarray
@@ -208,6 +226,13 @@ class Model:
 
         It takes, returns and raises as `drift` does.
 
+        Parameters
+        ----------
+        x
+            The concentration, or an array of them.
+        environment
+            An environment, by name or index.
+
         Examples
         --------
         >>> import switchlib as sw
@@ -223,6 +248,15 @@ class Model:
 
         The paper's λ₊ leads from 0 to 1, and λ₋ back. See the chapter "Feedback on the
         environment". It returns and raises as `drift` does.
+
+        Parameters
+        ----------
+        x
+            The concentration, or an array of them.
+        source
+            The environment that is left, by name or index.
+        target
+            The environment that is entered, by name or index.
 
         Examples
         --------

@@ -108,6 +108,11 @@ def fixed_points(model: Model) -> dict[str | int, list[FixedPoint]]:
 
     Concentrations from 1e-18 to 1e18 are searched. See the chapter "The stationary PDMP".
 
+    Parameters
+    ----------
+    model
+        A `Model` of one species, with constant rates.
+
     Returns
     -------
     dict
@@ -145,6 +150,11 @@ def modes(model: Model) -> list[tuple[float, float]]:
     """The smallest intervals that trap the PDMP of one species.
 
     See the chapter "More than one mode".
+
+    Parameters
+    ----------
+    model
+        A `Model` of one species, with constant rates.
 
     Returns
     -------

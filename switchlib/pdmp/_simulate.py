@@ -51,12 +51,23 @@ def simulate(
 
     Parameters
     ----------
+    model
+        The `Model` to simulate. Its Ω plays no part.
     times
-        When to record the state, in increasing order.
-    x0, environment0
-        The start. `x0` is not rounded to whole counts, since Ω plays no part.
-    runs, rng, threads
-        As in `switchlib.ssa.simulate`.
+        The times at which to report, in increasing order and none before 0.
+    x0
+        The concentrations at time 0: one number for every species, or a mapping by species. They
+        are not rounded.
+    environment0
+        The environment at time 0, by name or index. The default is the first.
+    runs
+        The number of independent paths. Without it there is one, and the result has no axis for the
+        runs.
+    rng
+        A seed, or a NumPy Generator, for the random numbers.
+    threads
+        How many threads to use. The default is ``SWITCHLIB_THREADS``, or else every core. The
+        result does not depend on it.
 
     Returns
     -------

@@ -42,23 +42,32 @@ def stationary(
 
     One species in two environments has the closed form ``Π*(φ, σ) ∝ h(φ)/|v_σ(φ)|``, from the
     chapter "The stationary PDMP". A flow that settles on one point is solved for that point. Any
-    other model is averaged along simulated paths, and the result carries a `sampling_error`.
+    other model is averaged along simulated paths, and the result carries a
+    `Distribution.sampling_error`.
 
     Parameters
     ----------
+    model
+        The `Model` to solve.
     within
-        A range ``(low, high)``, or a mapping of them by species, that holds exactly one mode.
+        A range of concentrations ``(low, high)`` that holds exactly one mode, which is then the one
+        described. It is needed only if there are several. With several species, a mapping of such
+        ranges.
     rng
-        A seed or a NumPy Generator, for the paths.
-    x0, environment0
-        The start, where the answer depends on it.
+        A seed, or a NumPy Generator, for the random numbers.
+    x0
+        The concentrations to start from. They are needed only if the long-run law depends on the
+        start, as it does when a total is conserved.
+    environment0
+        The environment in which `x0` starts, by name or index. The default is the first.
     method
         ``"paths"`` averages along paths even where there is a closed form.
     duration
-        The total time to simulate. By default, about 100,000 correlation times or a few seconds'
-        work, whichever is less.
+        The total time to simulate along paths. The default is about 100,000 correlation times or a
+        few seconds' work, whichever is less.
     period
-        For rates that depend on the time: their period. The law is averaged over it.
+        The time after which rates that use ``t`` repeat. The result is then the long-run law
+        averaged over one period.
 
     Returns
     -------
@@ -119,6 +128,16 @@ def currents(model: Model, phi: ArrayLike, *, within: Within | None = None) -> C
     """The stationary probability currents at `phi`, for one species in two environments.
 
     See the chapter "The stationary PDMP".
+
+    Parameters
+    ----------
+    model
+        A `Model` of one species in two environments, with constant rates.
+    phi
+        The concentration φ, or an array of them.
+    within
+        A range of concentrations ``(low, high)`` that holds exactly one mode, which is then the one
+        described. It is needed only if there are several.
 
     Returns
     -------

@@ -163,6 +163,13 @@ class Run:
         The files and the `tables` are those of `switchlib.plot.save`. The notebook shows the saved
         picture, which spares it drawing another. A figure in a window or a widget stays open.
         Where `record` would refuse, so does this, and nothing is written.
+
+        Parameters
+        ----------
+        figure
+            The Matplotlib figure to save.
+        **tables
+            The plotted data, each as a DataFrame or a dict of columns. The key names its CSV file.
         """
         import matplotlib.pyplot as plt
         from IPython.display import Image, display

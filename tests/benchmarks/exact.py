@@ -47,6 +47,13 @@ SEVERAL = {
 BOX_TAIL = 1e-9
 
 
+def against(own, peer, theirs):
+    """Our time beside that of one of SciPy's solvers."""
+    unit, scale = ("s", 1) if theirs > 0.6 else ("ms", 1e3)
+    times = f"{own * scale:.3g} {unit}, against {theirs * scale:.3g} {unit} for {peer}"
+    return f"{times}: speed-up {theirs / own:.1f}×"
+
+
 def box(model, ends):
     """The states between two rows of counts."""
     process, (low, high) = Process(model), np.array(ends)
@@ -140,8 +147,8 @@ def several_species():
                 times[peer] = elapsed
         peer = min(times, key=times.get)
         yield (
-            f"{name} (SciPy's box has {len(space):,} states)",
-            f"{own:.2f} s; {peer} {times[peer]:.1f} s: {times[peer] / own:.1f}× its speed",
+            f"{name} ({len(space):,} states for SciPy)",
+            against(own, peer, times[peer]),
         )
 
 
@@ -157,7 +164,7 @@ def one_species():
     own, *peer = seconds(lambda: sw.master.stationary(model), *peers, repeats=20)
     yield (
         f"The linear model at Ω = 10⁴ ({len(space):,} states)",
-        f"{own * 1e3:.1f} ms; `splu` {min(peer) * 1e3:.1f} ms: {min(peer) / own:.1f}× its speed",
+        against(own, "`splu`", min(peer)),
     )
 
 
@@ -173,8 +180,8 @@ def beside_splu(name, model):
     quickest = peers[np.argmin(seconds(*peers, repeats=1))]
     own, peer = seconds(lambda: sw.master.stationary(model), quickest, repeats=15)
     return (
-        f"{name} (SciPy's box has {len(space):,} states)",
-        f"{own * 1e3:.1f} ms; `splu` {peer * 1e3:.1f} ms: {peer / own:.1f}× its speed",
+        f"{name} ({len(space):,} states for SciPy)",
+        against(own, "`splu`", peer),
     )
 
 
@@ -193,7 +200,7 @@ def seasons(size, ring=True):
 def many_environments():
     for size in (20, 60, 200, 500):
         yield beside_splu(f"A ring of {size} environments at Ω = 50", seasons(size))
-    yield beside_splu("A chain of 200", seasons(200, ring=False))
+    yield beside_splu("An open chain of 200 environments", seasons(200, ring=False))
 
 
 def bursts():
@@ -204,7 +211,10 @@ def bursts():
     found = sw.fit(start, counts, free=["a", "b"]).parameters
     assert np.isclose(found["a"] * found["b"], counts.mean(), rtol=1e-4)  # as at the optimum
     (own,) = seconds(lambda: sw.fit(start, counts, free=["a", "b"]).intervals)
-    yield "A fit of their rate and size to 1,000 cells, with its intervals", f"{own:.2f} s"
+    yield (
+        "A fit of the rate and size of such bursts to 1,000 cells, with its intervals",
+        f"{own:.2f} s",
+    )
 
 
 def periodic():
@@ -224,12 +234,15 @@ def peak_megabytes(model):
 
 
 def scaling():
-    models = [sw.paper.linear(omega=omega) for omega in (1e4, 1e5, 1e6)]
+    models = [sw.paper.linear(omega=omega) for omega in (1e5, 1e6)]
     times = seconds(*(lambda m=m: sw.master.stationary(m) for m in models), repeats=5)
-    yield "The same at Ω = 10⁴, 10⁵, 10⁶", f"{', '.join(f'{t * 1e3:.1f}' for t in times)} ms"
+    yield (
+        "The linear model at Ω = 10⁵ and 10⁶",
+        f"{' and '.join(f'{t * 1e3:.1f}' for t in times)} ms",
+    )
     gene = "sw.load_model('book/models/mrna_protein.yaml').replace(omega=10)"
     yield (
-        "Peak memory of a process: that at Ω = 10⁶; mRNA and protein at Ω = 10",
+        "Peak memory: the linear model at Ω = 10⁶; mRNA and protein at Ω = 10",
         f"{peak_megabytes('sw.paper.linear(omega=1e6)')} MB; {peak_megabytes(gene)} MB",
     )
 
@@ -273,7 +286,7 @@ def salt_shock():
     ours, theirs = seconds(own, lambda: bdf(rtol), repeats=5)
     yield (
         f"`master.evolve` on the STL1 model, to {reached:.0e} in total variation",
-        f"{ours * 1e3:.0f} ms; SciPy's BDF {theirs * 1e3:.0f} ms: {theirs / ours:.1f}× its speed",
+        against(ours, "BDF", theirs),
     )
 
 

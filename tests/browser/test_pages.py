@@ -165,6 +165,11 @@ def test_a_figure_page_has_a_caption_downloads_folded_drawing_and_a_way_on(html,
     assert exercises.h2.text.startswith("Exercises")
 
 
+def test_no_link_in_the_text_leads_only_to_its_own_pages_title(html, page_name):
+    article = parsed(html / page_name).article
+    assert not article.select(f"p a[href='#{article.section['id']}']")
+
+
 def test_every_theory_chapter_shows_a_figure(html):
     chapters = list(html.glob("book/theory/*.html"))
     assert len(chapters) >= 12

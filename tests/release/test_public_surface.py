@@ -83,3 +83,21 @@ def test_each_name_and_member_has_the_text_that_puts_it_on_the_page(name):
             own_text = shown and hasattr(definition, "__get__") and definition.__doc__
             in_class_text = re.search(rf"\b{member}\b", f"{value.__doc__} {fields}")
             assert member.startswith("_") or own_text or in_class_text, f"{name}.{member}"
+
+
+def public_functions():
+    """Each documented function and method, and the classes that a user calls."""
+    for name in sorted(documented()):
+        value = pkgutil.resolve_name(name)
+        if inspect.isfunction(value) or name in ("switchlib.Model", "switchlib.runs.Run"):
+            yield value
+        if inspect.isclass(value):
+            members = vars(value).items()
+            yield from (f for n, f in members if inspect.isfunction(f) and not n.startswith("_"))
+
+
+@pytest.mark.parametrize("function", list(public_functions()), ids=lambda f: f.__qualname__)
+def test_each_argument_has_an_entry_of_its_own(function):
+    _, _, section = inspect.getdoc(function).partition("Parameters\n----------\n")
+    entries = re.findall(r"^\**([^:\s][^:\n]*?)(?: :.*)?$", section.partition("\n\n")[0], re.M)
+    assert entries == [name for name in inspect.signature(function).parameters if name != "self"]

@@ -1,4 +1,9 @@
-"""The lock that keeps two commands from writing to one place."""
+"""The lock that keeps two commands from writing to one place.
+
+A network file system that is mounted with ``nolock`` or ``localflock`` does not keep two machines
+apart, and one that answers "No locks available" cannot hold the output. On one that has no locks at
+all, a command that was killed outright on another machine leaves a file, which the refusal names.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress

@@ -62,6 +62,11 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     the file is executed. "Writing a model" describes the format. A name that ends in ``.xml`` or
     ``.sbml`` is SBML, and gives the model of `read_sbml`.
 
+    Parameters
+    ----------
+    path
+        The file to read.
+
     Returns
     -------
     Model

@@ -45,20 +45,23 @@ def fit(
     Parameters
     ----------
     model
-        The reactions, with the values of the fixed parameters.
+        A `Model` of one species. It gives the values of the fixed parameters, and the starting
+        values of the free ones.
     counts
         The number of molecules in each cell: whole counts, whatever the model's `omega`. For a time
         course, a mapping from each time to the counts of the cells taken then.
     free
-        Names of the parameters to estimate. One that is negative in `model`, such as a voltage,
-        may take either sign. The others stay positive.
+        Names of the parameters to estimate. One that is negative in `model`, such as a voltage, may
+        take either sign. The others stay positive.
     copies
-        Each count is the sum over this many independent copies of the whole model.
+        The number of independent copies of the whole model in a cell. Each count is their sum.
     capture
-        Each molecule is seen with this probability, independently of the others.
-    x0, environment0
-        Where each copy starts at time 0, in a time course: a concentration and an environment, or
-        a `Distribution` on counts. By default it is the stationary law of ``model.at(0)``.
+        The probability that a molecule is seen, independently of the others.
+    x0
+        For a time course, the concentration at which each copy starts at time 0, or a
+        `Distribution` on counts. The default is the stationary law of ``model.at(0)``.
+    environment0
+        The environment in which `x0` starts, by name or index. The default is the first.
 
     Returns
     -------
@@ -93,7 +96,9 @@ class Fit:
     """The result of `fit`. Printing it shows the estimates, their intervals and the notes.
 
     Intervals that would take more than about twenty seconds are printed only once `intervals` has
-    been read. Until then, the notes go by the curvature of ln L.
+    been read. Until then, the notes go by the curvature of ln L. Reading or printing a fit never
+    changes it: if the intervals meet a better point, a note gives that. The log-likelihood is
+    solved afresh at the estimates, where rounding changes no rate.
 
     Examples
     --------
@@ -192,6 +197,7 @@ class Fit:
 
         ``"size"`` is the mean number of molecules made in a burst, synthesis/off. ``"frequency"``
         is the rate of switching on in units of the decay rate. For other models this is empty.
+        Some papers call 1/(1/on + 1/off) the frequency, which is the same for short bursts.
         """
         intervals = self._uncertainty.bursts
         values = burst_values(self.model)
@@ -228,6 +234,13 @@ class Fit:
         """The fitted probability of counting `n` molecules in a cell, with its copies and capture.
 
         A time course needs the `time`, which need not be one of those measured.
+
+        Parameters
+        ----------
+        n
+            The count, or an array of them.
+        time
+            For a time course, the time. It need not be one of those measured.
         """
         if time is None and self._likelihood.evolves:
             raise ValueError("The law of a time course changes. Give the time, as in pmf(n, 10).")
@@ -245,6 +258,16 @@ class Fit:
         A time course has a panel for each time. It takes and returns an array of axes, and by
         default makes a new figure. ``data=False`` leaves out the histograms. Other keywords style
         the line.
+
+        Parameters
+        ----------
+        ax
+            The Matplotlib axes to draw in. A time course takes an array of them, one for each time,
+            and by default makes a new figure.
+        data
+            Whether to draw the histogram of the counts too.
+        **style
+            Matplotlib properties of the fitted line.
         """
         import matplotlib.pyplot as plt  # slow to load, and most fits are never drawn
 

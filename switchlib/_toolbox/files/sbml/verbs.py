@@ -28,27 +28,33 @@ def read_sbml(
 
     A species' value is its amount divided by `volume`, so with one compartment it is the file's
     concentration. Ids stay the names of species and parameters. A species that no reaction changes
-    becomes a parameter. "Models in SBML" says how each part of a file is translated.
+    becomes a parameter, and a rule that no rate uses is left out. "Models in SBML" says
+    how each part of a file is translated.
 
     Parameters
     ----------
     path
-        The file. Nothing in it is executed.
+        The file to read. Nothing in it is executed.
     omega
-        Molecules for each unit of value. By default it follows from the file's units and `volume`,
-        so a file in items keeps its counts, and one in moles counts real molecules.
+        The system size Ω: the number of molecules in one unit of a species' value. It sets the size
+        of the noise, and does not change the rate equations. The default is ``volume`` times the
+        molecules in the file's unit of amount, which is 1 for items or no unit, and Avogadro's
+        number for moles. Level 2 assumes moles.
     environments
-        The ids of species of which exactly one is present, such as the states of a promoter.
+        The ids of the species that are to become environments, such as the states of a promoter.
+        Exactly one molecule of them must be present, at the start and after each reaction.
     parameters
         Other values for some of the file's parameters. Unlike `Model.replace`, this also moves any
-        start, size or stoichiometry that the file computes from them.
+        start, size or stoichiometry that the file computes from them. Notebooks and sweeps pass
+        their values in this way.
 
     Returns
     -------
     tuple
         With the fields ``model``, ``x0`` and ``environment0``, which are the file's start, and
-        ``volume``, the size of the compartment that holds the most reacting species. In ``x0``, a
-        species with no initial amount is NaN, which every solver refuses.
+        ``volume``, the size of the compartment that holds the most reacting species, or of the
+        first such. An unset size is 1. In ``x0``, a species with no initial amount is NaN, which
+        every solver refuses.
 
     Raises
     ------
@@ -78,12 +84,20 @@ def write_sbml(
     the size Ω. An environment is a species with one molecule or none. `read_sbml` gives back the
     same model. This needs the package python-libsbml.
 
+    A name outside ASCII, or one such as ``time``, gets another id. libSBML finds no error in the
+    file, and warns only that the parameters and the time have no units.
+
     Parameters
     ----------
-    model, path
-        The model, and the file, which is replaced if it exists.
-    x0, environment0
-        The start, which is rounded to whole counts.
+    model
+        The `Model` to write.
+    path
+        The file to write, which is replaced if it exists.
+    x0
+        The concentrations at time 0: one number for every species, or a mapping by species. They
+        are rounded to whole counts.
+    environment0
+        The environment at time 0, by name or index. The default is the first.
 
     Raises
     ------

@@ -1,16 +1,29 @@
-"""Link the title of a page wherever the API reference quotes it.
+"""Turn the names and the titles in docstrings into links.
 
-A docstring says 'See the chapter "Nonlinear loss"', which also reads well in ``help``. Sphinx's own
-kind of link would fail the build of a copy of the book that lacks the chapter.
+A docstring says `Model`, or 'See the chapter "Nonlinear loss"', which also reads well in ``help``.
+Sphinx's own kind of link would fail the build of a copy of the book that lacks the chapter.
 """
 
 import re
 
 from docutils import nodes  # type: ignore[import-untyped, unused-ignore]
+from sphinx.addnodes import pending_xref
 from sphinx.application import Sphinx
+from sphinx.environment import BuildEnvironment
 from sphinx.util.nodes import make_refnode
 
 _QUOTED = re.compile("“(.+?)”", re.DOTALL)  # Sphinx has curled the quotation marks by now
+
+
+def link_name(
+    app: Sphinx, env: BuildEnvironment, reference: pending_xref, text: nodes.Element
+) -> nodes.Element | None:
+    """Look in ``switchlib`` for a name that Sphinx did not find in the docstring's own module."""
+    name = f"switchlib.{reference['reftarget']}"
+    found = env.domaindata["py"]["objects"].get(name)
+    if reference.get("refdomain") != "py" or not found:
+        return None
+    return make_refnode(app.builder, reference["refdoc"], found.docname, found.node_id, text, name)
 
 
 def link_titles(app: Sphinx, page: nodes.document, name: str) -> None:
