@@ -81,7 +81,7 @@ def many_genes(path):
     assert max(gaps.values()) < 0.01, f"{max(gaps, key=gaps.get)} fell short of its optimum"
     yield (
         f"A telegraph fit, over {len(fits)} genes in {len(genes):,} cells",
-        f"{seconds:.3f} s a gene on one core; each fit is as good as SciPy's best with the exact formula",
+        f"{seconds:.3f} s a gene on one core; none worse than a fit of the exact formula",
     )
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "switchlib", "fit", path, "--all", "--out", "fits.csv"]
