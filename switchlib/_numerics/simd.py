@@ -2,16 +2,17 @@
 
 numba has no such type, so each operation is written in LLVM's instructions, which serve every
 processor. Its docstring gives the same thing in NumPy. Those that add up the entries of a
-vector need its length to be a power of two.
+vector need its length to be a power of two. The operators +, −, * and / work as on arrays.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import numba
 from llvmlite import ir
 from numba import extending
-from numba.extending import models, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 #: A function that gives its result's type, and writes its instructions.
 intrinsic: Any = extending.intrinsic
@@ -54,6 +55,31 @@ def copies(builder: Any, number: Any, size: int) -> Any:
     return _shuffle(builder, first, [0] * size)
 
 
+def _define(operation: Callable[..., Any], instruction: Callable[..., Any]) -> None:
+    """Let an operator take two vectors, or a vector and a float."""
+
+    @type_callable(operation)
+    def result_type(_context: Any) -> Callable[..., Any]:
+        return lambda x, y: next((kind for kind in (x, y) if isinstance(kind, _VectorType)), None)
+
+    @lower_builtin(operation, _VectorType, _VectorType)
+    @lower_builtin(operation, _VectorType, numba.float64)
+    @lower_builtin(operation, numba.float64, _VectorType)
+    def write(_context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        size = signature.return_type.size
+        x, y = (
+            copies(builder, value, size) if value.type == ir.DoubleType() else value
+            for value in arguments
+        )
+        return instruction(builder, x, y)
+
+
+_define(operator.add, ir.IRBuilder.fadd)
+_define(operator.sub, ir.IRBuilder.fsub)
+_define(operator.mul, ir.IRBuilder.fmul)
+_define(operator.truediv, ir.IRBuilder.fdiv)
+
+
 @intrinsic
 def vector_of(_: Any, field: Any) -> Any:
     """``field.copy()``, for a field of a record. One entry gives a plain number."""
@@ -79,30 +105,6 @@ def put(_: Any, field: Any, vector: Any) -> Any:
         builder.store(values, address, align=4)
 
     return numba.void(field, vector), write
-
-
-@intrinsic
-def plus(_: Any, x: Any, y: Any) -> Any:
-    """``x + y``"""
-    return x(x, y), _writes(ir.IRBuilder.fadd)
-
-
-@intrinsic
-def product(_: Any, x: Any, y: Any) -> Any:
-    """``x * y``"""
-    return x(x, y), _writes(ir.IRBuilder.fmul)
-
-
-@intrinsic
-def reciprocals(_: Any, vector: Any) -> Any:
-    """``1 / vector``"""
-    return vector(vector), _writes(lambda builder, x: builder.fdiv(x.type(1.0), x))
-
-
-@intrinsic
-def filled(_: Any, like: Any, number: Any) -> Any:
-    """``np.full_like(like, number)``"""
-    return like(like, number), _writes(lambda builder, _like, x: copies(builder, x, like.size))
 
 
 @intrinsic

@@ -20,7 +20,7 @@ from switchlib._limits import require
 from switchlib._numerics.compiling import entry_point, uint64
 from switchlib._numerics.constants import OPERATIONS_PER_CALL
 from switchlib._numerics.rows import VECTOR, add_scaled
-from switchlib._numerics.simd import plus, product, put, reciprocals, vector_of
+from switchlib._numerics.simd import put, vector_of
 from switchlib.master._state_space import TOO_LARGE, StateSpace
 
 #: What removing a state costs apart from its products, in operations.
@@ -189,12 +189,12 @@ def _eliminate(
         row = band[k]
         leaving = vector_of(loss[k].each)
         for j in range(diagonal):
-            leaving = plus(leaving, vector_of(row[j].each))
-        holding = reciprocals(leaving)
+            leaving = leaving + vector_of(row[j].each)
+        holding = 1.0 / leaving
         put(row[diagonal].each, holding)
-        lost = product(vector_of(loss[k].each), holding)
+        lost = vector_of(loss[k].each) * holding
         for j in range(diagonal):
-            put(row[j].each, product(vector_of(row[j].each), holding))
+            put(row[j].each, vector_of(row[j].each) * holding)
         for step in range(uint64(1), uint64(min(upper, state) + 1)):
             # This is the row of i = k − step, in which each state lies `step` columns further on.
             earlier = band[k - step]
@@ -202,14 +202,13 @@ def _eliminate(
             if len(into_k) > 1 or into_k[0] > 0:  # a single matrix skips its zeros
                 rate = vector_of(into_k)
                 entry = loss[k - step].each
-                put(entry, plus(vector_of(entry), product(rate, lost)))
+                put(entry, vector_of(entry) + rate * lost)
                 if is_wide is not None:
                     add_scaled(earlier[step:], into_k[0], row[:lower])
                     continue
                 for j in range(diagonal):
                     entry = earlier[step + j].each
-                    gain = product(rate, vector_of(row[j].each))
-                    put(entry, plus(vector_of(entry), gain))
+                    put(entry, vector_of(entry) + rate * vector_of(row[j].each))
 
 
 @entry_point(fastmath={"contract"})

@@ -35,8 +35,6 @@ from switchlib._numerics.simd import (
     count_up_to,
     entry_of,
     last_of,
-    plus,
-    product,
     put,
     running_sums,
     sum_of,
@@ -216,7 +214,7 @@ def _race(
     guess = _next_guess(current, stream)
 
     while True:
-        rates = product(product(scales, firsts), seconds)
+        rates = scales * firsts * seconds
         total = sum_of(rates)
         arrival = t + wait / total
         if not usually((arrival <= until) & (step < last_step)):
@@ -229,8 +227,8 @@ def _race(
         level = u * total
         sure = rates  # the lower bounds on the rates
         if time_dependent is not None:
-            dips = product(product(vector_of(current.dip), firsts), seconds)
-            sure = plus(rates, dips)
+            dips = vector_of(current.dip) * firsts * seconds
+            sure = rates + dips
 
         index = guess
         guess = _next_guess(current, stream)
@@ -245,9 +243,9 @@ def _race(
                 break
 
         jump = jumps[index]
-        firsts = plus(firsts, vector_of(jump.first))
-        seconds = plus(seconds, vector_of(jump.second))
-        state = plus(state, vector_of(jump.state))
+        firsts = firsts + vector_of(jump.first)
+        seconds = seconds + vector_of(jump.second)
+        state = state + vector_of(jump.state)
         reactions[index].firings += 1
 
     put(current.first, firsts)
@@ -271,7 +269,7 @@ def _next_guess(current: Record, stream: Stream) -> Any:
 @inline
 def _surely_fires(jumps: np.ndarray, index: Any, rates: Any, sure: Any, level: float) -> bool:
     """Whether `level` is past the `rates` before this reaction by less than its own `sure` rate."""
-    before = sum_of(product(rates, vector_of(jumps[index].earlier)))
+    before = sum_of(rates * vector_of(jumps[index].earlier))
     excess = level - before
     return (excess >= 0) & (excess < entry_of(sure, index))
 
@@ -292,9 +290,9 @@ def _accept_or_reject(
     clock(system).value = t
     level = current.scale[index] + share * current.dip[index]
     if level <= factor_of(system.registers, system.code, reaction):
-        put(current.first, plus(vector_of(current.first), vector_of(jump.first)))
-        put(current.second, plus(vector_of(current.second), vector_of(jump.second)))
-        put(current.state, plus(vector_of(current.state), vector_of(jump.state)))
+        put(current.first, vector_of(current.first) + vector_of(jump.first))
+        put(current.second, vector_of(current.second) + vector_of(jump.second))
+        put(current.state, vector_of(current.state) + vector_of(jump.state))
         reaction.firings += 1
     cursor.width *= _NARROWER
     cursor.credit -= 1

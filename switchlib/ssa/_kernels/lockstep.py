@@ -13,16 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from switchlib._numerics.compiling import entry_point, inline, uint64
-from switchlib._numerics.simd import (
-    count_up_to,
-    filled,
-    is_between,
-    plus,
-    product,
-    put,
-    reciprocals,
-    vector_of,
-)
+from switchlib._numerics.simd import count_up_to, is_between, put, vector_of
 from switchlib.ssa._kernels.random import WORDS, draw_words, new_generators, unit
 from switchlib.ssa._kernels.system import System
 
@@ -111,12 +102,11 @@ def _advance(
                 chains.shares[jump].each[chain] = unit(words[jump * CHAINS + chain])
         for jump in range(WORDS // CHAINS):
             total = _sum_rates(system, chains)
-            minus_holding = product(filled(total, -1.0), reciprocals(total))
-            left = plus(vector_of(until_reading), minus_holding)
+            left = vector_of(until_reading) - 1.0 / total
             put(until_reading, left)
             if count_up_to(left, 0.0):
                 count = _read(chains, spacing, readings, count)
-            _fire(system, chains, level=product(vector_of(chains.shares[jump].each), total))
+            _fire(system, chains, level=vector_of(chains.shares[jump].each) * total)
     return count
 
 
@@ -128,8 +118,8 @@ def _sum_rates(system: System, chains: _Chains) -> Any:
         ways = vector_of(chains.registers[reaction.first].each)
         if reaction.second < system.species:  # it is a count, and not the constant 1
             second = vector_of(chains.registers[reaction.second].each)
-            ways = product(ways, plus(second, filled(total, -reaction.offset)))
-        total = plus(total, product(filled(total, reaction.scale), ways))
+            ways = ways * (second - reaction.offset)
+        total = total + reaction.scale * ways
         put(chains.sums[uint64(index + 1)].each, total)
     return total
 
@@ -147,8 +137,7 @@ def _fire(system: System, chains: _Chains, level: Any) -> None:
             if change.amount == 0:  # the rest is padding
                 break
             register = chains.registers[change.register].each
-            added = product(filled(level, change.amount), firings)
-            put(register, plus(vector_of(register), added))
+            put(register, vector_of(register) + change.amount * firings)
 
 
 @inline
