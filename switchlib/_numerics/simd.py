@@ -1,4 +1,4 @@
-"""SIMD vectors: a few numbers that the processor works on with one instruction.
+"""SIMD vectors: a few floats that the processor works on with one instruction.
 
 numba has no such type, so each operation is written in LLVM's instructions, which serve every
 processor. Its docstring gives the same thing in NumPy. Those that add up the entries of a
@@ -19,17 +19,15 @@ intrinsic: Any = extending.intrinsic
 
 
 class _VectorType(numba.types.Type):
-    def __init__(self, size: int, dtype: Any) -> None:
+    def __init__(self, size: int) -> None:
         self.size = size
-        self.dtype = dtype
-        super().__init__(f"Vector({size}, {dtype})")
+        super().__init__(f"Vector({size})")
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _VectorType) -> None:
-        entry = manager[kind.dtype].get_value_type()
-        super().__init__(manager, kind, ir.VectorType(entry, kind.size))
+        super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.size))
 
 
 def _writes(write: Callable[..., Any]) -> Callable[..., Any]:
@@ -85,12 +83,12 @@ def vector_of(_: Any, field: Any) -> Any:
     """``field.copy()``, for a field of a record. One entry gives a plain number."""
     kind = field.dtype
     if field.nitems > 1:
-        kind = _VectorType(field.nitems, field.dtype)
+        kind = _VectorType(field.nitems)
 
     def write(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         (source,) = arguments
         address = _address(context, builder, field, source, kind)
-        return builder.load(address, align=4)
+        return builder.load(address, align=8)
 
     return kind(field), write
 
@@ -102,7 +100,7 @@ def put(_: Any, field: Any, vector: Any) -> Any:
     def write(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
         target, values = arguments
         address = _address(context, builder, field, target, vector)
-        builder.store(values, address, align=4)
+        builder.store(values, address, align=8)
 
     return numba.void(field, vector), write
 
@@ -181,27 +179,11 @@ def count_up_to(_: Any, vector: Any, level: Any) -> Any:
     """``np.sum(vector <= level)``"""
 
     def write(builder: Any, x: Any, number: Any) -> Any:
-        levels = copies(builder, number, vector.size)
-        if vector.dtype == numba.float64:
-            below = builder.fcmp_ordered("<=", x, levels)
-        else:
-            below = builder.icmp_signed("<=", x, levels)
+        below = builder.fcmp_ordered("<=", x, copies(builder, number, vector.size))
         bits = builder.bitcast(below, ir.IntType(vector.size))
         return builder.ctpop(builder.zext(bits, ir.IntType(64)))
 
-    return numba.uint64(vector, vector.dtype), _writes(write)
-
-
-@intrinsic
-def whole_shares(_: Any, vector: Any, whole: Any) -> Any:
-    """``np.int32(vector / vector[-1] * whole)``"""
-
-    def write(builder: Any, x: Any, number: Any) -> Any:
-        shares = builder.fdiv(x, _shuffle(builder, x, [vector.size - 1] * vector.size))
-        scaled = builder.fmul(shares, copies(builder, number, vector.size))
-        return builder.fptosi(scaled, ir.VectorType(ir.IntType(32), vector.size))
-
-    return _VectorType(vector.size, numba.int32)(vector, numba.float64), _writes(write)
+    return numba.uint64(vector, numba.float64), _writes(write)
 
 
 @intrinsic

@@ -40,8 +40,6 @@ from switchlib._numerics.simd import (
     sum_of,
     usually,
     vector_of,
-    whole_shares,
-    with_entry,
 )
 from switchlib.ssa._kernels.batch import Batch, Status, next_run, record_until
 from switchlib.ssa._kernels.random import (
@@ -66,10 +64,6 @@ _MAX_DOUBTS = 10
 _NARROWEST_WINDOW = 1e-9
 #: Stands for the index of a doubtful reaction, where there is none.
 _NO_DOUBT = -1
-#: The guide holds shares as whole numbers of this many bits, which are quicker to compare.
-_GUIDE_BITS = 30
-#: The share 1, in the guide.
-_GUIDE_WHOLE = 1 << _GUIDE_BITS
 
 
 def jump_record(reactions: int, state_size: int) -> np.dtype:
@@ -87,7 +81,7 @@ def jump_record(reactions: int, state_size: int) -> np.dtype:
             ("dip", "f8", width),  # the lower bound on each scale minus the upper one
             ("earlier", "f8", width),  # 1 for each reaction before that of this row
             ("state", "f8", _vector_width(state_size)),
-            ("guide", "i4", width),
+            ("guide", "f8", width),  # running sums of the rates, as shares of their total
         ]
     )
 
@@ -150,7 +144,7 @@ def _begin(system: System, current: Record, state: np.ndarray) -> None:
         current.first[i] = system.registers[reaction.first].value
         current.second[i] = system.registers[reaction.second].value - reaction.offset
     for i in range(len(current.guide)):
-        current.guide[i] = _GUIDE_WHOLE  # so that not even rounding depends on an earlier run
+        current.guide[i] = 1.0  # so that not even rounding depends on an earlier run
 
 
 @inline_early
@@ -235,7 +229,7 @@ def _race(
         if not usually(_surely_fires(jumps, index, rates, sure, level)):
             # Choose by the true rates, and guess again with them as the guide.
             sums = running_sums(rates)
-            put(current.guide, whole_shares(sums, _GUIDE_WHOLE))
+            put(current.guide, sums / last_of(sums))
             index = count_up_to(sums, u * last_of(sums))
             guess = _next_guess(current, stream)
             if time_dependent is not None and not _surely_fires(jumps, index, rates, sure, level):
@@ -262,8 +256,8 @@ def _race(
 @inline
 def _next_guess(current: Record, stream: Stream) -> Any:
     """The reaction that the stream's next word would pick from the guide. No word is used up."""
-    bits, _ = random_bits(stream)
-    return count_up_to(vector_of(current.guide), bits >> uint64(64 - _GUIDE_BITS))
+    u, _ = uniform(stream)
+    return count_up_to(vector_of(current.guide), u)
 
 
 @inline
@@ -318,10 +312,8 @@ def _open_window(system: System, current: Record, cursor: Record, t: float) -> b
             bound_factor(system.registers, system.code, reaction)
             low = reaction.factor_low
             high = reaction.factor_high
-            # Each vector is stored whole, since the processor is slow to load one that has just
-            # been stored in parts.
-            put(current.scale, with_entry(vector_of(current.scale), index, high))
-            put(current.dip, with_entry(vector_of(current.dip), index, low - high))
+            current.scale[index] = high
+            current.dip[index] = low - high
             possible &= low >= 0 and high < MAX_SAFE
         if possible:
             cursor.horizon = time.high
