@@ -24,7 +24,7 @@ from switchlib.model import _arguments as arguments
 from switchlib.model._arguments import Environment0, Start
 from switchlib.model._process import Process
 from switchlib.model._time import require_integrable
-from switchlib.ssa._kernels.batch import Batch, Switches, new_batch
+from switchlib.ssa._kernels.batch import NO_SWITCHES, Batch, Switches, new_batch
 from switchlib.ssa._kernels.random import new_streams
 from switchlib.ssa._kernels.reaction_table import ReactionTable
 from switchlib.ssa._kernels.simulator import EVENTS_PER_CALL, Simulator
@@ -95,11 +95,12 @@ def simulate(
     process = Process(model)
     t, environment, counts = arguments.blank_paths(model, times, runs, np.int64)
     if along is None:
-        switches = None
+        switches = NO_SWITCHES
         initial = initial_law(model, x0, environment0)
     else:
         switches = _imposed_switches(process, along, end=t[-1])
-        initial = _initial_law_given(model, x0, environment=int(switches.targets[0]))
+        _, entered = switches
+        initial = _initial_law_given(model, x0, environment=int(entered[0]))
     generator = checks.generator(rng)
     paths = len(counts)
     streams = new_streams(generator, paths)
@@ -136,8 +137,7 @@ def _imposed_switches(process: Process, along: Trajectory, end: float) -> Switch
         raise ValueError("along must have the model's environments and last as long as times.")
     if process.stoichiometry[process.switches].any():
         raise ValueError("A switch that changes the counts cannot be imposed with along=.")
-    times, targets = switches
-    return Switches(times, targets)
+    return switches
 
 
 def _initial_law_given(model: Model, x0: Start | Distribution, environment: int) -> InitialLaw:
@@ -151,12 +151,9 @@ def _initial_law_given(model: Model, x0: Start | Distribution, environment: int)
 def _draw_states(initial: InitialLaw, runs: int, rng: np.random.Generator) -> np.ndarray:
     """A row for each run to start from: the counts, and then the environment."""
     choices = np.vstack([initial.counts, initial.environments]).T
-    states = np.empty((runs, choices.shape[1]), np.int64)
     if len(choices) == 1:  # a start that is certain uses up no random numbers
-        states[:] = choices[0]
-    else:
-        states[:] = choices[rng.choice(len(choices), runs, p=initial.weights)]
-    return states
+        return choices.repeat(runs, axis=0)
+    return choices.take(rng.choice(len(choices), runs, p=initial.weights), axis=0)
 
 
 def _watched(

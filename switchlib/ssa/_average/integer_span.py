@@ -44,10 +44,9 @@ class IntegerSpan:
                 break
             row = self._rows[pivot]
             times = jump[pivot] // row[pivot]
-            rest = dict(jump)
             for index, entry in row.items():
-                rest[index] = jump.get(index, 0) - times * entry
-            jump = {index: entry for index, entry in rest.items() if entry}
+                jump[index] = jump.get(index, 0) - times * entry
+            jump = {index: entry for index, entry in jump.items() if entry}
             if pivot in jump:
                 break
         return jump

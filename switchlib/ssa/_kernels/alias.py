@@ -36,7 +36,6 @@ from switchlib.ssa._kernels.system import (
     System,
     fire,
     get_state,
-    is_allowed,
     rate_of,
     rates_are_possible,
     set_state,
@@ -128,11 +127,12 @@ def _find(system: System, table: AliasTable) -> Any:
 def _explore(system: System, table: AliasTable, row: int) -> Status:
     """Fill in the columns of a row, or say why not."""
     set_state(system, table.states[row])
-    if not is_allowed(system):
-        return Status.LEFT
     volume = 1.0
     for i in range(system.species):
-        volume *= system.registers[i].value + SPREAD
+        count = system.registers[i]
+        if not count.floor <= count.value <= count.ceiling:
+            return Status.LEFT
+        volume *= count.value + SPREAD
     if volume > table.largest:
         return Status.OUTGROWN
     width = len(table.weights)
@@ -346,37 +346,24 @@ def alias_visits(
 
 @subroutine
 def _take_turns(table: AliasTable, lanes: Lanes, cursor: Record, jumps: int) -> None:
-    """Make the jumps, in whole rounds, but stop when a lane is in an unexplored row.
-
-    The lanes have a name each, and no loop, so that they stay in the processor's registers.
-    """
-    a, b, c, d, e, f, g, h = lanes.places
-    words = lanes.words
+    """Make the jumps, in whole rounds, but stop when a lane is in an unexplored row."""
+    places, words, generators = lanes
     done = cursor.events
     drawn = cursor.words
     while done < jumps:
         if done == drawn:
-            draw_words(lanes.generators, words)
+            draw_words(generators, words)
             drawn += WORDS
-        # One unexplored row makes this sum NaN. Adding in pairs lets the additions overlap, and
-        # reading `visits` instead would make each round wait for the counts of the last.
-        ab = _holding(table, a) + _holding(table, b)
-        cd = _holding(table, c) + _holding(table, d)
-        ef = _holding(table, e) + _holding(table, f)
-        gh = _holding(table, g) + _holding(table, h)
-        if np.isnan((ab + cd) + (ef + gh)):
+        # One unexplored row makes this sum NaN. Reading `visits` instead would make each round wait
+        # for the counts of the last.
+        total = 0.0
+        for lane in range(LANES):
+            total += _holding(table, places[lane])
+        if np.isnan(total):
             break
-        i = uint64(done) % uint64(WORDS)
-        a = _visit(table, a, words[i])
-        b = _visit(table, b, words[i + uint64(1)])
-        c = _visit(table, c, words[i + uint64(2)])
-        d = _visit(table, d, words[i + uint64(3)])
-        e = _visit(table, e, words[i + uint64(4)])
-        f = _visit(table, f, words[i + uint64(5)])
-        g = _visit(table, g, words[i + uint64(6)])
-        h = _visit(table, h, words[i + uint64(7)])
+        first_word = uint64(done) % uint64(WORDS)
+        for lane in range(LANES):
+            places[lane] = _visit(table, places[lane], words[first_word + uint64(lane)])
         done += LANES
-    for lane, place in enumerate((a, b, c, d, e, f, g, h)):
-        lanes.places[lane] = place
     cursor.events = done
     cursor.words = drawn

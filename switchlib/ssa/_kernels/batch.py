@@ -41,13 +41,9 @@ RUN = fields(f8="time wait", i8="output")
 #: - `credit` is used up by wasted candidates. When it runs out, the bounds are made closer.
 #: - `rate` is the total rate in `direct`, and `words` counts the random ones drawn in `alias`.
 CURSOR = fields(f8="rate width horizon credit", i8="run events words begun switch")
-
-
-class Switches(NamedTuple):
-    """An imposed environment: when it switches, and to which index."""
-
-    times: np.ndarray
-    targets: np.ndarray
+#: An imposed environment: the times at which it switches, and the indices to which it does.
+Switches = tuple[np.ndarray, np.ndarray]
+NO_SWITCHES: Switches = np.empty(0), np.empty(0, np.int64)
 
 
 class Batch(NamedTuple):
@@ -73,7 +69,7 @@ def new_batch(
     start: float = 0.0,
     restarts: np.ndarray | None = None,
     output: tuple[np.ndarray, np.ndarray] | None = None,
-    switches: Switches | None = None,
+    switches: Switches = NO_SWITCHES,
 ) -> Batch:
     """Runs from `states` at the time `start`. The kernels update `states` and `streams` in place.
 
@@ -89,8 +85,7 @@ def new_batch(
         counts, environments = output
     if restarts is None:
         restarts = states[:0]
-    if switches is None:
-        switches = Switches(np.empty(0), np.empty(0, np.int64))
+    switch_times, switch_targets = switches
     return Batch(
         runs=runs,
         streams=streams,
@@ -100,8 +95,8 @@ def new_batch(
         environments=environments,
         restarts=restarts,
         exits=np.zeros(len(runs), np.int64),
-        switch_times=np.append(switches.times, np.inf),
-        switch_targets=np.append(switches.targets, 0),
+        switch_times=np.append(switch_times, np.inf),
+        switch_targets=np.append(switch_targets, 0),
     )
 
 

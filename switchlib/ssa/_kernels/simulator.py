@@ -174,8 +174,7 @@ class SimulatorPool:
     def __init__(
         self, reactions: ReactionTable, volumes: tuple[float, ...] = _PATH_VOLUMES
     ) -> None:
-        self._reactions = reactions
-        self._volumes = volumes
+        self._new_simulator = partial(Simulator, reactions, volumes)
         self._idle: list[Simulator] = []
 
     @contextmanager
@@ -183,6 +182,6 @@ class SimulatorPool:
         try:  # another thread could take the last one between a test and the pop
             simulator = self._idle.pop()
         except IndexError:
-            simulator = Simulator(self._reactions, self._volumes)
+            simulator = self._new_simulator()
         yield simulator
         self._idle.append(simulator)

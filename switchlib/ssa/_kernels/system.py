@@ -103,15 +103,6 @@ def fire(system: System, reaction: Record, times: float) -> None:
         system.registers[change.register].value += times * change.amount
 
 
-@subroutine
-def is_allowed(system: System) -> bool:
-    for i in range(system.species):
-        count = system.registers[i]
-        if not count.floor <= count.value <= count.ceiling:
-            return False
-    return True
-
-
 # Rates at the registers' values -------------------------------------------------------------------
 
 
