@@ -6,11 +6,9 @@ instructions, as in `simd`. Each docstring gives the same thing in NumPy. All ar
 and hold floats, or records of one float. No bound is checked.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numba
-from llvmlite import ir
 from numba.core import cgutils
 
 from switchlib._numerics.simd import copies, intrinsic
@@ -20,53 +18,43 @@ VECTOR = 8
 _FLOAT_BYTES = 8
 
 
-def _update(builder: Any, y: Any, x: Any, new_value: Callable[[Any, Any], Any]) -> None:
-    """``y[: len(x)] = new_value(y[: len(x)], x)``
+def _scaling(y: Any, factor: Any, x: Any, *, adds: bool) -> Any:
+    """The signature and the instructions of `add_scaled`, or else of `set_scaled`.
 
     A mask could shorten the last vector, but some processors are very slow to store with one.
     """
-    integer = x.nitems.type
-    start = integer(0)
-    for size in (VECTOR, 4, 2, 1):
-        stop = builder.and_(x.nitems, integer(-size))  # rounded down to whole vectors
-        pointer = ir.VectorType(ir.DoubleType(), size).as_pointer()
-        with cgutils.for_range_slice(builder, start, stop, integer(size)) as (i, _):
-            in_y, in_x = (builder.bitcast(builder.gep(row.data, [i]), pointer) for row in (y, x))
-            values = (builder.load(address, align=_FLOAT_BYTES) for address in (in_y, in_x))
-            builder.store(new_value(*values), in_y, align=_FLOAT_BYTES)
-        start = stop
 
+    def write(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+        target = context.make_array(y)(context, builder, arguments[0])
+        source = context.make_array(x)(context, builder, arguments[2])
+        integer = source.nitems.type
+        start = integer(0)
+        for size in (VECTOR, 4, 2, 1):
+            stop = builder.and_(source.nitems, integer(-size))  # rounded down to whole vectors
+            factors = copies(builder, arguments[1], size)
+            pointer = factors.type.as_pointer()
+            with cgutils.for_range_slice(builder, start, stop, integer(size)) as (i, _):
+                in_y = builder.bitcast(builder.gep(target.data, [i]), pointer)
+                in_x = builder.bitcast(builder.gep(source.data, [i]), pointer)
+                value = builder.fmul(factors, builder.load(in_x, align=_FLOAT_BYTES))
+                if adds:
+                    value = builder.fadd(builder.load(in_y, align=_FLOAT_BYTES), value)
+                builder.store(value, in_y, align=_FLOAT_BYTES)
+            start = stop
 
-def _times(builder: Any, number: Any, vector: Any) -> Any:
-    return builder.fmul(copies(builder, number, vector.type.count), vector)
+    return numba.void(y, factor, x), write
 
 
 @intrinsic
 def add_scaled(_: Any, y: Any, factor: Any, x: Any) -> Any:
     """``y[: len(x)] += factor * x``"""
-
-    def write(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
-        target = context.make_array(y)(context, builder, arguments[0])
-        source = context.make_array(x)(context, builder, arguments[2])
-
-        def new_value(old: Any, added: Any) -> Any:
-            return builder.fadd(old, _times(builder, arguments[1], added))
-
-        _update(builder, target, source, new_value)
-
-    return numba.void(y, factor, x), write
+    return _scaling(y, factor, x, adds=True)
 
 
 @intrinsic
 def set_scaled(_: Any, y: Any, factor: Any, x: Any) -> Any:
     """``y[: len(x)] = factor * x``"""
-
-    def write(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
-        target = context.make_array(y)(context, builder, arguments[0])
-        source = context.make_array(x)(context, builder, arguments[2])
-        _update(builder, target, source, lambda _old, new: _times(builder, arguments[1], new))
-
-    return numba.void(y, factor, x), write
+    return _scaling(y, factor, x, adds=False)
 
 
 @intrinsic
