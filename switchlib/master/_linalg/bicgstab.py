@@ -105,25 +105,15 @@ class BiCGSTAB:
 
 
 class _Triangle(NamedTuple):
-    """A sparse matrix by rows, each of which has its entry nearest to the diagonal last.
-
-    A sweep has only just found the value which that entry multiplies, and need not wait for it.
-    """
+    """A sparse matrix by rows."""
 
     begin: np.ndarray
     columns: np.ndarray
     values: np.ndarray
 
     @classmethod
-    def of(cls, matrix: Any, *, backwards: bool) -> "_Triangle":
-        """With `backwards`, the rows and their entries run from the last to the first."""
-        matrix.sort_indices()
-        begin, columns, values = matrix.indptr, matrix.indices, matrix.data
-        if backwards:
-            begin = begin[-1] - begin[::-1]
-            columns = columns[::-1].copy()
-            values = values[::-1].copy()
-        return cls(begin.view(np.uint32), columns.view(np.uint32), values)
+    def of(cls, matrix: Any) -> "_Triangle":
+        return cls(matrix.indptr.view(np.uint32), matrix.indices.view(np.uint32), matrix.data)
 
 
 class _Factors(NamedTuple):
@@ -155,9 +145,7 @@ class _SplitMatrix:
         self._diagonal = diagonal
         self._lower = lower
         self._upper = upper
-        self._factors = _Factors(
-            _Triangle.of(lower, backwards=False), _Triangle.of(upper, backwards=True), diagonal - 2
-        )
+        self._factors = _Factors(_Triangle.of(lower), _Triangle.of(upper), excess=diagonal - 2)
 
     def solve(
         self, wanted: np.ndarray, error_of: Callable[[np.ndarray], float], allowed: float
@@ -283,9 +271,9 @@ def _forward_sweep(lower: _Triangle, y: np.ndarray, x: np.ndarray) -> None:
 @entry_point(fastmath={"contract"})
 def _backward_sweep(upper: _Triangle, y: np.ndarray, x: np.ndarray) -> None:
     """x = (I − U)⁻¹ y"""
-    last = uint64(len(y) - 1)
-    for row in range(uint64(len(y))):
-        x[last - row] = _add_row(y[last - row], upper, row, x)
+    for state in range(len(y) - 1, -1, -1):
+        row = uint64(state)
+        x[row] = _add_row(y[row], upper, row, x)
 
 
 @inline(fastmath={"contract"})
