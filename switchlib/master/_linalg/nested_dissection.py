@@ -129,30 +129,25 @@ class DissectionFactors:
     """A factorised state space, which solves for any number of sources."""
 
     def __init__(self, plan: NestedDissection, factors: BlockFactors) -> None:
-        self._order = plan.tree.order
-        self._members = plan.fronts.members
+        self._members = plan.tree.order[plan.fronts.members]  # as states, and not places
         self._blocks = plan.blocks
         self._factors = factors
         self._scratch = np.empty(np.diff(plan.fronts.begin).max() + 1)  # for a row of any front
+        self._size = len(plan.tree.order)
 
     def time_spent(self, source: np.ndarray) -> np.ndarray:
-        by_place = source[self._order]
-        _time_spent(self._members, self._blocks, self._factors, by_place, self._scratch)
-        return self._by_state(by_place)
+        times = source.copy()
+        _time_spent(self._members, self._blocks, self._factors, times, self._scratch)
+        return times
 
     def integrals(self, values: np.ndarray) -> np.ndarray:
-        by_place = values[self._order]
-        _integrate(self._members, self._blocks, self._factors, by_place, self._scratch)
-        return self._by_state(by_place)
+        integrals = values.copy()
+        _integrate(self._members, self._blocks, self._factors, integrals, self._scratch)
+        return integrals
 
     @property
     def lifetimes(self) -> np.ndarray:
-        return self.integrals(np.ones(len(self._order)))
-
-    def _by_state(self, by_place: np.ndarray) -> np.ndarray:
-        result = np.empty_like(by_place)
-        result[self._order] = by_place
-        return result
+        return self.integrals(np.ones(self._size))
 
 
 # Elimination --------------------------------------------------------------------------------------
@@ -304,8 +299,8 @@ def _invert(front: np.ndarray, first: int, stop: int) -> None:
 
 
 @inline
-def _places(members: np.ndarray, blocks: Blocks, block: int) -> tuple[np.ndarray, np.ndarray]:
-    """The places of a block's own states, and of the rest of its front."""
+def _states(members: np.ndarray, blocks: Blocks, block: int) -> tuple[np.ndarray, np.ndarray]:
+    """A block's own states, and the rest of its front."""
     start = blocks.member[block]
     middle = start + blocks.size[block]
     stop = middle + blocks.remaining[block]
@@ -360,11 +355,11 @@ def _time_spent(
     reverse order, x_own = (y_own + x_rest C) G.
     """
     for block in range(len(blocks.size)):
-        own, rest = _places(members, blocks, block)
+        own, rest = _states(members, blocks, block)
         ways_out = _matrices(blocks, factors, block).ways_out
         _spread(y, own, ways_out, rest, 1.0, scratch)
     for block in range(len(blocks.size) - 1, -1, -1):
-        own, rest = _places(members, blocks, block)
+        own, rest = _states(members, blocks, block)
         times, _, ways_in = _matrices(blocks, factors, block)
         _spread(y, rest, ways_in, own, 1.0, scratch)
         _spread(y, own, times, own, 0.0, scratch)
@@ -381,11 +376,11 @@ def _integrate(
     g_own = u_own + GR g_rest.
     """
     for block in range(len(blocks.size)):
-        own, rest = _places(members, blocks, block)
+        own, rest = _states(members, blocks, block)
         times, _, ways_in = _matrices(blocks, factors, block)
         _gather(y, own, times, own, 0.0, scratch)
         _gather(y, rest, ways_in, own, 1.0, scratch)
     for block in range(len(blocks.size) - 1, -1, -1):
-        own, rest = _places(members, blocks, block)
+        own, rest = _states(members, blocks, block)
         ways_out = _matrices(blocks, factors, block).ways_out
         _gather(y, own, ways_out, rest, 1.0, scratch)

@@ -86,7 +86,11 @@ def find_separators(space: StateSpace) -> SeparatorTree:
         positions -= positions.min(axis=1, keepdims=True)  # so that they fit in 32 bits
         coordinates += [np.einsum("a,as->s", direction, positions) for direction in directions]
         thicknesses += list(longest_jumps(jumps @ directions.T))
-    return _dissect(np.array(coordinates, np.int32), np.array(thicknesses))
+    order = np.arange(len(space), dtype=np.uint32)
+    separators = _dissect(order, np.array(coordinates, np.int32), np.array(thicknesses))
+    # Each separator was found before those of its halves, and is to be removed after them.
+    first, start, stop = separators[::-1].T.copy()
+    return SeparatorTree(order, first, start, stop)
 
 
 def _grids(space: StateSpace) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -121,10 +125,12 @@ def _directions_to_cut(jumps: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _dissect(coordinates: np.ndarray, longest_jump: np.ndarray) -> SeparatorTree:
-    """Cut the states, whose `coordinates` are by (axis, state), until every part is small."""
-    size = coordinates.shape[1]
-    order = np.arange(size).astype(np.uint32)
+def _dissect(order: np.ndarray, coordinates: np.ndarray, longest_jump: np.ndarray) -> np.ndarray:
+    """Cut the states, whose `coordinates` are by (axis, state), until every part is small.
+
+    This rearranges the `order`, and returns a row (first, start, stop) for each separator.
+    """
+    size = len(order)
     sides = np.empty((3, size), np.uint32)
     separators = [(0, 0, 0)][:0]  # an empty list whose type numba can tell
     parts = [(0, size)]
@@ -139,17 +145,9 @@ def _dissect(coordinates: np.ndarray, longest_jump: np.ndarray) -> SeparatorTree
         middle = first + below
         start = middle + above
         separators.append((first, start, stop))
-        if first < middle:
-            parts.append((first, middle))
-        if middle < start:
-            parts.append((middle, start))
-    # Each separator was found before those of its halves, and is to be removed after them.
-    firsts = np.empty(len(separators), np.int64)
-    starts = np.empty(len(separators), np.int64)
-    stops = np.empty(len(separators), np.int64)
-    for index in range(len(separators)):
-        firsts[index], starts[index], stops[index] = separators[-1 - index]
-    return SeparatorTree(order, firsts, starts, stops)
+        parts.append((first, middle))
+        parts.append((middle, start))
+    return np.array(separators)
 
 
 @inline
@@ -263,12 +261,11 @@ def find_fronts(tree: SeparatorTree, jumps: GroupedJumps) -> Fronts:
             members[end] = place
             end += 1
         neighbours = [jumps.other[jumps.begin[start] : jumps.begin[stop]]]
-        half = 0
-        while orphans and tree.first[orphans[-1]] >= tree.first[separator]:
-            child = orphans.pop()
-            children[separator, half] = child
-            half += 1
-            neighbours.append(members[begin[child] : begin[child + 1]])
+        if tree.first[separator] < start:  # it has two halves
+            for half in range(2):
+                child = orphans.pop()
+                children[separator, half] = child
+                neighbours.append(members[begin[child] : begin[child + 1]])
         for group in neighbours:
             for place in group:
                 if place >= stop and listed_for[place] != separator:
@@ -277,7 +274,7 @@ def find_fronts(tree: SeparatorTree, jumps: GroupedJumps) -> Fronts:
                     end += 1
         begin[separator + 1] = end
         orphans.append(separator)
-    return Fronts(begin, members, children)
+    return Fronts(begin, members[:end], children)
 
 
 def divide_into_blocks(tree: SeparatorTree, fronts: Fronts) -> Blocks:
