@@ -39,6 +39,10 @@ class Exits(NamedTuple):
     channels: np.ndarray
     rates: np.ndarray
 
+    def flux(self, weights: np.ndarray) -> np.ndarray:
+        """Each one's rate, times the probability of its state or the time spent there."""
+        return weights[self.states] * self.rates
+
 
 @dataclass(frozen=True)
 class StateSpace:
@@ -205,7 +209,7 @@ class StateSpace:
     def require_valid(self, weights: np.ndarray, allowed_flux: float = ROUNDING) -> None:
         """Refuse `weights` that carry more than that flux into states with impossible rates."""
         exits = self.exits(INVALID)
-        flux = weights[exits.states] * exits.rates
+        flux = exits.flux(weights)
         if flux.sum() > allowed_flux:
             counts, environments = self.landings(exits)
             worst = np.argmax(flux)
@@ -257,6 +261,15 @@ class Classes(NamedTuple):
     #: For each state, the number of its closed class, from 0, or else `TRANSIENT` or `DEAD_END`.
     labels: np.ndarray
     closed_count: int
+
+
+def best_in_each(labels: np.ndarray, merit: np.ndarray) -> np.ndarray:
+    """For each of the closed classes that fill a space, the first state with its highest `merit`."""
+    highest = np.full(labels.max() + 1, -np.inf)
+    np.maximum.at(highest, labels, merit)
+    best = np.flatnonzero(merit == highest[labels])
+    _, first_in_class = np.unique(labels[best], return_index=True)
+    return best[first_in_class]
 
 
 def label_classes(space: StateSpace) -> Classes:

@@ -29,7 +29,7 @@ from switchlib.master._fsp.projection import BoundaryErrors
 from switchlib.master._fsp.truncation import TruncatedSolution, tail_bounds
 from switchlib.master._linalg.gth import eliminate_line
 from switchlib.master._linalg.system import TOO_LONG, LinearSystem
-from switchlib.master._state_space import INVALID, TRUNCATED, StateSpace
+from switchlib.master._state_space import INVALID, TRUNCATED, StateSpace, best_in_each
 
 
 class _DeepValleyError(ValueError):
@@ -59,8 +59,7 @@ def class_laws(
         law, hitting_times = _regenerative_laws(part, labels, near)
         law *= weights[labels]
         cut = part.exits(TRUNCATED)
-        flux = law[cut.states] * cut.rates
-        bounds = flux * hitting_times[labels[cut.states]]
+        bounds = cut.flux(law) * hitting_times[labels[cut.states]]
     whole_law = np.zeros(len(space))
     whole_law[closed] = law
     return checked_solution(part, law, bounds)._replace(answer=whole_law)
@@ -109,9 +108,7 @@ def _regenerative_laws(
     # If the first choice lies in a shallow well, it may take too long to reach from a deep one.
     # The times spent then show the likeliest state, which is the second choice.
     for _ in range(2):
-        best = np.flatnonzero(merit == _highest_in_each(labels, merit)[labels])
-        _, first_in_class = np.unique(labels[best], return_index=True)
-        regeneration = best[first_in_class]
+        regeneration = best_in_each(labels, merit)
         loss = np.zeros(len(space))
         loss[regeneration] = np.where(leaving[regeneration] > 0, leaving[regeneration], 1.0)
         solver = system.solver(loss)
@@ -119,16 +116,9 @@ def _regenerative_laws(
         times = solver.time_spent(source=loss / loss.max())
         if lifetimes.max() < TOO_LONG:
             laws = times / np.bincount(labels, times)[labels]
-            return laws, _highest_in_each(labels, lifetimes)
+            return laws, lifetimes[best_in_each(labels, lifetimes)]
         merit = times
     raise _DeepValleyError(
         "The process takes longer to cross between its modes than a float can hold; "
         "choose one with within=."
     )
-
-
-def _highest_in_each(labels: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """For each class, the highest of the `values` of its states."""
-    highest = np.full(labels.max() + 1, -np.inf)
-    np.maximum.at(highest, labels, values)
-    return highest

@@ -124,7 +124,7 @@ def _mean_time(
             "be infinite. Lower omega, or choose a nearer threshold."
         )
     cut = space.exits(TRUNCATED)
-    bounds = times[cut.states] * cut.rates + tail_bounds(space, times / total)
+    bounds = cut.flux(times) + tail_bounds(space, times / total)
     boundary = BoundaryErrors.through(space, cut, bounds, times)
     solution = TruncatedSolution(total, [boundary])
     if may_escape and drift is None:

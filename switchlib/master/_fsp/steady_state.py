@@ -204,10 +204,9 @@ def transient_times(
     spent = LinearSystem(part).solver(loss, relative=relative).time_spent(source[transient])
     part.require_valid(spent, allowed_flux=ROUNDING * source.sum())
     cut = part.exits(TRUNCATED)
-    bounds = spent[cut.states] * cut.rates
     times = np.zeros(len(space))
     times[transient] = spent
-    return times, BoundaryErrors.through(part, cut, bounds, spent)
+    return times, BoundaryErrors.through(part, cut, cut.flux(spent), spent)
 
 
 def _absorption(

@@ -23,7 +23,7 @@ from switchlib.distribution._initial import InitialLaw, initial_law
 from switchlib.master._fsp.projection import BoundaryErrors, FSPProblem, Projection
 from switchlib.master._integrators.integrator import Accuracy, Integrator, Step, StepResult
 from switchlib.master._integrators.step_size import StepSizeController
-from switchlib.master._state_space import INVALID, StateSpace
+from switchlib.master._state_space import StateSpace
 from switchlib.model._arguments import Environment0, Start
 from switchlib.model._process import Process
 from switchlib.model._time import moves_with_counts, time_slices
@@ -195,8 +195,7 @@ class TransientSolver:
         space = self.space
         cut = self.integrator.cut
         spent = abs(result.spent)
-        if len(space.exits(INVALID).states):
-            space.require_valid(spent)
+        space.require_valid(spent)
         losses = spent[cut.states] * result.cut_rates
         allowed = self.accuracy.max_loss
         if step.implicit and not self.accuracy.relative:

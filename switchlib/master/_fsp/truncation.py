@@ -65,13 +65,6 @@ class TruncatedSolution(NamedTuple, Generic[Answer]):
         """ε = Σ_j b_j"""
         return float(sum(boundary.bounds.sum() for boundary in self.boundaries))
 
-    @property
-    def relative_bound(self) -> float:
-        """ε as a share of the scale, unless that is zero."""
-        if self.scale == 0:
-            return self.error_bound
-        return self.error_bound / self.scale
-
 
 class FSPResult(NamedTuple, Generic[Answer]):
     """An answer whose truncation error is within the tolerance, and the states that it needed."""
@@ -98,7 +91,7 @@ def solve_by_projection(
         tolerance = max(_usual_tolerance(space), solution.acceptable) * solution.scale + TINY
         if solution.error_bound <= tolerance:
             return FSPResult(solution.answer, solution.error_bound, projection, space)
-        history.append(solution.relative_bound)
+        history.append(solution.error_bound / (solution.scale or 1))  # a chance may underflow to 0
         try:
             _require_falling(space, history)
             projection = projection.grown(solution.boundaries, tolerance)

@@ -28,7 +28,7 @@ import numpy as np
 
 from switchlib._numerics.compiling import entry_point
 from switchlib._numerics.constants import ROUNDING
-from switchlib.master._linalg.gauss_seidel import gauss_seidel
+from switchlib.master._linalg.gauss_seidel import gauss_seidel, subtract_product
 from switchlib.master._linalg.gth import BandedGTH, solve_banded
 from switchlib.master._linalg.system import LinearSolver, LinearSystem
 from switchlib.master._state_space import StateSpace
@@ -138,11 +138,7 @@ class ESDIRK:
         shift = 1 / (_DIAGONAL * span)
         laws, slopes = np.empty((2, len(_TABLEAU), len(law)))
         laws[0] = law
-        if slope is None:
-            slopes[0] = 0.0
-            _add_slope(self._space.targets, rates[0], law, slopes[0])
-        else:
-            slopes[0] = slope
+        slopes[0] = self._slope(rates[0], law) if slope is None else slope
         decay = 0.0
         if relative and law.sum() > 0:
             draining = -slopes[0].sum() / law.sum()
@@ -200,6 +196,13 @@ class ESDIRK:
         loss = np.full(len(rates), shift)
         np.add.at(loss, self._exit_states, rates[self._exit_states, self._exit_channels])
         return loss
+
+    def _slope(self, rates: np.ndarray, law: np.ndarray) -> np.ndarray:
+        """pQ, which is −pM for the matrix M of `_linalg` with no shift."""
+        slope, holding = np.zeros((2, len(law)))
+        loss = self._loss(rates, shift=0.0)
+        subtract_product(self._space.targets, rates, loss, law, slope, holding)
+        return slope
 
     def _iteration(self, shift: float, max_residual: float) -> _Solve:
         def solve(rates: np.ndarray, source: np.ndarray, guess: np.ndarray) -> np.ndarray:
@@ -266,15 +269,3 @@ def _banded_stages(
             for state in range(len(y)):
                 laws[stage, state] = y[state]
                 slopes[stage, state] += shift * y[state]
-
-
-@entry_point
-def _add_slope(targets: np.ndarray, rates: np.ndarray, law: np.ndarray, slope: np.ndarray) -> None:
-    """Add pQ, the right side of the master equation, to `slope`."""
-    for state in range(len(law)):
-        for channel in range(targets.shape[1]):
-            target = targets[state, channel]
-            flux = law[state] * rates[state, channel]
-            slope[state] -= flux
-            if target >= 0:
-                slope[target] += flux

@@ -71,8 +71,6 @@ class TimeDependentRates:
 
     def require_possible(self, times: np.ndarray, impossible: np.ndarray, laws: np.ndarray) -> None:
         """Refuse `laws`, one for each of `times`, that have reached an impossible rate."""
-        if not impossible.any():
-            return
         mass = laws * impossible
         if mass.max() <= ROUNDING:
             return

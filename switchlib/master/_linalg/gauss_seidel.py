@@ -33,7 +33,7 @@ def gauss_seidel(
     times = np.where(space.hidden, 0, guess)
     waiting = source.copy()
     holding = np.empty(len(source))
-    _subtract_guess(targets, rates, loss, times, waiting, holding)
+    subtract_product(targets, rates, loss, times, waiting, holding)
     skipped = _SKIPPED_SHARE * max_residual
     ascending = True
     while abs(waiting).sum() > max_residual:
@@ -44,7 +44,7 @@ def gauss_seidel(
 
 
 @entry_point(fastmath={"contract"})
-def _subtract_guess(
+def subtract_product(
     targets: np.ndarray,
     rates: np.ndarray,
     loss: np.ndarray,

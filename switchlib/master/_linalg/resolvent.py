@@ -21,7 +21,7 @@ from switchlib._limits import require
 from switchlib._numerics.constants import ROUNDING
 from switchlib._numerics.progress import Progress
 from switchlib.master._linalg.system import TOO_LONG, LinearSystem
-from switchlib.master._state_space import TOO_LARGE, StateSpace
+from switchlib.master._state_space import TOO_LARGE, StateSpace, best_in_each
 
 #: The spectrum is found afresh each time that the basis has gained this many vectors.
 _VECTORS_PER_ROUND = 6
@@ -74,10 +74,8 @@ class StationaryState:
         Let paths be lost from the likeliest state of each class. Since f has the mean zero, the
         integral from there is zero, and the loss changes g only by a constant.
         """
-        by_likelihood = np.argsort(-self._law)
-        _, first_in_class = np.unique(self._labels[by_likelihood], return_index=True)
         loss = np.zeros(len(f))
-        loss[by_likelihood[first_in_class]] = self._fastest
+        loss[best_in_each(self._labels, self._law)] = self._fastest
         integrals = self._system.solver(loss).integrals(f)
         if not abs(integrals).max() < TOO_LONG:
             raise ValueError("The fluctuations last longer than a float can hold. Lower omega.")
