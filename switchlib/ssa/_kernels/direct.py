@@ -64,6 +64,10 @@ _MAX_DOUBTS = 10
 _NARROWEST_WINDOW = 1e-9
 #: Stands for the index of a doubtful reaction, where there is none.
 _NO_DOUBT = -1
+#: The guide holds running sums of the rates, scaled so that their total is 2 to this power. The top
+#: bits of a random word then compare with them as they are.
+_GUIDE_BITS = 30
+_GUIDE_WHOLE = 2.0**_GUIDE_BITS
 
 
 def jump_record(reactions: int, state_size: int) -> np.dtype:
@@ -81,7 +85,7 @@ def jump_record(reactions: int, state_size: int) -> np.dtype:
             ("dip", "f8", width),  # the lower bound on each scale minus the upper one
             ("earlier", "f8", width),  # 1 for each reaction before that of this row
             ("state", "f8", _vector_width(state_size)),
-            ("guide", "f8", width),  # running sums of the rates, as shares of their total
+            ("guide", "f8", width),
         ]
     )
 
@@ -144,7 +148,7 @@ def _begin(system: System, current: Record, state: np.ndarray) -> None:
         current.first[i] = system.registers[reaction.first].value
         current.second[i] = system.registers[reaction.second].value - reaction.offset
     for i in range(len(current.guide)):
-        current.guide[i] = 1.0  # so that not even rounding depends on an earlier run
+        current.guide[i] = _GUIDE_WHOLE  # so that not even rounding depends on an earlier run
 
 
 @inline_early
@@ -229,7 +233,7 @@ def _race(
         if not usually(_surely_fires(jumps, index, rates, sure, level)):
             # Choose by the true rates, and guess again with them as the guide.
             sums = running_sums(rates)
-            put(current.guide, sums / last_of(sums))
+            put(current.guide, sums / last_of(sums) * _GUIDE_WHOLE)
             index = count_up_to(sums, u * last_of(sums))
             guess = _next_guess(current, stream)
             if time_dependent is not None and not _surely_fires(jumps, index, rates, sure, level):
@@ -256,8 +260,9 @@ def _race(
 @inline
 def _next_guess(current: Record, stream: Stream) -> Any:
     """The reaction that the stream's next word would pick from the guide. No word is used up."""
-    u, _ = uniform(stream)
-    return count_up_to(vector_of(current.guide), u)
+    bits, _ = random_bits(stream)
+    top_bits = numba.int64(bits >> uint64(64 - _GUIDE_BITS))
+    return count_up_to(vector_of(current.guide), top_bits)
 
 
 @inline
