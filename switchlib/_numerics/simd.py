@@ -53,12 +53,18 @@ def copies(builder: Any, number: Any, size: int) -> Any:
     return _shuffle(builder, first, [0] * size)
 
 
+def _vector_among(x: Any, y: Any) -> _VectorType | None:
+    """The type of an operator's result. None leaves the operator to numba."""
+    vectors = (kind for kind in (x, y) if isinstance(kind, _VectorType))
+    return next(vectors, None)
+
+
 def _define(operation: Callable[..., Any], instruction: Callable[..., Any]) -> None:
     """Let an operator take two vectors, or a vector and a float."""
 
     @type_callable(operation)
-    def result_type(_context: Any) -> Callable[..., Any]:
-        return lambda x, y: next((kind for kind in (x, y) if isinstance(kind, _VectorType)), None)
+    def typer(_context: Any) -> Callable[..., Any]:
+        return _vector_among
 
     @lower_builtin(operation, _VectorType, _VectorType)
     @lower_builtin(operation, _VectorType, numba.float64)
