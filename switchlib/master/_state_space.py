@@ -264,7 +264,7 @@ class Classes(NamedTuple):
 
 
 def best_in_each(labels: np.ndarray, merit: np.ndarray) -> np.ndarray:
-    """For each of the closed classes that fill a space, the first state with its highest `merit`."""
+    """For each of the closed classes that fill a space, its first state of highest `merit`."""
     highest = np.full(labels.max() + 1, -np.inf)
     np.maximum.at(highest, labels, merit)
     best = np.flatnonzero(merit == highest[labels])

@@ -84,7 +84,7 @@ def checked_solution(
     if len(space.exits(INVALID).states):
         total_flux = float(law @ space.rates.sum(axis=1))
         space.require_valid(law, allowed_flux=RESOLUTION * total_flux)
-    boundary = BoundaryErrors.through(space, space.exits(TRUNCATED), bounds, law)
+    boundary = BoundaryErrors.through(space, space.exits(TRUNCATED).states, bounds, law)
     return TruncatedSolution(law, [boundary])
 
 

@@ -125,7 +125,7 @@ def _mean_time(
         )
     cut = space.exits(TRUNCATED)
     bounds = cut.flux(times) + tail_bounds(space, times / total)
-    boundary = BoundaryErrors.through(space, cut, bounds, times)
+    boundary = BoundaryErrors.through(space, cut.states, bounds, times)
     solution = TruncatedSolution(total, [boundary])
     if may_escape and drift is None:
         refuse_runaway(problem, solution)

@@ -143,7 +143,7 @@ class _PeriodMap:
         start = space.held(run.law)
         integral = np.zeros(len(space))
         run.demand(accuracy)
-        run.restart(run.law)
+        run.restart()
         for span in run.advance_to(self.period):
             self.progress.advance(1)
             if run.space is not space:

@@ -24,7 +24,7 @@ from switchlib._limits import require
 from switchlib._numerics.compiling import entry_point
 from switchlib._numerics.constants import TINY, WHOLE
 from switchlib.distribution._initial import InitialLaw
-from switchlib.master._state_space import OUTSIDE, TOO_LARGE, TRUNCATED, Exits, StateSpace
+from switchlib.master._state_space import OUTSIDE, TOO_LARGE, TRUNCATED, StateSpace
 from switchlib.model._arguments import count_bounds
 from switchlib.model._bursts import INSTANT
 from switchlib.model._process import Process, longest_jumps
@@ -94,15 +94,15 @@ class BoundaryErrors(NamedTuple):
 
     @classmethod
     def through(
-        cls, space: StateSpace, exits: Exits, bounds: np.ndarray, weights: np.ndarray
+        cls, space: StateSpace, leaving: np.ndarray, bounds: np.ndarray, weights: np.ndarray
     ) -> "BoundaryErrors":
-        """Those of the `exits`. The `weights` p are a law, or the times spent in the states."""
+        """Those from the states `leaving`. The `weights` p are a law, or the times spent."""
         likeliest = int(np.argmax(weights))
-        heights = weights[exits.states] / weights[likeliest]
-        heights[space.hidden[exits.states]] *= INSTANT  # since a visit there is that much briefer
+        heights = weights[leaving] / weights[likeliest]
+        heights[space.hidden[leaving]] *= INSTANT  # since a visit there is that much briefer
         return cls(
-            counts=space.counts(exits.states),
-            environments=space.environment(exits.states),
+            counts=space.counts(leaving),
+            environments=space.environment(leaving),
             bounds=bounds,
             fallen=-np.log(np.maximum(heights, TINY)),
             peak=space.counts(likeliest),

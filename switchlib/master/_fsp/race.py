@@ -137,9 +137,7 @@ def _short_of_both(
     matters = _species_that_matter(process, watched=goal.named | rival.named)
     # A species that does not matter never changes here, so one count of it will do.
     initial = initial._replace(counts=np.where(matters[:, None], initial.counts, origin[:, None]))
-    stoichiometry = process.stoichiometry
-    if not matters.all():
-        stoichiometry = np.where(matters, stoichiometry, 0)
+    stoichiometry = np.where(matters, process.stoichiometry, 0)
     ends = goal.environments | rival.environments
     return FSPProblem(process, stoichiometry, allowed, origin, initial, ends)
 

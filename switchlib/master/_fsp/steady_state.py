@@ -206,7 +206,7 @@ def transient_times(
     cut = part.exits(TRUNCATED)
     times = np.zeros(len(space))
     times[transient] = spent
-    return times, BoundaryErrors.through(part, cut, cut.flux(spent), spent)
+    return times, BoundaryErrors.through(part, cut.states, cut.flux(spent), spent)
 
 
 def _absorption(

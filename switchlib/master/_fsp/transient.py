@@ -112,15 +112,14 @@ class TransientSolver:
         self._looked_ahead = not projection.problem.process.time_dependent
         self._move_to(projection, initial)
         self._slice_time()
-        self.restart(self.law)
+        self.restart()
 
     @property
     def space(self) -> StateSpace:
         return self.integrator.space
 
-    def restart(self, law: np.ndarray) -> None:
-        """Go back to time 0, with another law on the present space."""
-        self.law = law
+    def restart(self) -> None:
+        """Go back to time 0, with the present law."""
         self.time = 0.0
         self.lost = 0.0
         self._controller = StepSizeController()
@@ -193,10 +192,10 @@ class TransientSolver:
             b_j = x(i) q_j.
         """
         space = self.space
-        cut = self.integrator.cut
+        leaving = self.integrator.cut_states
         spent = abs(result.spent)
         space.require_valid(spent)
-        losses = spent[cut.states] * result.cut_rates
+        losses = spent[leaving] * result.cut_rates
         allowed = self.accuracy.max_loss
         if step.implicit and not self.accuracy.relative:
             allowed = max(allowed, _IMPLICIT_LOSS)
@@ -204,7 +203,7 @@ class TransientSolver:
             self.lost += losses.sum()
             return False
         self._refuse_explosion()
-        boundary = BoundaryErrors.through(space, cut, losses, spent)
+        boundary = BoundaryErrors.through(space, leaving, losses, spent)
         projection = self.projection.grown([boundary], tolerance=allowed * _GROWTH_HEADROOM)
         self._move_to(projection, space.held(self.law))
         if moves_with_counts(space.process):

@@ -138,15 +138,9 @@ def tail_bounds(space: StateSpace, law: np.ndarray) -> np.ndarray:
     The height sums over every environment σ, since the one that makes the jump may be so fleeting
     that it holds almost no probability.
     """
-    environments = space.process.environment_count
     leaving = space.exits(TRUNCATED).states
-    # The states with the same counts are neighbours, though some environments may be missing.
-    in_environment_0 = space.states[leaving] // environments * environments
-    first = np.searchsorted(space.states, in_environment_0)
-    stop = np.searchsorted(space.states, in_environment_0 + environments)
-    neighbours = first[:, None] + np.arange(environments)
-    has_same_counts = neighbours < stop[:, None]
-    height = np.where(has_same_counts, law.take(neighbours, mode="clip"), 0.0).sum(axis=1)
+    point = space.states // space.process.environment_count
+    height = np.bincount(point, law)[point[leaving]]
     length = 1 + space.counts(leaving).max(axis=0)
     return height * length
 

@@ -8,7 +8,7 @@ import numpy as np
 from switchlib.master._integrators.esdirk import ERROR_WEIGHTS, ESDIRK, STAGE_TIMES, STAGE_WEIGHTS
 from switchlib.master._integrators.rates_in_time import RatesAtTimes, TimeDependentRates
 from switchlib.master._integrators.uniformisation import uniformise
-from switchlib.master._state_space import TRUNCATED, Exits, StateSpace
+from switchlib.master._state_space import TRUNCATED, StateSpace
 from switchlib.model._time import inside
 
 #: The error allowed in an implicit step. Its estimate is of third order, so it is really far less.
@@ -67,8 +67,7 @@ class Integrator:
         if space.process.time_dependent:
             self._rates_in_time = TimeDependentRates(space)
         # A rate that is zero now may not be later, so all truncated jumps are watched.
-        states, channels = np.nonzero(self.space.targets == TRUNCATED)
-        self.cut = Exits(states, channels, self.space.rates[states, channels])
+        self.cut_states, self._cut_channels = np.nonzero(space.targets == TRUNCATED)
 
     def rates(self, times: np.ndarray) -> RatesAtTimes:
         """The rates at `times`. If none depends on the time, one row serves for them all."""
@@ -93,7 +92,7 @@ class Integrator:
         fractions = STAGE_TIMES[:1] if step.steady else STAGE_TIMES
         times = inside(step.start + span * fractions, step.start, step.stop)
         rates, impossible = self.rates(times)
-        cut_rates = rates[:, self.cut.states, self.cut.channels].max(axis=0)
+        cut_rates = rates[:, self.cut_states, self._cut_channels].max(axis=0)
         if step.implicit:
             laws, final_slope, error = self._implicit.step(
                 rates, law, slope, span, unseen, accuracy.error, relative=accuracy.relative

@@ -48,22 +48,19 @@ class TimeDependentRates:
         # The constant rates by (point, environment, channel). The product drops those of channels
         # that change nothing, unless they are not finite, which still makes a state impossible.
         self._fixed = np.ascontiguousarray(fixed.transpose(2, 0, 1)) * self._is_jump
-        self._always_suspect = _is_suspect(self._fixed)
 
     def at(self, times: np.ndarray) -> RatesAtTimes:
         process = self.space.process
-        suspect = self._always_suspect
         rates = np.repeat(self._fixed[None], len(times), axis=0)
         for environment, channels in self._channels.items():
             values = process.evaluate(self._formulas, self._counts, environment, times[:, None])
-            if _is_suspect(values):
-                suspect = True
             for channel, value in zip(channels, values, strict=False):  # the values are padded
                 if self._is_jump[environment, channel]:
                     rates[:, :, environment, channel] = value
         rates = rates.reshape(len(times), len(self.space), -1)
-        if not suspect:
+        if 0 <= rates.min() <= rates.max() < np.inf:
             return RatesAtTimes(rates)
+        # A negative rate may yet be only rounding.
         by_state = rates.reshape(-1, rates.shape[2])
         valid = np.empty(rates.shape[:2], bool)
         screen_rates(by_state, by_state, valid.ravel())
@@ -84,11 +81,6 @@ class TimeDependentRates:
         when_impossible = earlier[~valid[:, environment]]
         time = when_impossible[0] if len(when_impossible) else earlier[-1]
         raise process.bad_propensity(counts, environment, time)
-
-
-def _is_suspect(rates: np.ndarray) -> bool:
-    """Whether any rate is negative or not finite. A negative one may yet be only rounding."""
-    return not 0 <= rates.min() <= rates.max() < np.inf
 
 
 @lru_cache(maxsize=CACHED_MODELS)
