@@ -10,12 +10,21 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import extending
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 #: A function that gives its result's type, and writes its instructions.
 intrinsic: Any = extending.intrinsic
+#: The processor loads and stores memory in lines of this many bytes.
+_CACHE_LINE = 64
+
+
+def aligned_zeros(count: int, dtype: np.dtype) -> np.ndarray:
+    """Records that start where a line does, since a vector that straddles two is slow."""
+    room = np.zeros(count * dtype.itemsize + _CACHE_LINE, np.uint8)
+    return np.frombuffer(room, dtype, count, offset=-room.ctypes.data % _CACHE_LINE)
 
 
 class _VectorType(numba.types.Type):

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from switchlib._numerics.compiling import entry_point, inline, uint64
-from switchlib._numerics.simd import count_up_to, is_between, put, vector_of
+from switchlib._numerics.simd import aligned_zeros, count_up_to, is_between, put, vector_of
 from switchlib.ssa._kernels.random import WORDS, draw_words, new_generators, unit
 from switchlib.ssa._kernels.system import System
 
@@ -44,12 +44,6 @@ class Readings(NamedTuple):
     times: np.ndarray
 
 
-def _vectors(count: int) -> np.ndarray:
-    """Zeros that start at a multiple of a vector's size, where the processor stores one at once."""
-    room = np.zeros((count + 1) * _VECTOR.itemsize, np.uint8)
-    return np.frombuffer(room, _VECTOR, count, offset=-room.ctypes.data % _VECTOR.itemsize)
-
-
 def read_chains(
     system: System,
     states: np.ndarray,
@@ -61,10 +55,10 @@ def read_chains(
     """Move the chains' `states` on by `events` in all. Each has about this `rate` of them."""
     spacing = events_per_reading / rate
     chains = _Chains(
-        registers=_vectors(len(system.registers)),
-        sums=_vectors(len(system.reactions) + 1),
-        shares=_vectors(WORDS // CHAINS),
-        until_reading=_vectors(1),
+        registers=aligned_zeros(len(system.registers), _VECTOR),
+        sums=aligned_zeros(len(system.reactions) + 1, _VECTOR),
+        shares=aligned_zeros(WORDS // CHAINS, _VECTOR),
+        until_reading=aligned_zeros(1, _VECTOR),
     )
     flags = np.eye(system.environments)[states[:, -1]]
     variables = np.hstack([states, flags]).T

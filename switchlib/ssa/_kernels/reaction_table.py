@@ -12,6 +12,7 @@ import numpy as np
 import sympy
 
 from switchlib._numerics.constants import CACHED_MODELS, MAX_COUNT, MAX_SAFE
+from switchlib._numerics.simd import aligned_zeros
 from switchlib.model._channel import OMEGA, Channel
 from switchlib.model._intervals import ADD, IF_POSITIVE, MAXIMUM, MULTIPLY, Program
 from switchlib.model._network import Network
@@ -99,7 +100,9 @@ class ReactionTable:
         """A fresh table for `direct_paths`, or None if that cannot run this model."""
         if self._direct_jumps is None:
             return None
-        return self._direct_jumps.copy()
+        jumps = aligned_zeros(len(self._direct_jumps), self._direct_jumps.dtype)
+        jumps[:] = self._direct_jumps
+        return jumps
 
     @property
     def suits_lockstep(self) -> bool:
