@@ -109,9 +109,10 @@ def _sum_rates(system: System, chains: _Chains) -> Any:
     """Fill in the `sums`, and return the total rate."""
     total = vector_of(chains.sums[0].each)
     for index, reaction in enumerate(system.reactions):
-        first = vector_of(chains.registers[reaction.first].each)
-        second = vector_of(chains.registers[reaction.second].each)
-        ways = first * (second - reaction.offset)
+        ways = vector_of(chains.registers[reaction.first].each)
+        if reaction.second < system.species:  # it is a count, and not the constant 1
+            second = vector_of(chains.registers[reaction.second].each)
+            ways = ways * (second - reaction.offset)
         total = total + reaction.scale * ways
         put(chains.sums[uint64(index + 1)].each, total)
     return total
