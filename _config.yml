@@ -27,6 +27,7 @@ sphinx:
     bibtex_reference_style: author_year
     default_role: py:obj  # so that `Model` in a docstring is a link
     myst_heading_anchors: 3  # so that a notebook can link to a section in plain Markdown
+    napoleon_attr_annotations: false
     napoleon_google_docstring: false
     napoleon_preprocess_types: true  # so that a type is a link too
     napoleon_use_rtype: false

@@ -1,6 +1,6 @@
 """The four models of Hufton, Lin, Galla and McKane (2016), with the paper's values as defaults.
 
-Each function takes `omega` and the model's parameters as keywords. The species is ``A`` and the
+Each function takes ``omega`` and the model's parameters as keywords. The species is ``A`` and the
 environments are ``G0`` and ``G1``. Each returns a `switchlib.Model`, and raises `ValueError` for
 an unknown keyword, a value that is not finite, or a negative rate.
 """

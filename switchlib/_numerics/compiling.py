@@ -2,6 +2,13 @@
 
 A kernel that Python calls releases the GIL, and returns several times a second. That gives threads,
 progress bars and Ctrl-C together; see `threads`.
+
+numba's cache does not notice a change in another file. So these decorators add a checksum of the
+shared constants, and of each file from which a kernel is imported by name. A kernel may read
+constants only from those files or its own.
+
+Prefer `entry_point`, with arrays that Python allocates, to `kernel`, which compiles more slowly.
+Only `kernel` counts references, so an `entry_point` must never return an array to one.
 """
 
 import inspect

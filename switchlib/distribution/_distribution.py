@@ -495,7 +495,7 @@ class Distribution(ABC):
         return plot.distribution(self, ax, **style)
 
     def set_errors(self, sampling_error: float, standard_error: ArrayLike) -> None:
-        """For a solver that samples: state the law's `sampling_error` and `standard_error`.
+        """For a solver that samples: state the errors of the law and of its mean.
 
         Parameters
         ----------

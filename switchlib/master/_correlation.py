@@ -51,14 +51,17 @@ def autocovariance(
     Parameters
     ----------
     model
-        A model with constant rates, whose law `stationary` can find.
+        A `Model` with constant rates, whose law `stationary` can find.
     lags
         The lags τ, in any order. C(−τ) is C(τ).
     species
         The species whose concentration is x. It is needed if there are several.
-    x0, environment0
-        The start, where the stationary law depends on it. If paths can end in several ways, C
-        levels off at the variance between those.
+    x0
+        The concentrations to start from. They are needed only if the long-run law depends on the
+        start, as it does when a total is conserved. If paths can then end in several ways, C levels
+        off at the variance between those ends.
+    environment0
+        The environment in which `x0` starts, by name or index. The default is the first.
 
     Returns
     -------
@@ -116,14 +119,17 @@ def spectrum(
     Parameters
     ----------
     model
-        A model with constant rates, whose law `stationary` can find.
+        A `Model` with constant rates, whose law `stationary` can find.
     frequencies
         The angular frequencies ω, which are 2π times the cycles in unit time. S(−ω) is S(ω).
     species
         The species whose concentration fluctuates. It is needed if there are several.
-    x0, environment0
-        The start, where the stationary law depends on it. If paths can end in several ways, with
+    x0
+        The concentrations to start from. They are needed only if the long-run law depends on the
+        start, as it does when a total is conserved. If paths can then end in several ways, with
         different means, S(0) is infinite.
+    environment0
+        The environment in which `x0` starts, by name or index. The default is the first.
 
     Returns
     -------

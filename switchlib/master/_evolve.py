@@ -49,17 +49,22 @@ def evolve(
     Parameters
     ----------
     model
-        Any model.
+        The `Model` to solve. Its rates may depend on the time.
     times
-        Increasing times, none before 0.
-    x0, environment0
-        The start, which is rounded to whole counts. Or `x0` is a `Distribution` on counts, such as
-        a result of `stationary`, whose environments then take the place of `environment0`.
+        The times at which to report, in increasing order and none before 0.
+    x0
+        The concentrations at time 0: one number for every species, or a mapping by species. They
+        are rounded to whole counts. Or a `Distribution` on counts, from which both the counts and
+        the environment are drawn.
+    environment0
+        The environment at time 0, by name or index. The default is the first. A law in `x0` brings
+        its own.
 
     Returns
     -------
     list of Distribution
-        One for each time. Its `cutoff_mass` is the probability lost to the truncation so far.
+        One for each time. Its `Distribution.cutoff_mass` is the probability lost to the truncation
+        so far.
 
     Raises
     ------
@@ -124,13 +129,21 @@ def survival(
     Parameters
     ----------
     model
-        Any model.
+        The `Model` to solve. Its rates may depend on the time.
     times
-        Increasing times, none before 0.
-    x0, environment0
-        The start, as in `passage_time`.
+        The times at which to report, in increasing order and none before 0.
+    x0
+        The concentrations at time 0: one number for every species, or a mapping by species. They
+        are rounded to whole counts. Or a `Distribution` on counts, from which both the counts and
+        the environment are drawn.
     to
-        A threshold or an environment, as in `passage_time`.
+        The threshold, as a concentration. One above the start is reached from below, and any other
+        from above; for a law in `x0`, its mean decides. With several species, a mapping of names to
+        thresholds, of which any one will do. Or the name of an environment, which is reached on
+        entering it.
+    environment0
+        The environment at time 0, by name or index. The default is the first. A law in `x0` brings
+        its own.
 
     Returns
     -------

@@ -27,17 +27,23 @@ def passage_time(
     Parameters
     ----------
     model
-        A model with constant rates.
-    x0, environment0
-        The start, which is rounded to whole counts. Or `x0` is a `Distribution` on counts, with its
-        environments. A threshold is then approached from the side of its mean, and the part of
-        the law that is already past it has arrived at time 0.
+        A `Model` with constant rates.
+    x0
+        The concentrations at time 0: one number for every species, or a mapping by species. They
+        are rounded to whole counts. Or a `Distribution` on counts, from which both the counts and
+        the environment are drawn. The part of such a law that is already past the threshold arrives
+        at time 0.
     to
-        A concentration. With several species, a mapping of names to thresholds, and the clock
-        stops at the first one met. Or the name of an environment, which stops it on entry.
+        The threshold, as a concentration. One above the start is reached from below, and any other
+        from above; for a law in `x0`, its mean decides. With several species, a mapping of names to
+        thresholds, of which any one will do. Or the name of an environment, which is reached on
+        entering it.
     before
-        Another such threshold or environment. The mean is then over the paths that reach `to`
-        first, whose share is `passage_probability`.
+        A second threshold or environment, in the same forms as `to`. The mean is then over the
+        paths that reach `to` first, whose share is `passage_probability`.
+    environment0
+        The environment at time 0, by name or index. The default is the first. A law in `x0` brings
+        its own.
 
     Returns
     -------
@@ -103,9 +109,21 @@ def passage_probability(
     Parameters
     ----------
     model
-        A model with constant rates.
-    x0, environment0, to, before
-        The start and the thresholds, as in `passage_time`.
+        A `Model` with constant rates.
+    x0
+        The concentrations at time 0: one number for every species, or a mapping by species. They
+        are rounded to whole counts. Or a `Distribution` on counts, from which both the counts and
+        the environment are drawn.
+    to
+        The threshold, as a concentration. One above the start is reached from below, and any other
+        from above; for a law in `x0`, its mean decides. With several species, a mapping of names to
+        thresholds, of which any one will do. Or the name of an environment, which is reached on
+        entering it.
+    before
+        The threshold or environment that must not be reached first, in the same forms as `to`.
+    environment0
+        The environment at time 0, by name or index. The default is the first. A law in `x0` brings
+        its own.
 
     Returns
     -------

@@ -30,27 +30,32 @@ def stationary(
 
     It solves P*Q = 0, where Q holds the rates of the master equation in
     "From reactions to drift and noise". Choose this whenever the states fit in memory: one species
-    up to millions of molecules, two up to a thousand or so each, or three up to a hundred. The
-    states are chosen by finite state projection: they grow until the truncation cannot matter.
+    up to millions of molecules, two up to a thousand or so each, or three up to about sixty.
+    The states are chosen by finite state projection: they grow until the truncation cannot matter.
 
     Parameters
     ----------
     model
-        Any model whose law exists.
+        The `Model` to solve.
     within
-        ``(low, high)``, or a mapping of them by species, asks for the quasi-stationary law: that
-        of paths which have stayed in the range for a long time.
-    x0, environment0
-        The start, needed only where the answer depends on it: conserved totals, parity classes or
-        several closed classes. `environment0` counts only together with `x0`.
+        A range of concentrations ``(low, high)``, or a mapping of them by species. The result is
+        then the quasi-stationary law: that of the paths which have stayed in the range for a long
+        time.
+    x0
+        The concentrations to start from. They are needed only if the long-run law depends on the
+        start, as it does when a total is conserved.
+    environment0
+        The environment in which `x0` starts, by name or index. The default is the first. It has no
+        effect without `x0`.
     period
-        For rates that repeat after this time, the long-run law averaged over one period.
+        The time after which rates that use ``t`` repeat. The result is then the long-run law
+        averaged over one period.
 
     Returns
     -------
     Distribution
-        The law on whole counts. Its `cutoff_mass` estimates what the truncation can have changed,
-        and includes all the probability that is lost on the way to an absorbing state.
+        The law on whole counts. Its `Distribution.cutoff_mass` estimates what the truncation can
+        have changed, and includes all the probability lost on the way to an absorbing state.
 
     Raises
     ------

@@ -113,7 +113,7 @@ class Model:
         _set_values(self, values, omega)
 
     def replace(self, /, **changes: float) -> "Model":
-        """A copy with other values of `omega` or of parameters.
+        """A copy with other values of Ω or of parameters.
 
         Nothing is compiled again, unless a simulation needs more sizes of a burst, or fewer.
 

@@ -55,21 +55,29 @@ def simulate(
 
     Parameters
     ----------
-    model, times
-        The model, and the times to report, in increasing order.
-    x0, environment0
-        The start. `x0` is a concentration, or a mapping by species, and is rounded to whole counts.
-        Or it is a `Distribution` on counts, from which each run draws its counts and environment.
+    model
+        The `Model` to simulate.
+    times
+        The times at which to report, in increasing order and none before 0.
+    x0
+        The concentrations at time 0: one number for every species, or a mapping by species. They
+        are rounded to whole counts. Or a `Distribution` on counts, from which both the counts and
+        the environment are drawn.
+    environment0
+        The environment at time 0, by name or index. The default is the first. A law in `x0` brings
+        its own.
     runs
-        The number of independent paths. Without it, one path and no leading axis.
+        The number of independent paths. Without it there is one, and the result has no axis for the
+        runs.
     rng
-        A seed or a NumPy Generator.
+        A seed, or a NumPy Generator, for the random numbers.
     along
         One path from `switchlib.pdmp.simulate`, whose environment the population then follows,
         switch for switch, in place of `environment0` and the model's own switching. A law in `x0`
         is conditioned on the path's first environment.
     threads
-        Threads to share the runs between. By default, SWITCHLIB_THREADS or every core.
+        How many threads to use. The default is ``SWITCHLIB_THREADS``, or else every core. The
+        result does not depend on it.
 
     Returns
     -------
@@ -80,7 +88,7 @@ def simulate(
     ------
     ValueError
         If a path meets a rate that is negative or not finite, or would take more events than
-        ``sw.limits.events``, as one that explodes does.
+        `switchlib.limits` allows, as one that explodes does.
 
     Examples
     --------

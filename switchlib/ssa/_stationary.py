@@ -52,35 +52,40 @@ def stationary(
     solves the master equation in the chapter "From reactions to drift and noise". Choose this to
     check `switchlib.master.stationary`, which it does not use, or where that has too many states.
 
-    The chains start far apart, and burn in until they agree and every reaction that matters has
-    fired often. Where the process can end in several absorbing states or closed classes, the law is
-    the average over independent runs from `x0`.
+    The paths, or *chains*, start far apart. Their beginnings are discarded until they agree and
+    every reaction that matters has fired often. Where the process can end in several ways, the law
+    is the average over independent runs from `x0`.
 
     Parameters
     ----------
     model
-        The model.
+        The `Model` to simulate.
     events
-        Reactions to record, over all chains. The burn-in comes on top, and may take as many again.
-        At least as many are recorded as its last stage took.
+        The number of reactions to record, over all chains. The beginnings that are discarded come
+        on top. If they were long, more reactions than this may be recorded.
     within
-        A range, as for `switchlib.master.stationary`. A chain that leaves it restarts from a state
-        drawn from its group's history, which converges to the quasi-stationary law.
+        A range of concentrations ``(low, high)``, or a mapping of them by species. The result is
+        then the quasi-stationary law: that of the paths which have stayed in the range for a long
+        time. A chain that leaves the range starts again from a state that its group has visited.
     rng
-        A seed or a NumPy Generator. The result does not depend on `threads`.
-    x0, environment0
-        The start, where the answer depends on it.
+        A seed, or a NumPy Generator, for the random numbers.
+    x0
+        The concentrations to start from. They are needed only if the long-run law depends on the
+        start, as it does when a total is conserved.
+    environment0
+        The environment in which `x0` starts, by name or index. The default is the first.
     threads
-        By default, SWITCHLIB_THREADS or every core.
+        How many threads to use. The default is ``SWITCHLIB_THREADS``, or else every core. The
+        result does not depend on it.
     period
-        For rates that depend on the time, the time after which they repeat. The law is then the
-        average over a period.
+        The time after which rates that use ``t`` repeat. The result is then the long-run law
+        averaged over one period.
 
     Returns
     -------
     Distribution
-        On whole counts. Its `sampling_error` and `standard_error` come from the spread of eight
-        independent groups of chains.
+        On whole counts. Its `Distribution.sampling_error` and `Distribution.standard_error` come
+        from the spread of eight independent groups of chains.
 
     Raises
     ------

@@ -48,7 +48,7 @@ def fit(
         A `Model` of one species. It gives the values of the fixed parameters, and the starting
         values of the free ones.
     counts
-        The number of molecules in each cell: whole counts, whatever the model's `omega`. For a time
+        The number of molecules in each cell: whole counts, whatever the model's Ω. For a time
         course, a mapping from each time to the counts of the cells taken then.
     free
         Names of the parameters to estimate. One that is negative in `model`, such as a voltage, may

@@ -26,7 +26,7 @@ def read_sbml(
 ) -> LoadedModel:
     """Read a model from SBML of Level 2 or 3. This needs the package python-libsbml.
 
-    A species' value is its amount divided by `volume`, so with one compartment it is the file's
+    A species' value is its amount divided by ``volume``, so with one compartment it is the file's
     concentration. Ids stay the names of species and parameters. A species that no reaction changes
     becomes a parameter, and a rule that no rate uses is left out. "Models in SBML" says
     how each part of a file is translated.
