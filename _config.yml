@@ -1,6 +1,6 @@
 title: Intrinsic noise in switching environments
 author: the switchlib contributors
-copyright: "2026"
+copyright: "2026–2027"
 only_build_toc_files: true
 exclude_patterns: [_build, .venv, "**.ipynb_checkpoints"]
 

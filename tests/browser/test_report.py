@@ -32,7 +32,7 @@ def test_the_failures_are_on_the_first_screen(opened):
 def test_each_run_has_its_own_heading_and_a_warning_is_no_failure(opened):
     headings = opened.locator("article h3").all_inner_texts()
     assert sorted(headings) == [f"omega={o}, --seed={s}" for o in (-1, 2, 50) for s in (1, 2)]
-    warned = opened.locator("article", has_text="AccuracyWarning").first.inner_text()
+    warned = opened.locator("article", has_text="AccuracyWarning").first.text_content()
     assert "Succeeded" in warned
     assert "ipykernel" not in warned and "sw.master.stationary(model)" not in warned
 

@@ -84,7 +84,7 @@ def _chart(points: Sequence[ChartPoint], across: str, number: str) -> bytes:
     _scale(ax.yaxis, [point.results[number] for point in points])
     ax.set(xlabel=across, title=number)
     if labelled and len(lines) > 1:
-        ax.legend(fontsize="x-small")
+        ax.legend(fontsize="small")
     image = io.BytesIO()
     figure.savefig(image, format="png")
     return image.getvalue()
