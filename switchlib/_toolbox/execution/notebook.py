@@ -186,10 +186,16 @@ def find_problems(notebook: NotebookNode, crash: Problem | None) -> list[Problem
         else:
             place = "parameters"
         problems += _problems_in(cell, place)
+        place += f" ({_opening(cell)})"
     if crash:
         problems.append(Problem(crash.kind, f"{place} did not finish: {crash.summary}"))
     # IPython colours its messages with the codes of a terminal.
     return [problem._replace(summary=click.unstyle(problem.summary)) for problem in problems]
+
+
+def _opening(cell: NotebookNode) -> str:
+    """How a cell begins, to know it by where the line at fault is not known."""
+    return re.sub(r"\n.*", " ...", cell.source.strip(), flags=re.DOTALL)
 
 
 def _problems_in(cell: NotebookNode, place: str) -> Iterator[Problem]:
@@ -203,16 +209,16 @@ def _problems_in(cell: NotebookNode, place: str) -> Iterator[Problem]:
     error = next((output for output in shown if output.output_type == "error"), None)
     if error and "raises-exception" not in cell.metadata.tags:
         traceback = click.unstyle("\n".join(error.traceback))
-        if marked := _MARKED_LINE.search(traceback):
-            place += f" ({marked['code']})"
-        yield Problem("failed", f"{place} raised {error.ename}: {error.evalue}", traceback)
+        marked = _MARKED_LINE.search(traceback)
+        line = marked["code"] if marked else _opening(cell)
+        yield Problem("failed", f"{place} ({line}) raised {error.ename}: {error.evalue}", traceback)
     elif cell.metadata.papermill.exception:
         yield Problem("failed", f"{place} failed, and hid its traceback.")
 
 
 def _sole_category(stderr: str) -> str:
     """The name of the warnings' class, or nothing if they have several, or there is other text."""
-    categories = set(_PRINTED_WARNING.findall(stderr))
+    categories = {printed["category"] for printed in _PRINTED_WARNING.finditer(stderr)}
     other_text = _PRINTED_WARNING.sub("", stderr)
     if other_text or len(categories) != 1:
         return ""
