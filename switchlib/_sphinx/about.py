@@ -1,7 +1,7 @@
 """What the pages say of switchlib itself, as substitutions such as ``{{ version }}``.
 
-Each is read from the files that came with the library. A copy of the book has none of them, and so
-too it describes the version that built it.
+Each is read from the files that came with the library, and not from the book's folder. So a copy of
+the book, which lacks those files, still describes the version that built it.
 """
 
 import yaml

@@ -178,6 +178,7 @@ def _outline(limit: Distribution, visible: np.ndarray) -> list[list[float]]:
     theta = np.linspace(0, np.pi / 2, _LINE_POINTS // 2)
     x = start + (end - start) * np.sin(theta) ** 2
     inside = limit.pdf(x[1:-1])
+    # An end diverges if the density still grows as we come closer to it.
     for index, inwards in [(0, end - start), (-1, start - end)]:
         near, nearer = limit.pdf(x[index] + inwards * np.array([1e-4, 1e-8]))
         if nearer > 1.1 * near:

@@ -109,7 +109,7 @@ def _lines(
 
 
 def _scale(axis: XAxis | YAxis, values: list[float]) -> None:
-    """Fit the axis to the values, and label each tick with its whole number."""
+    """Fit the axis to the values, and write out each tick's value in full."""
     low = min(values)
     high = max(values)
     name = axis.axis_name
