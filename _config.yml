@@ -28,6 +28,7 @@ sphinx:
     default_role: py:obj  # so that `Model` in a docstring is a link
     myst_heading_anchors: 3  # so that a notebook can link to a section in plain Markdown
     napoleon_attr_annotations: false
+    napoleon_custom_sections: [[Warns, returns_style]]  # so that a warning's class is a link
     napoleon_google_docstring: false
     napoleon_preprocess_types: true  # so that a type is a link too
     napoleon_use_rtype: false

@@ -35,7 +35,7 @@ STATED_CONSTANTS = MappingProxyType(
 
 
 def linear(**changes: float) -> Model:
-    r"""Birth at Ω b_σ and death at d each: Figs. 1 to 4, and the chapter "A gene that switches".
+    r"""Birth at Ω b_σ and death at d each: Fig. 1 to Fig. 4, and "A gene that switches".
 
     .. math:: v_\sigma = b_\sigma - d x, \qquad w_\sigma = b_\sigma + d x
 
@@ -107,7 +107,7 @@ def feedback(**changes: float) -> Model:
 
 
 def multistable(**changes: float) -> Model:
-    r"""Three fixed points in each environment: Figs. 9 and 10, and "More than one mode".
+    r"""Three fixed points in each environment: Fig. 9, Fig. 10, and "More than one mode".
 
     .. math:: v_\sigma = c_{1,\sigma} - c_{2,\sigma} x + c_{3,\sigma} x^2/2 - c_{4,\sigma} x^3/6
 

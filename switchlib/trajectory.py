@@ -18,9 +18,9 @@ if TYPE_CHECKING:
 class Trajectory:
     """The state (x, σ) at each requested time. ``path["A"]`` is the concentration of A.
 
-    Both ``simulate`` functions return one, and it can be pickled. With ``runs=N``, `environment`,
-    concentrations and counts have a leading axis of length N. The chapter "A gene that switches"
-    shows such a path.
+    `ssa.simulate` and `pdmp.simulate` return one, and it can be pickled. With ``runs=N``,
+    `environment`, concentrations and counts have a leading axis of length N. The chapter "A gene
+    that switches" shows such a path.
 
     Attributes
     ----------

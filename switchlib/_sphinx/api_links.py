@@ -12,7 +12,8 @@ from sphinx.application import Sphinx
 from sphinx.environment import BuildEnvironment
 from sphinx.util.nodes import make_refnode
 
-_QUOTED = re.compile("“(.+?)”", re.DOTALL)  # Sphinx has curled the quotation marks by now
+#: A figure, or a title in quotation marks, which Sphinx has curled by now.
+_MENTION = re.compile(r"Fig\.\s+\d+|“.+?”", re.DOTALL)
 
 
 def link_name(
@@ -27,18 +28,21 @@ def link_name(
 
 
 def link_titles(app: Sphinx, page: nodes.document, name: str) -> None:
-    """Replace each quoted title by a link, on a page that documents modules."""
+    """Link each figure and each quoted title, on a page that documents modules."""
     if name not in {module.docname for module in app.env.domaindata["py"]["modules"].values()}:
         return
     pages = {title.astext(): other for other, title in app.env.titles.items()}
+    for title, other in list(pages.items()):
+        if figure := re.match(r"Figure (\d+):", title):
+            pages[f"Fig. {figure[1]}"] = other
     for text in list(page.findall(nodes.Text)):
         pieces: list[nodes.Node] = []
         done = 0
-        for quoted in _QUOTED.finditer(text):
-            title = " ".join(quoted[1].split())
+        for mention in _MENTION.finditer(text):
+            title = " ".join(mention[0].strip("“”").split())
             if title in pages:
                 link = make_refnode(app.builder, name, pages[title], None, nodes.Text(title))
-                pieces += [nodes.Text(text[done : quoted.start()]), link]
-                done = quoted.end()
+                pieces += [nodes.Text(text[done : mention.start()]), link]
+                done = mention.end()
         if pieces:
             text.parent.replace(text, [*pieces, nodes.Text(text[done:])])

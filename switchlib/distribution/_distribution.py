@@ -37,11 +37,12 @@ _Law = Callable[[np.ndarray, np.ndarray], np.ndarray]
 class Distribution(ABC):
     """The law Π(x, σ) of the concentrations x = n/Ω together with the environment σ.
 
-    Every ``stationary`` function returns one, and `switchlib.master.evolve` a list of them. It can
-    be pickled. The chapter "From reactions to drift and noise" defines the law.
+    `master.stationary`, `ssa.stationary`, `pdmp.stationary` and `lna.stationary` return one, and
+    `switchlib.master.evolve` a list of them. It can be pickled. The chapter "From reactions to
+    drift and noise" defines the law.
 
     `pdf`, `cdf` and `pmf` take arrays. With ``environment=`` they give the joint law, whose total
-    is that environment's occupancy, and `given` makes a law of that. With several species, the
+    is that environment's `occupancy`, and `given` makes a law of that. With several species, the
     last axis of the argument runs over them.
 
     Attributes

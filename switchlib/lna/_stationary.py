@@ -58,14 +58,16 @@ def stationary(
         The concentrations to start from. They are needed only if the long-run law depends on the
         start, as it does when a total is conserved.
     environment0
-        The environment in which `x0` starts, by name or index. The default is the first.
+        The environment in which `x0` starts, by name or index. The default is the first, if
+        switches lead from it to all the others.
     method
-        ``"paths"`` averages along paths even where there is a closed form. ``"conditioned"`` also
-        lets the noise act on the switching, which the paper's theory does not; see the chapter
-        "Fast feedback". It follows every switch, so fast switching makes it slow, or imprecise.
+        How to find the law. ``"auto"`` uses the closed form if there is one, and ``"paths"``
+        averages along paths even then. ``"conditioned"`` also lets the noise act on the switching,
+        as in the chapter "Fast feedback". It follows every switch, so fast switching makes it slow,
+        or imprecise.
     duration
-        The total time to simulate along paths. The default is about 100,000 correlation times or a
-        few seconds' work, whichever is less.
+        The total time to simulate along paths. The default is about 100,000 times as long as a path
+        takes to forget its state, or a few seconds' work if that is less.
     period
         The time after which rates that use ``t`` repeat. The result is then the long-run law
         averaged over one period.
@@ -79,8 +81,8 @@ def stationary(
     ------
     ValueError
         Where `switchlib.pdmp.stationary` does; if the flow does not damp fluctuations, as on a
-        limit cycle; and if the noise reaches a boundary that would end the process elsewhere, as
-        it does from one infected.
+        limit cycle; and if the population could die out by chance at once, as an epidemic can that
+        starts with one infected person.
 
     Warns
     -----

@@ -2,7 +2,8 @@
 
 The master equation dP/dt = PQ has one unknown for each state (counts, environment), and usually
 infinitely many. So it is solved on a finite set of states, which grows until the error of leaving
-out the rest is negligible.
+out the rest is negligible. Here P is a row, and the entry (i, j) of Q is the rate of the jump from
+state i to state j, with minus the rate of leaving on the diagonal.
 """
 
 # Read the folder in this order:

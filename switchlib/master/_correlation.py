@@ -61,7 +61,8 @@ def autocovariance(
         start, as it does when a total is conserved. If paths can then end in several ways, C levels
         off at the variance between those ends.
     environment0
-        The environment in which `x0` starts, by name or index. The default is the first.
+        The environment in which `x0` starts, by name or index. The default is the first, if
+        switches lead from it to all the others.
 
     Returns
     -------
@@ -114,7 +115,7 @@ def spectrum(
     """The exact power spectrum S(ω) = ∫ C(τ) exp(−iωτ) dτ, over all lags τ.
 
     C is the `autocovariance`. The integral of S over all ω is 2π times the variance, and each value
-    has about seven digits. See the chapter "Noise in time".
+    has about six digits. See the chapter "Noise in time".
 
     Parameters
     ----------
@@ -129,7 +130,8 @@ def spectrum(
         start, as it does when a total is conserved. If paths can then end in several ways, with
         different means, S(0) is infinite.
     environment0
-        The environment in which `x0` starts, by name or index. The default is the first.
+        The environment in which `x0` starts, by name or index. The default is the first, if
+        switches lead from it to all the others.
 
     Returns
     -------

@@ -29,21 +29,21 @@ def passage_time(
     model
         A `Model` with constant rates.
     x0
-        The concentrations at time 0: one number for every species, or a mapping by species. They
-        are rounded to whole counts. Or a `Distribution` on counts, from which both the counts and
-        the environment are drawn. The part of such a law that is already past the threshold arrives
-        at time 0.
+        The concentrations at time 0: a single number that all species share, or a mapping from each
+        species to its own. They are rounded to whole counts. Or a `Distribution` on counts, from
+        which both the counts and the environment are drawn. The part of such a law that is already
+        past the threshold arrives at time 0.
     to
-        The threshold, as a concentration. One above the start is reached from below, and any other
-        from above; for a law in `x0`, its mean decides. With several species, a mapping of names to
-        thresholds, of which any one will do. Or the name of an environment, which is reached on
-        entering it.
+        The threshold, as a concentration. If it lies above the start, the concentration must rise
+        to it, and otherwise fall to it. If `x0` is a law, the threshold is compared with its mean.
+        With several species, a mapping of names to thresholds, of which any one will do. Or the
+        name of an environment, which is reached on entering it.
     before
         A second threshold or environment, in the same forms as `to`. The mean is then over the
         paths that reach `to` first, whose share is `passage_probability`.
     environment0
-        The environment at time 0, by name or index. The default is the first. A law in `x0` brings
-        its own.
+        The environment at time 0, by name or index. The default is the first, if switches lead from
+        it to all the others. A law in `x0` brings its own.
 
     Returns
     -------
@@ -111,19 +111,19 @@ def passage_probability(
     model
         A `Model` with constant rates.
     x0
-        The concentrations at time 0: one number for every species, or a mapping by species. They
-        are rounded to whole counts. Or a `Distribution` on counts, from which both the counts and
-        the environment are drawn.
+        The concentrations at time 0: a single number that all species share, or a mapping from each
+        species to its own. They are rounded to whole counts. Or a `Distribution` on counts, from
+        which both the counts and the environment are drawn.
     to
-        The threshold, as a concentration. One above the start is reached from below, and any other
-        from above; for a law in `x0`, its mean decides. With several species, a mapping of names to
-        thresholds, of which any one will do. Or the name of an environment, which is reached on
-        entering it.
+        The threshold, as a concentration. If it lies above the start, the concentration must rise
+        to it, and otherwise fall to it. If `x0` is a law, the threshold is compared with its mean.
+        With several species, a mapping of names to thresholds, of which any one will do. Or the
+        name of an environment, which is reached on entering it.
     before
         The threshold or environment that must not be reached first, in the same forms as `to`.
     environment0
-        The environment at time 0, by name or index. The default is the first. A law in `x0` brings
-        its own.
+        The environment at time 0, by name or index. The default is the first, if switches lead from
+        it to all the others. A law in `x0` brings its own.
 
     Returns
     -------

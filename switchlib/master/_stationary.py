@@ -45,8 +45,8 @@ def stationary(
         The concentrations to start from. They are needed only if the long-run law depends on the
         start, as it does when a total is conserved.
     environment0
-        The environment in which `x0` starts, by name or index. The default is the first. It has no
-        effect without `x0`.
+        The environment in which `x0` starts, by name or index. The default is the first, if
+        switches lead from it to all the others. It has no effect without `x0`.
     period
         The time after which rates that use ``t`` repeat. The result is then the long-run law
         averaged over one period.

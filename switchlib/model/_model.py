@@ -40,18 +40,21 @@ class Model:
     ----------
     reactions
         Lines such as ``"G1 -> G1 + A; b1"``. A rate that names no species is a mass-action
-        constant k, with propensity Ω k ∏ C(n, s) / Ω^s. A rate that names one is the whole rate
-        f(x), with propensity Ω f(n/Ω). A switch of environment has no leading Ω. A rate may use
-        ``pi``, the time ``t`` since the start, and ``step(u)``, which is 1 for u > 0 and else 0.
-        A rate has the value that Python would compute from it, to the last bit at a threshold.
-        A model that declares its own ``t`` or ``pi`` keeps that meaning. The term
-        ``geometric(b) A`` on the right makes a burst of A, whose size is geometric with the mean b.
+        constant k, with propensity Ω k ∏ C(n, s) / Ω^s. The product is over the reactants, and C(n,
+        s) is the number of ways to choose the s molecules that are used from the n present. A rate
+        that names one is the whole rate f(x), with propensity Ω f(n/Ω). A switch of environment has
+        no leading Ω. A rate may use ``pi``, the time ``t`` since the start, and ``step(u)``, which
+        is 1 for u > 0 and else 0. Rates are rounded as Python rounds them, so a ``step`` changes at
+        exactly the same count. A model that declares its own ``t`` or ``pi`` keeps that meaning.
+        The term ``geometric(b) A`` on the right makes a burst of A, whose size is geometric with
+        the mean b.
     environments
         Names of the environments, exactly one of which is present at a time. Or groups of them,
         such as ``[["a0", "a1"], ["b0", "b1"]]``, with one of each group present. By default the
         environment is constant.
     parameters
-        A finite value for every other name in the rates. It may be negative, but a rate may not.
+        A mapping that gives a finite value to each name in the rates that is not a species, an
+        environment or a definition. A value may be negative, but a rate may not.
     omega
         The system size Ω. Concentrations are x = n/Ω.
     definitions

@@ -56,10 +56,11 @@ def simulate(
     times
         The times at which to report, in increasing order and none before 0.
     x0
-        The concentrations at time 0: one number for every species, or a mapping by species. They
-        are not rounded.
+        The concentrations at time 0: a single number that all species share, or a mapping from each
+        species to its own. They are not rounded.
     environment0
-        The environment at time 0, by name or index. The default is the first.
+        The environment at time 0, by name or index. The default is the first, if switches lead from
+        it to all the others.
     runs
         The number of independent paths. Without it there is one, and the result has no axis for the
         runs.

@@ -59,12 +59,14 @@ def stationary(
         The concentrations to start from. They are needed only if the long-run law depends on the
         start, as it does when a total is conserved.
     environment0
-        The environment in which `x0` starts, by name or index. The default is the first.
+        The environment in which `x0` starts, by name or index. The default is the first, if
+        switches lead from it to all the others.
     method
-        ``"paths"`` averages along paths even where there is a closed form.
+        How to find the law. ``"auto"`` uses the closed form if there is one, and ``"paths"``
+        averages along paths even then.
     duration
-        The total time to simulate along paths. The default is about 100,000 correlation times or a
-        few seconds' work, whichever is less.
+        The total time to simulate along paths. The default is about 100,000 times as long as a path
+        takes to forget its state, or a few seconds' work if that is less.
     period
         The time after which rates that use ``t`` repeat. The result is then the long-run law
         averaged over one period.

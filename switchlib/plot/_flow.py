@@ -20,10 +20,10 @@ _SLIVER = 0.2
 
 
 def flow(model: Model, ax: Axes | None = None) -> Axes:
-    """Draw the direction of the flow dφ/dt = v_σ(φ) in each environment, as in Figs. 2 and 9.
+    """Draw the direction of the flow dφ/dt = v_σ(φ) in each environment, as in Fig. 2.
 
-    Stable fixed points are filled, unstable ones are open, and modes are shaded. See the chapter
-    "The stationary PDMP".
+    Stable fixed points are filled, unstable ones are open, and modes are shaded, as in Fig. 9. See
+    the chapter "The stationary PDMP".
 
     Parameters
     ----------

@@ -115,7 +115,7 @@ def densities(**laws: Distribution) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        The concentration ``x``, and each ``pdf(x)``.
+        The concentration ``x``, and each law's `Distribution.pdf` there.
 
     Raises
     ------

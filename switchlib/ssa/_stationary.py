@@ -66,14 +66,16 @@ def stationary(
     within
         A range of concentrations ``(low, high)``, or a mapping of them by species. The result is
         then the quasi-stationary law: that of the paths which have stayed in the range for a long
-        time. A chain that leaves the range starts again from a state that its group has visited.
+        time. A chain that leaves the range starts again from a state inside it that it, or another
+        chain, has visited.
     rng
         A seed, or a NumPy Generator, for the random numbers.
     x0
         The concentrations to start from. They are needed only if the long-run law depends on the
         start, as it does when a total is conserved.
     environment0
-        The environment in which `x0` starts, by name or index. The default is the first.
+        The environment in which `x0` starts, by name or index. The default is the first, if
+        switches lead from it to all the others.
     threads
         How many threads to use. The default is ``SWITCHLIB_THREADS``, or else every core. The
         result does not depend on it.

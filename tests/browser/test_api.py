@@ -27,7 +27,7 @@ def arguments_about(mention):
 def test_every_public_name_is_a_link(article):
     names = {signature["id"] for signature in article.select("dt.sig[id]")}
     endings = {name.rpartition(".")[2] for name in names}
-    mentions = article.select("code.xref, cite, dd em")
+    mentions = article.select("code.xref, cite, dd em, dd strong")
     assert len([mention for mention in mentions if mention.find_parent("a")]) > 150
     unlinked = [
         mention.text
@@ -47,6 +47,8 @@ def test_an_argument_is_not_linked_to_something_else_of_its_name(article):
 def test_every_chapter_is_a_link(article):
     assert re.findall("“.*?”", article.text, re.DOTALL) == []
     assert article.find("a", string="Nonlinear loss")["href"] == "../theory/dimer.html"
+    figures = article.find_all(string=re.compile(r"Figs?\."))
+    assert figures and all(figure.parent.name == "a" for figure in figures)
 
 
 def test_no_private_module_is_named(article):

@@ -59,9 +59,11 @@ def fit(
         The probability that a molecule is seen, independently of the others.
     x0
         For a time course, the concentration at which each copy starts at time 0, or a
-        `Distribution` on counts. The default is the stationary law of ``model.at(0)``.
+        `Distribution` on counts. The default is the stationary law with the rates frozen at time 0,
+        as `Model.at` gives them.
     environment0
-        The environment in which `x0` starts, by name or index. The default is the first.
+        The environment in which `x0` starts, by name or index. The default is the first, if
+        switches lead from it to all the others.
 
     Returns
     -------
@@ -98,7 +100,8 @@ class Fit:
     Intervals that would take more than about twenty seconds are printed only once `intervals` has
     been read. Until then, the notes go by the curvature of ln L. Reading or printing a fit never
     changes it: if the intervals meet a better point, a note gives that. The log-likelihood is
-    solved afresh at the estimates, where rounding changes no rate.
+    computed afresh at the estimates. The search stops short of values at which one term of a rate
+    would be lost to rounding.
 
     Examples
     --------
@@ -170,7 +173,10 @@ class Fit:
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion 2k − 2 ln L, for k free parameters, less a free unit of time."""
+        """Akaike's criterion 2k − 2 ln L, for k free parameters.
+
+        If they can all be scaled together without changing the fit, k is one less.
+        """
         return 2 * len(self._likelihood.names) - 2 * self.log_likelihood
 
     @property

@@ -35,6 +35,11 @@ class NameOrPosition(str):
 
     `read_counts` takes whichever fits the table, and refuses if both do. ``name:1`` is a name.
 
+    Parameters
+    ----------
+    text
+        A column's name, or its position from 0, as it was typed.
+
     Examples
     --------
     >>> import pandas as pd

@@ -94,10 +94,11 @@ def write_sbml(
     path
         The file to write, which is replaced if it exists.
     x0
-        The concentrations at time 0: one number for every species, or a mapping by species. They
-        are rounded to whole counts.
+        The concentrations at time 0: a single number that all species share, or a mapping from each
+        species to its own. They are rounded to whole counts.
     environment0
-        The environment at time 0, by name or index. The default is the first.
+        The environment at time 0, by name or index. The default is the first, if switches lead from
+        it to all the others.
 
     Raises
     ------
