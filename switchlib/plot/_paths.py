@@ -86,7 +86,7 @@ def trajectory(
             defaults["label"] = name
         runs = np.atleast_2d(path[name])[:_MAX_RUNS]
         lines = ax.plot(path.t, runs.T, **defaults | normalize_kwargs(style, Line2D))
-        lines[0].set_gid(kind)
+        lines[0].set_gid(style.get("gid", kind))
         for line in lines[1:]:
             line.set_label("_another run")  # the underscore keeps it out of the legend
     if len(names) > 1:

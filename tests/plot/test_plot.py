@@ -230,3 +230,9 @@ def test_so_can_paths():
         sw.ssa.simulate(sw.paper.linear(), range(9), x0=1, rng=seed).plot(ax, shade=False)
     lines, labels = ax.get_legend_handles_labels()
     assert len({line.get_color() for line in lines}) == len(set(labels)) == 2
+
+
+def test_a_path_keeps_the_gid_that_it_is_given():
+    path = sw.ssa.simulate(sw.paper.linear(), range(9), x0=1, rng=1)
+    [line] = path.plot(Figure().subplots(), gid="mine").lines
+    assert line.get_gid() == "mine"
