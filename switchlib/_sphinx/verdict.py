@@ -77,7 +77,7 @@ class Verdict(SphinxDirective):
 class VerdictTable(SphinxDirective):
     """Tabulate the verdicts of this page, each with the title and the claim of its section.
 
-    The claim is the section's first paragraph, without any words in bold that open it.
+    The claim is the section's first paragraph, without its words in bold.
     """
 
     def run(self) -> list[nodes.Node]:

@@ -53,8 +53,10 @@ def _most_varied(points: Sequence[ChartPoint]) -> list[str]:
     sizes: Counter[str] = Counter()
     for name in points[0].setting:
         sizes[name] = len({repr(point.setting[name]) for point in points})
-    ranked = [name for name, _ in sizes.most_common()]
-    ranked = [name for name in ranked if name not in _SEEDS][:_MAX_AXES] or ranked
+    if sizes.keys() - _SEEDS:  # a seed is plotted against only if nothing else was varied
+        for name in _SEEDS:
+            del sizes[name]
+    ranked = [name for name, _ in sizes.most_common(_MAX_AXES)]
     # A further name with just two values needs no chart: the first shows them as two lines.
     return ranked[:1] + [name for name in ranked[1:] if sizes[name] > 2]
 
@@ -81,7 +83,12 @@ def _chart(points: Sequence[ChartPoint], across: str, number: str) -> bytes:
         _scale(ax.xaxis, [point.setting[across] for point in points])
     else:
         figure.autofmt_xdate()  # slants the labels
-    _scale(ax.yaxis, [point.results[number] for point in points])
+    results = [point.results[number] for point in points]
+    _scale(ax.yaxis, results)
+    level = max(results)
+    if level - min(results) < _ROUNDING * abs(level):
+        margin = 0.1 * abs(level)
+        ax.set_ylim(level - margin, level + margin)
     ax.set(xlabel=across, title=number)
     if labelled and len(lines) > 1:
         ax.legend(fontsize="small")
@@ -109,16 +116,13 @@ def _lines(
 
 
 def _scale(axis: XAxis | YAxis, values: list[float]) -> None:
-    """Fit the axis to the values, and write out each tick's value in full."""
+    """Choose the axis's scale, and write out each tick's value in full."""
     low = min(values)
     high = max(values)
-    name = axis.axis_name
     if 0 < _LOG_RATIO * low < high:
-        axis.axes.set(**{f"{name}scale": "log"})
+        axis.axes.set(**{f"{axis.axis_name}scale": "log"})
         if high < _FEW_DECADES * low:
             axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    elif high - low < _ROUNDING * abs(high):
-        axis.axes.set(**{f"{name}lim": sorted([0.9 * high, 1.1 * high])})
     # Matplotlib's own labels would leave a common part of the numbers to a note in a corner.
     axis.set_major_formatter("{x:.8g}")
     axis.set_minor_formatter("")
