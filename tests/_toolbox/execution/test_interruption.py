@@ -73,7 +73,7 @@ def start(tmp_path, monkeypatch, write_notebook):
     yield start
     for process in started:
         process.kill()
-        process.communicate()
+        print(process.args, process.communicate()[0], sep="\n")  # shown if the test failed
 
 
 SWEEP = ("switchlib", "sweep", "book/a.ipynb", "--vary", "x=1,2,3", "--out", "out")
@@ -128,7 +128,7 @@ def test_a_stopped_build_leaves_no_kernel(start, name):
 
 
 def test_dask_survives_a_killed_worker_and_needs_no_shared_files(start):
-    pytest.importorskip("distributed")
+    distributed = pytest.importorskip("distributed")
     Path("cluster").mkdir()
     local = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
     found = Path("cluster/scheduler.json")
@@ -136,7 +136,9 @@ def test_dask_survives_a_killed_worker_and_needs_no_shared_files(start):
     wait_until(lambda: found.exists() and found.read_text().endswith("}"))
     address = json.loads(found.read_text())["address"]
     command = start(*SWEEP, "--scheduler", address)
-    wait_until(Path("out/sweep.json").exists)
+    with distributed.Client(address, set_as_default=False) as client:
+        # The sweep has read its inputs by the time that the scheduler knows of a task.
+        wait_until(client.who_has)
     Path("data.txt").unlink()  # so the workers can have it only from the job
     worker = ("dask", "worker", address, *local, "--no-nanny", "--nthreads", "1")
     workers = {each.pid: each for each in (start(*worker, cwd="cluster") for _ in range(2))}
