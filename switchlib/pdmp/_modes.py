@@ -324,7 +324,7 @@ class _PhaseLine:
     def _find_modes(self) -> list[Mode]:
         sinks = []
         for cut, rates in enumerate(switching_rates(self.process, np.array([self.cuts]))):
-            sinks += self._sinks_at(cut, between_environments(self.process, rates))
+            sinks += self._sinks_at(cut, rates)
         found = []
         for sink in sinks:
             phi = self.cuts[sink.cut]
@@ -336,13 +336,19 @@ class _PhaseLine:
             found += self._intervals(members, own_sinks)
         return sorted(found, key=lambda mode: mode.low)
 
-    def _sinks_at(self, cut: int, switching: np.ndarray) -> list[_Sink]:
+    def _sinks_at(self, cut: int, rates: np.ndarray) -> list[_Sink]:
         """Environments that can stay at a cut for ever, with each side from which they attract."""
+        resting = self.resting[cut]
+        # Most cuts are ruled out by the `rates` of leaving the few environments that rest there.
+        leads_to = (self.process.targets[e, rates[e] > 0] for e in resting)
+        if not any(map(resting.issuperset, leads_to)):
+            return []
+        switching = between_environments(self.process, rates)
         neighbours = [(_ABOVE, self.middles[cut])]
         if cut > 0:
             neighbours.append((_BELOW, self.middles[cut - 1]))
         sinks = []
-        for members in filter(self.resting[cut].issuperset, closed_classes(switching)):
+        for members in filter(resting.issuperset, closed_classes(switching)):
             for side, middle in neighbours:
                 if self._attracts(cut, members, middle):
                     sinks.append(_Sink(cut, members, side))
