@@ -239,14 +239,12 @@ class Fit:
     def pmf(self, n: ArrayLike, time: float | None = None) -> Any:
         """The fitted probability of counting `n` molecules in a cell, with its copies and capture.
 
-        A time course needs the `time`, which need not be one of those measured.
-
         Parameters
         ----------
         n
             The count, or an array of them.
         time
-            For a time course, the time. It need not be one of those measured.
+            The time, which a time course needs. It need not be one of those measured.
         """
         if time is None and self._likelihood.evolves:
             raise ValueError("The law of a time course changes. Give the time, as in pmf(n, 10).")
@@ -261,9 +259,7 @@ class Fit:
     def plot(self, ax: Any = None, *, data: bool = True, **style: Any) -> Any:
         """Draw the fitted law over a histogram of the counts, and return the axes.
 
-        A time course has a panel for each time. It takes and returns an array of axes, and by
-        default makes a new figure. ``data=False`` leaves out the histograms. Other keywords style
-        the line.
+        A time course has a panel for each time, and returns an array of axes.
 
         Parameters
         ----------
